@@ -1,0 +1,32 @@
+"""Metadata as JSON."""
+
+import json
+from typing import Any
+
+import numpy as np
+
+
+def _builtin(value: Any) -> Any:
+    if isinstance(value, np.generic) and not isinstance(value.item(), np.generic):
+        return value.item()
+    raise TypeError(f"{type(value).__name__} is not plain")
+
+
+def to_json(value: Any) -> str:
+    return json.dumps(value, default=_builtin, separators=(",", ":"))
+
+
+def split_plain(meta: dict[Any, Any]) -> tuple[dict[str, Any], dict[Any, Any]]:
+    """The entries that JSON gives back equal, and the rest."""
+    plain, other = {}, {}
+    for key, value in meta.items():
+        try:
+            decoded = json.loads(to_json(value))
+            same = isinstance(key, str) and (decoded == value or value != value)
+        except (TypeError, ValueError):
+            same = False
+        if same:
+            plain[key] = decoded
+        else:
+            other[key] = value
+    return plain, other

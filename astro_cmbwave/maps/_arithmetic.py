@@ -1,0 +1,76 @@
+"""Arithmetic on maps. astropy combines the units, masks and uncertainties."""
+
+from typing import Any, Self
+
+import astropy.units as u
+import numpy as np
+from astropy.nddata import NDDataRef, StdDevUncertainty
+
+from ._arrays import float_type
+
+
+def _plain(sky: Any) -> NDDataRef:
+    sky = sky.compute()
+    sigma = sky._sigma()
+    uncertainty = None if sigma is None else StdDevUncertainty(sigma)
+    return NDDataRef(sky.filled(), unit=sky.unit, mask=sky.mask, uncertainty=uncertainty)
+
+
+def _combine(sky: Any, other: Any, operation: str, *, reflected: bool = False) -> Any:
+    additive = operation in ("add", "subtract")
+    dtype = float_type(sky.data.dtype)
+    if isinstance(other, MapArithmetic):
+        from ._inputs import aligned
+
+        other = aligned(other, sky, "other map")
+        scales = {sky.temperature_scale, other.temperature_scale}
+        if additive and scales == {"cmb", "rj"}:
+            raise u.UnitsError(
+                "One map is in thermodynamic and one in Rayleigh-Jeans temperature; "
+                "bring them to one scale first."
+            )
+        dtype = np.promote_types(dtype, float_type(other.data.dtype))
+        other = _plain(other)
+    else:
+        other = NDDataRef(other)
+    operands = [other, _plain(sky)] if reflected else [_plain(sky), other]
+    with np.errstate(divide="ignore", invalid="ignore"):  # such pixels end up masked
+        result = getattr(NDDataRef, operation)(*operands)
+    sigma = result.uncertainty
+    if sigma is not None and sigma.array is not None:
+        sigma = StdDevUncertainty(np.broadcast_to(sigma.array, sky.shape).copy(), unit=sigma.unit)
+    else:
+        sigma = None
+    mask = None if result.mask is None else np.broadcast_to(result.mask, sky.shape).copy()
+    return sky.with_data(result.data.astype(dtype), unit=result.unit, mask=mask, uncertainty=sigma)
+
+
+class MapArithmetic:
+    """``+``, ``-``, ``*`` and ``/`` with numbers, Quantities, arrays and maps of the same grid."""
+
+    # Makes NumPy and Quantity hand mixed operations over to us.
+    __array_ufunc__ = None
+
+    def __add__(self, other: Any) -> Self:
+        return _combine(self, other, "add")
+
+    def __sub__(self, other: Any) -> Self:
+        return _combine(self, other, "subtract")
+
+    def __mul__(self, other: Any) -> Self:
+        return _combine(self, 1 * other if isinstance(other, u.UnitBase) else other, "multiply")
+
+    def __truediv__(self, other: Any) -> Self:
+        return _combine(self, 1 * other if isinstance(other, u.UnitBase) else other, "divide")
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+    def __rsub__(self, other: Any) -> Self:
+        return _combine(self, other, "subtract", reflected=True)
+
+    def __rtruediv__(self, other: Any) -> Self:
+        return _combine(self, other, "divide", reflected=True)
+
+    def __neg__(self) -> Self:
+        return self * -1

@@ -1,0 +1,105 @@
+"""Maps of one kind or resolution made from another."""
+
+import numbers
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.coordinates import SkyCoord
+from astropy.io import fits
+from astropy.wcs import WCS
+from astropy.wcs.utils import celestial_frame_to_wcs
+
+from ._arrays import float_type
+from ._cube_grid import CubeGrid
+from ._flat import FlatMap
+from ._flat_grid import FlatGrid
+from ._frames import frame_name
+from ._grid import Grid, SphereGrid
+from ._header import header_wcs
+from ._healpix_grid import HealpixGrid, depth_of_nside, order_name
+from ._regrid import regrid
+from ._skymap import SkyMap
+from ._spherical import map_on_grid
+from ._units import angle_in_radians
+
+# The most pixels that a map may have in memory: nside 8192, with a little to spare.
+MOST_PIXELS = 2**30
+
+
+def checked_depth(resolution: int, kind: type[SphereGrid]) -> int:
+    if not isinstance(resolution, numbers.Integral) or resolution < kind.root_resolution:
+        raise ValueError(
+            f"The resolution must be a whole number from {kind.root_resolution}: {resolution!r}"
+        )
+    if resolution > 30:
+        raise ValueError(f"Resolution {resolution} is beyond any map; it is log2 of a side.")
+    return int(resolution) - kind.root_resolution
+
+
+def regridded(sky: SkyMap, grid: Grid) -> Any:
+    if grid.size > MOST_PIXELS:
+        raise ValueError(
+            f"The new map would have {grid.size:,} pixels, past the limit of {MOST_PIXELS:,}; "
+            "choose a lower resolution."
+        )
+    values, sigma = regrid(sky, grid)
+    options = sky._options()
+    if sky.unit is not None and sky.unit.is_equivalent((u.Jy / u.pix, u.pix**-1, u.Jy)):
+        # Amounts per pixel, unlike brightnesses, grow with the pixel.
+        ratio = grid.pixel_area / sky._grid.pixel_area
+        values, sigma = values * ratio, None if sigma is None else sigma * ratio
+    dtype = float_type(sky.data.dtype)
+    shape = grid.shape if isinstance(grid, FlatGrid) else (grid.size,)
+    data = values.astype(dtype).reshape(shape)
+    options["uncertainty"] = None if sigma is None else sigma.astype(dtype).reshape(shape)
+    if isinstance(grid, SphereGrid):
+        return map_on_grid(grid, data, **options)
+    assert isinstance(grid, FlatGrid)
+    return FlatMap(data, wcs=grid.wcs, **options)
+
+
+def to_cube(sky: SkyMap, resolution: int, frame: str | None) -> Any:
+    name = frame_name(frame or getattr(sky, "frame", "ecliptic"))
+    return regridded(sky, CubeGrid(checked_depth(resolution, CubeGrid), name))
+
+
+def to_healpix(sky: SkyMap, nside: int, order: str | None, frame: str | None) -> Any:
+    name = frame_name(frame or getattr(sky, "frame", "galactic"))
+    order = order_name(order or getattr(sky, "order", "nested"))
+    return regridded(sky, HealpixGrid(depth_of_nside(nside), name, order))
+
+
+def to_image(sky: SkyMap, wcs: Any, shape: tuple[int, int] | None) -> FlatMap:
+    wcs = header_wcs(wcs) if isinstance(wcs, fits.Header) else wcs
+    if not (isinstance(wcs, WCS) and wcs.naxis == 2 and wcs.has_celestial):
+        raise ValueError("The target must be a WCS or FITS header with two celestial axes.")
+    shape = wcs.array_shape if shape is None else tuple(shape)
+    if shape is None or len(shape) != 2 or min(shape) < 1:
+        raise ValueError(f"Give the image's shape as (rows, columns), not {shape}.")
+    return regridded(sky, FlatGrid(shape, wcs))
+
+
+def cutout(sky: SkyMap, position: SkyCoord, size: Any, pixel_size: u.Quantity | None) -> FlatMap:
+    if not (isinstance(position, SkyCoord) and position.isscalar):
+        raise TypeError(f"The position must be a single SkyCoord, not {position!r}.")
+    step = (
+        sky._grid.pixel_size if pixel_size is None else angle_in_radians(pixel_size, "pixel size")
+    )
+    sides = u.Quantity(size) if isinstance(size, tuple | list) else size
+    if isinstance(sides, u.Quantity) and not sides.unit.is_equivalent((u.one, u.pix)):
+        sides = angle_in_radians(sides, "size") / step
+    rows, columns = np.broadcast_to(np.rint(np.asarray(sides, dtype=float)), 2).astype(int).tolist()
+    if min(rows, columns) < 1 or max(rows, columns) * step > np.pi:
+        raise ValueError(
+            f"A cut-out of size {size} is under one pixel or over 180 degrees; "
+            "change the size, or use reproject for an all-sky image."
+        )
+    if position.frame.name not in ("icrs", "fk5", "fk4", "galactic"):
+        position = position.icrs
+    wcs = celestial_frame_to_wcs(position.frame, projection="TAN")
+    wcs.wcs.crval = [position.spherical.lon.deg, position.spherical.lat.deg]
+    wcs.wcs.cdelt = np.degrees([-step, step])
+    wcs.wcs.crpix = [(columns + 1) / 2, (rows + 1) / 2]
+    wcs.array_shape = rows, columns
+    return to_image(sky, wcs, (rows, columns))

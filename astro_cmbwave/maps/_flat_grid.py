@@ -1,0 +1,84 @@
+"""Geometry of an image with a FITS WCS."""
+
+from functools import cached_property
+
+import numpy as np
+from astropy.coordinates import BaseCoordinateFrame
+from astropy.wcs import WCS
+from astropy.wcs.utils import proj_plane_pixel_area
+
+from ._frames import lonlat_to_vectors, vectors_to_lonlat, wcs_frame
+from ._grid import Grid, Triple
+
+
+def binned_wcs(wcs: WCS, step: int, first: float) -> WCS:
+    """The WCS of pixels ``step`` times as wide, the first centred on old pixel ``first``."""
+    coarse = wcs.deepcopy()
+    coarse.sip = None  # its terms do not follow a change of scale
+    coarse.wcs.crpix = (wcs.wcs.crpix - 1 - first) / step + 1
+    if coarse.wcs.has_cd():
+        coarse.wcs.cd = wcs.wcs.cd * step
+    else:
+        coarse.wcs.cdelt = wcs.wcs.cdelt * step
+    coarse.array_shape = None
+    return coarse
+
+
+class FlatGrid(Grid):
+    n_faces = 1
+
+    def __init__(self, shape: tuple[int, ...], wcs: WCS | None) -> None:
+        self.shape = shape
+        self._wcs = wcs
+
+    @property
+    def on_sky(self) -> bool:
+        return self._wcs is not None and self._wcs.has_celestial
+
+    @property
+    def wcs(self) -> WCS:
+        """A private copy, as wcslib's state cannot be shared between threads."""
+        if self._wcs is None or not self.on_sky:
+            raise ValueError(
+                "This image has no celestial WCS, so its place and scale on the sky are unknown; "
+                "make it a FlatMap(data, wcs=...)."
+            )
+        return self._wcs.deepcopy()
+
+    @cached_property
+    def frame(self) -> BaseCoordinateFrame:
+        return wcs_frame(self.wcs)
+
+    @property
+    def face_shape(self) -> tuple[int, int]:
+        return self.shape[0], self.shape[1]
+
+    @cached_property
+    def pixel_area(self) -> float:
+        rows, columns = self.shape
+        y, x = np.meshgrid(np.linspace(0, rows - 1, 9), np.linspace(0, columns - 1, 9))
+        areas = np.linalg.norm(np.cross(*self.pixel_sides(0, x, y)), axis=-1)
+        if np.any(areas > 0):
+            return float(np.median(areas[areas > 0]))
+        return float(proj_plane_pixel_area(self.wcs) * np.radians(1) ** 2)
+
+    def face_to_vectors(self, face: np.ndarray | int, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        wcs = self.wcs
+        world = wcs.all_pix2world(*np.broadcast_arrays(x, y), 0)
+        return lonlat_to_vectors(world[wcs.wcs.lng], world[wcs.wcs.lat])
+
+    def vectors_to_face(self, vectors: np.ndarray) -> Triple:
+        wcs = self.wcs
+        world = vectors_to_lonlat(vectors)
+        x, y = wcs.all_world2pix(*(world if wcs.wcs.lng == 0 else world[::-1]), 0, quiet=True)
+        if wcs.has_distortion:  # its polynomials fold distant sky back onto the image
+            error = np.linalg.norm(self.face_to_vectors(0, x, y) - vectors, axis=-1)
+            x = np.where(error < self.pixel_size, x, np.nan)
+        return np.zeros(np.shape(x), np.int64), x, y
+
+    def index(self, face: np.ndarray | int, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return y * self.shape[1] + x
+
+    def unravel(self, index: np.ndarray) -> Triple:
+        y, x = np.divmod(index, self.shape[1])
+        return np.zeros_like(x), x, y

@@ -1,0 +1,154 @@
+"""The one parser for whatever may stand in for a map, and the way back."""
+
+import copy
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.io import fits
+from astropy.nddata import NDData
+from astropy.utils.masked import Masked
+
+from .._parallel import Array
+from ._arrays import as_floats
+from ._flat import FlatMap
+from ._header import header_options, header_wcs
+from ._skymap import SkyMap
+from ._spherical import HealpixMap, SphericalMap
+from ._units import in_unit
+
+IMAGE_HDUS = (fits.PrimaryHDU, fits.ImageHDU, fits.CompImageHDU)
+
+
+def image_from_hdu(hdu: Any, **options: Any) -> FlatMap:
+    """The image in an HDU, less any axes of length 1. ``options`` override its header."""
+    data, header = hdu.data, hdu.header
+    if data is None:
+        raise ValueError("This HDU holds no data; pass the extension with the image.")
+    if data.ndim > 2 and set(data.shape[:-2]) == {1}:
+        data = data.reshape(data.shape[-2:])
+    if data.dtype.kind in "iu" and isinstance(header.get("BLANK"), int):
+        options.setdefault("mask", data == header["BLANK"] + int(header.get("BZERO", 0)))
+    stated = header_options(header, options.pop("unit", None) or header.get("BUNIT"))
+    return FlatMap(data, **{"wcs": header_wcs(header)} | stated | options)
+
+
+def as_map(data: Any) -> SkyMap:
+    """A map as it is; any kind of 2-D array, NDData or image HDU as a `FlatMap`."""
+    if isinstance(data, SkyMap):
+        return data
+    if isinstance(data, IMAGE_HDUS):
+        return image_from_hdu(data)
+    if isinstance(data, NDData):
+        if not isinstance(data.meta, fits.Header):
+            return FlatMap(data)
+        stated = header_options(data.meta, data.unit)
+        return FlatMap(data, **stated | {"unit": data.unit})
+    if isinstance(data, str) or hasattr(data, "__fspath__"):
+        raise TypeError(f"Expected a map but got the path {data}; open it with read_map.")
+    return FlatMap(data)
+
+
+def is_list_of_maps(data: Any) -> bool:
+    """Whether this is several maps, rather than one image written as a list of rows."""
+    return (
+        isinstance(data, list | tuple)
+        and len(data) > 0
+        and all(isinstance(one, (NDData, *IMAGE_HDUS)) or np.ndim(one) == 2 for one in data)
+    )
+
+
+def as_sphere(data: Any, user: str) -> SphericalMap:
+    if not isinstance(data, SphericalMap):
+        raise TypeError(
+            f"{user} needs a HealpixMap or SkyCubeMap, not {type(data).__name__}; "
+            "wrap an array in one of them, or regrid an image with to_healpix."
+        )
+    return data
+
+
+def like_input(result: SkyMap, original: Any) -> Any:
+    """``result`` in the container that `as_map` was given."""
+    if original is None or isinstance(original, SkyMap):
+        return result
+    if isinstance(original, IMAGE_HDUS):
+        header = original.header.copy()
+        for key in "BLANK", "BSCALE", "BZERO", "CHECKSUM", "DATASUM":
+            header.remove(key, ignore_missing=True)
+        return type(original)(result.filled().reshape(original.data.shape), header)
+    if isinstance(original, NDData):
+        kept = {"unit": original.unit, "wcs": original.wcs, "meta": copy.deepcopy(original.meta)}
+        return type(original)(result.data, mask=result.mask, **kept)
+    values = result.data
+    if isinstance(original, u.Quantity):
+        values = values << original.unit
+    if isinstance(original, Masked):
+        return Masked(values, mask=result._bad())
+    if isinstance(original, np.ma.MaskedArray):
+        return np.ma.MaskedArray(values, mask=result._bad())
+    if hasattr(original, "wcs"):  # a pixell enmap
+        return type(original)(values, original.wcs)
+    return values
+
+
+def aligned(other: Any, sky: SkyMap, name: str) -> SkyMap:
+    """``other`` in the pixel order of ``sky``, once it is sure that both have the same pixels."""
+    if isinstance(other, HealpixMap) and isinstance(sky, HealpixMap):
+        other = other.reorder(sky.order)
+    if isinstance(sky, SphericalMap):
+        same = other._grid == sky._grid
+    else:
+        same = isinstance(other, FlatMap) and other.shape == sky.shape
+        grids = other._grid, sky._grid
+        if same and other.wcs is not sky.wcs and all(grid.on_sky for grid in grids):  # type: ignore[attr-defined]
+            probes = np.linspace(0, grids[0].size - 1, 23).astype(int)
+            first, second = (grid.centres(probes) for grid in grids)
+            same = grids[0].frame.name == grids[1].frame.name and np.allclose(
+                first, second, rtol=0, atol=0.01 * grids[1].pixel_size, equal_nan=True
+            )
+    if not same:
+        raise ValueError(
+            f"The {name} {other!r} is not on the pixels of {sky!r}; "
+            "regrid it with to_healpix, to_cube or reproject."
+        )
+    return other
+
+
+def pixel_values(value: Any, sky: SkyMap, name: str) -> Array:
+    """A number, or one value per pixel, in the unit and order of ``sky``; NaN where masked."""
+    if isinstance(value, (NDData, *IMAGE_HDUS)):
+        other = aligned(as_map(value), sky, name)
+        factor = 1.0 if other.unit is None else float(in_unit(1.0 * other.unit, sky.unit, name))
+        return other.filled() * factor
+    if np.ndim(value) == 0:
+        return float(in_unit(value, sky.unit, name))
+    if np.shape(value) != sky.shape:
+        raise ValueError(
+            f"The {name} has shape {np.shape(value)} but the map {sky.shape}; "
+            "give one number, or one for each pixel."
+        )
+    value = in_unit(value, sky.unit, name)
+    if isinstance(value, np.ma.MaskedArray | Masked):
+        return value.astype(float).filled(np.nan)
+    return as_floats(value if hasattr(value, "dtype") else np.asarray(value))
+
+
+def noise_sigma(noise: Any, sky: SkyMap) -> Array | None:
+    """σ from ``noise`` or else the map's uncertainty: a float, one per pixel, or None.
+
+    Where σ is NaN or infinite, a pixel carries no information and counts as masked.
+    """
+    sigma = sky._sigma() if noise is None else pixel_values(noise, sky, "noise")
+    if sigma is None:
+        return None
+    if np.ndim(sigma) == 0:
+        if not 0 < sigma < np.inf:
+            raise ValueError(f"The noise must be positive and finite, not {noise}.")
+        return sigma
+    count = int(((sigma <= 0) & ~sky._bad()).sum())
+    if count:
+        raise ValueError(
+            f"The noise is zero or negative in {count} unmasked pixel(s); "
+            "mask them, or correct the noise."
+        )
+    return sigma

@@ -1,0 +1,46 @@
+"""Dask arrays between HEALPix's RING and nested orders."""
+
+import astropy_healpix as ah
+import dask.array as da
+import numpy as np
+from dask.highlevelgraph import HighLevelGraph
+
+# Pixels in a chunk of a lazy spherical map: a square of one face, in nested order.
+CHUNK = 4**10
+_RING_OF, _NESTED_OF = "ring-of-", "nested-of-"
+
+
+def _gather(
+    side: int, to_ring: bool, size: int, target: int, sources: list[int], *chunks: np.ndarray
+) -> np.ndarray:
+    grid = ah.HEALPix(side)
+    convert = grid.ring_to_nested if to_ring else grid.nested_to_ring
+    source, offset = np.divmod(convert(np.arange(target * size, (target + 1) * size)), size)
+    result = np.empty(size, chunks[0].dtype)
+    for number, chunk in zip(sources, chunks, strict=True):
+        result[source == number] = chunk[offset[source == number]]
+    return result
+
+
+def reorder_lazily(values: da.Array, side: int, *, to_ring: bool) -> da.Array:
+    size = min(CHUNK, side**2)
+    count = len(values) // size
+    prefix, undone = (_RING_OF, _NESTED_OF) if to_ring else (_NESTED_OF, _RING_OF)
+    earlier = values.name.removeprefix(undone)
+    if values.name.startswith(undone) and earlier in getattr(values.dask, "layers", ()):
+        # Going back costs nothing, and spares a shuffle that holds many chunks at once.
+        return da.Array(values.dask, earlier, values.chunks, values.dtype)
+
+    # A nested chunk runs from its southernmost pixel to its northernmost.
+    starts = np.arange(count) * size
+    south, north = ah.HEALPix(side).nested_to_ring(np.array([starts, starts + size - 1]))
+    touches = (starts + size > north[:, None] - 4 * side) & (starts <= south[:, None] + 4 * side)
+    values = values.rechunk(size)
+    name = prefix + values.name
+    layer = {}
+    for target, row in enumerate(touches.T if to_ring else touches):
+        sources = np.flatnonzero(row).tolist()
+        chunks = ((values.name, source) for source in sources)
+        layer[name, target] = (_gather, side, to_ring, size, target, sources, *chunks)
+    graph = HighLevelGraph.from_collections(name, layer, dependencies=[values])
+    return da.Array(graph, name, values.chunks, values.dtype)

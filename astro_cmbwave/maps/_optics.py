@@ -1,0 +1,151 @@
+"""How a point source appears in a map."""
+
+import numbers
+import os
+from dataclasses import dataclass, replace
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.coordinates import SkyCoord
+
+from ._beam import beam_area, beam_fwhm, checked_beam
+from ._flat_grid import FlatGrid
+from ._frames import make_wcs, to_vectors
+from ._grid import Grid
+from ._skymap import SkyMap
+from ._table_positions import table_positions
+from ._units import jansky_per_steradian
+
+
+def working_grid(sky: SkyMap) -> tuple[Grid, bool]:
+    """The map's grid, and whether it is really on the sky.
+
+    An image with no WCS is put on a tiny made-up patch, so that one geometry serves all maps.
+    """
+    grid = sky._grid
+    if not isinstance(grid, FlatGrid) or grid.on_sky:
+        return grid, True
+    wcs = make_wcs("TAN", "equatorial")
+    wcs.wcs.cdelt = [-1e-4, 1e-4]
+    wcs.wcs.crpix = np.array(sky.shape[::-1]) / 2
+    return FlatGrid(sky.shape, wcs), False
+
+
+def width_in_pixels(fwhm: Any) -> float | None:
+    """``fwhm`` if it is a number of pixels; None if it is a beam on the sky, or None."""
+    if isinstance(fwhm, u.Quantity) and fwhm.isscalar and fwhm.unit in (u.pix, u.one):
+        fwhm = fwhm.value
+    if not isinstance(fwhm, numbers.Real):
+        checked_beam(fwhm)
+        return None
+    if not 0 < float(fwhm) < np.inf:
+        raise ValueError(f"fwhm must be positive and finite, not {fwhm}.")
+    return float(fwhm)
+
+
+@dataclass(frozen=True)
+class Optics:
+    grid: Grid
+    on_sky: bool
+    beam: Any
+    pixel_window: bool
+    jansky: float | None  # of one map unit over one steradian
+    has_beam: bool = True
+
+    @classmethod
+    def of(
+        cls,
+        sky: SkyMap,
+        fwhm: Any = None,
+        pixel_window: bool | None = None,
+        *,
+        required: bool = True,
+    ) -> "Optics":
+        """``fwhm`` is a number of pixels, or any beam; by default the map's.
+
+        If no beam is known and none is ``required``, one of a pixel stands in.
+        """
+        grid, on_sky = working_grid(sky)
+        pixels = width_in_pixels(fwhm)
+        if not required and fwhm is None and (sky.beam is None or not on_sky):
+            stand_in = cls.of(sky, 1.0, pixel_window)
+            per_beam = sky.unit is not None and sky.unit.is_equivalent(u.Jy / u.beam)
+            return replace(stand_in, has_beam=False, jansky=None if per_beam else stand_in.jansky)
+        if pixels is not None:
+            beam = pixels * grid.pixel_size * u.rad
+        elif fwhm is None and sky.beam is None:
+            raise ValueError("The map has no beam; give it one with beam=, or pass fwhm=.")
+        elif not on_sky:
+            raise ValueError(
+                "The image has no celestial WCS to scale the beam by; pass fwhm= in pixels."
+            )
+        else:
+            beam = sky.beam if fwhm is None else checked_beam(fwhm)
+        per_beam = sky.unit is not None and sky.unit.is_equivalent(u.Jy / u.beam)
+        # Without a WCS, the made-up scale cancels only in units per beam or per pixel.
+        known = (
+            on_sky
+            or per_beam
+            or (sky.unit is not None and sky.unit.is_equivalent((u.Jy, u.Jy / u.pix)))
+        )
+        jansky = jansky_per_steradian(
+            sky.unit if known else None,
+            scale=sky.temperature_scale,
+            frequency=sky.frequency,
+            beam_area=beam_area(sky.beam if per_beam and on_sky and sky.beam is not None else beam),
+            pixel_area=grid.pixel_area,
+        )
+        # Radio images sample the restoring beam; other maps average the sky over each pixel.
+        return cls(
+            grid, on_sky, beam, not per_beam if pixel_window is None else pixel_window, jansky
+        )
+
+    @property
+    def fwhm(self) -> float:
+        """The width of a source in radians, pixel included."""
+        return float(
+            np.hypot(beam_fwhm(self.beam), 0.68 * self.grid.pixel_size * self.pixel_window)
+        )
+
+    def locate(self, positions: Any) -> np.ndarray:
+        """Unit vectors, one to a row, from a SkyCoord, a table, or (x, y) pairs."""
+        if isinstance(positions, str | os.PathLike):
+            from ..io import read_catalogue
+
+            positions = read_catalogue(positions)
+        if getattr(positions, "shape", None) != () and not len(positions):
+            return np.empty((0, 3))
+        names = getattr(positions, "colnames", None)
+        if names is not None:
+            if self.on_sky and "sky_centroid" in names:
+                positions = positions["sky_centroid"]
+            elif "x_centroid" in names and "y_centroid" in names:
+                face = np.asarray(positions["face"]) if "face" in names else 0
+                x, y = (
+                    np.asarray(positions[name], dtype=float)
+                    for name in ("x_centroid", "y_centroid")
+                )
+                return self.grid.face_to_vectors(face, x, y)
+            else:
+                positions = table_positions(positions)
+        if isinstance(positions, SkyCoord):
+            if not self.on_sky:
+                raise ValueError("The image has no celestial WCS; give positions as (x, y) pairs.")
+            return to_vectors(positions, self.grid.frame).reshape(-1, 3)
+        pairs = np.atleast_2d(np.asarray(positions, dtype=float))
+        if self.grid.n_faces > 1 or pairs.ndim != 2 or pairs.shape[1] != 2:
+            raise TypeError(
+                "Give positions as a SkyCoord, a source table or, on an image, (x, y) pairs."
+            )
+        return self.grid.face_to_vectors(0, *pairs.T)
+
+    def pixel_areas(self, vectors: np.ndarray) -> np.ndarray:
+        """The solid angle of the pixels at these positions."""
+        grid = self.grid
+        if grid.n_faces == 12 or not len(vectors):  # HEALPix
+            return np.full(len(vectors), grid.pixel_area)
+        face, x, y = grid.vectors_to_face(vectors)
+        x, y = np.clip(x, 0, grid.face_shape[1] - 1), np.clip(y, 0, grid.face_shape[0] - 1)
+        areas = np.linalg.norm(np.cross(*grid.pixel_sides(face, x, y)), axis=-1)
+        return np.where(areas > 0, areas, grid.pixel_area)

@@ -1,0 +1,125 @@
+"""Values carried from one pixel grid to another."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from .._parallel import thread_map
+from ._frames import change_frame
+from ._grid import Grid, SphereGrid
+from ._skymap import SkyMap
+
+_SAMPLES_AT_ONCE = 2**18
+# More samples along a pixel's side than this would cost much and change little.
+_MOST_SAMPLES = 64
+
+
+def over_pixels(
+    function: Callable[[np.ndarray], np.ndarray], grid: Grid, step: int = _SAMPLES_AT_ONCE
+) -> np.ndarray:
+    """``function(indices)`` over all of a grid, a piece at a time, joined along the last axis."""
+    starts = range(0, grid.size, step)
+    pieces = thread_map(lambda k: function(np.arange(k, min(k + step, grid.size))), starts)
+    return np.concatenate(list(pieces), axis=-1)
+
+
+def _planes(sky: SkyMap, *, with_noise: bool) -> list[np.ndarray]:
+    """The flattened values, NaN where bad, then the variances if the map has them."""
+    planes = [np.asarray(sky.filled()).ravel()]
+    sigma = sky._sigma() if with_noise else None
+    if sigma is not None:
+        planes.append(np.square(np.asarray(sigma).ravel(), dtype=float))
+    return planes
+
+
+def _weighted_mean(values: np.ndarray, weights: np.ndarray, axis: int) -> np.ndarray:
+    with np.errstate(invalid="ignore"):  # 0 / 0 marks a pixel with nothing under it
+        return np.sum(np.where(weights > 0, values, 0) * weights, axis) / np.sum(weights, axis)
+
+
+class Sampler:
+    """Bilinear interpolation that leans on good pixels only."""
+
+    def __init__(self, sky: SkyMap, *, with_noise: bool) -> None:
+        self._grid = sky._grid
+        self._planes = _planes(sky, with_noise=with_noise)
+
+    def __call__(self, vectors: np.ndarray) -> np.ndarray:
+        """One row per plane; NaN where the pixel that holds a position is bad or absent."""
+        result = np.full((len(self._planes), len(vectors)), np.nan)
+        values = self._planes[0]
+        found = np.flatnonzero(np.isfinite(vectors).all(axis=-1))
+        home = self._grid.nearest(vectors[found])
+        good = (home >= 0) & np.isfinite(values[home])
+        found, home = found[good], home[good]
+        if found.size:
+            index, weights = self._grid.stencil(vectors[found])
+            weights = np.where(np.isfinite(values[index]), weights, 0)
+            # HEALPix interpolates between rings, and may leave out the pixel we stand in.
+            alone = weights.sum(axis=0) <= 0
+            index[0, alone], weights[0, alone] = home[alone], 1
+            for row, plane in zip(result, self._planes, strict=True):
+                row[found] = _weighted_mean(plane[index], weights, 0)
+        return result
+
+
+def _change_depth(sky: SkyMap, source: SphereGrid, target: SphereGrid) -> list[np.ndarray]:
+    planes = [source.to_nested(plane) for plane in _planes(sky, with_noise=True)]
+    ratio = 4 ** abs(target.depth - source.depth)
+    if target.depth >= source.depth:
+        planes = [np.repeat(plane * ratio**k, ratio) for k, plane in enumerate(planes)]
+    else:
+        weights = np.isfinite(planes[0]).astype(float)
+        areas = source.relative_areas()
+        weights = (weights if areas is None else weights * areas).reshape(-1, ratio)
+        planes = [plane.reshape(-1, ratio) for plane in planes]
+        with np.errstate(invalid="ignore"):
+            shares = weights / weights.sum(axis=1, keepdims=True)
+            planes = [_weighted_mean(p * shares**k, weights, 1) for k, p in enumerate(planes)]
+    return [target.from_nested(plane) for plane in planes]
+
+
+def _resample(sky: SkyMap, target: Grid) -> list[np.ndarray]:
+    source = sky._grid
+    sample = Sampler(sky, with_noise=True)
+    frames = target.frame, source.frame
+    # Pixels larger than the source's take a mean of several samples, or they would alias.
+    per_side = min(math.ceil(target.pixel_size / source.pixel_size - 0.25), _MOST_SAMPLES) or 1
+    offsets = (np.arange(per_side) + 0.5) / per_side - 0.5
+    dx, dy = (offset.reshape(-1, 1) for offset in np.meshgrid(offsets, offsets))
+    independent = min(target.pixel_area / source.pixel_area, _MOST_SAMPLES**2)
+
+    def averages(index: np.ndarray) -> np.ndarray:
+        face, x, y = target.unravel(index)
+        vectors = target.face_to_vectors(face, x + dx, y + dy).reshape(-1, 3)
+        samples = sample(change_frame(vectors, *frames)).reshape(-1, len(dx), len(index))
+        good = np.isfinite(samples[0])
+        means = _weighted_mean(samples, good[None], 1)
+        means[1:] /= independent * good.mean(axis=0)
+        return means
+
+    return list(over_pixels(averages, target, _SAMPLES_AT_ONCE // len(dx)))
+
+
+def regrid(sky: SkyMap, target: Grid) -> tuple[np.ndarray, np.ndarray | None]:
+    """Flattened values on ``target``, NaN where there are none, and their σ.
+
+    σ keeps the inverse variance per unit area, which is exact for means of whole pixels.
+    """
+    source = sky._grid
+    if (
+        isinstance(source, SphereGrid)
+        and isinstance(target, SphereGrid)
+        and (source.n_faces, source.frame_name) == (target.n_faces, target.frame_name)
+    ):
+        values, *variance = _change_depth(sky, source, target)
+    else:
+        values, *variance = _resample(sky, target)
+    return values, np.sqrt(variance[0]) if variance else None
+
+
+def mask_on_grid(mask: SkyMap, target: Grid) -> np.ndarray:
+    """Where over half of a target pixel is non-zero, masked or absent in ``mask``."""
+    bad = mask._replace((np.asarray(mask.filled(1)) != 0).astype(np.float32), mask=None)
+    return ~(regrid(bad, target)[0] <= 0.5)

@@ -1,0 +1,385 @@
+"""The base of all maps."""
+
+import copy
+from abc import abstractmethod
+from typing import TYPE_CHECKING, Any, Self
+
+import astropy.units as u
+import numpy as np
+from astropy.coordinates import SkyCoord
+from astropy.io import fits, registry
+from astropy.nddata import NDData
+from astropy.utils.masked import Masked
+from astropy.wcs import WCS
+
+from .._parallel import Array, is_lazy
+from . import _arrays
+from ._arithmetic import MapArithmetic
+from ._beam import checked_beam
+from ._frames import FRAMES, change_frame, to_coords, to_vectors
+from ._grid import Grid
+from ._header import header_meta
+from ._registry import MapRead, MapWrite
+from ._units import angle_in_radians, checked_frequency, in_unit, parse_unit, scale_name
+
+if TYPE_CHECKING:
+    from ._flat import FlatMap
+    from ._spherical import HealpixMap, SkyCubeMap
+
+
+def _unwrap(data: Any) -> tuple[Array, Array | None, Any]:
+    """Split any array into plain values, a mask and a unit."""
+    mask = unit = None
+    if isinstance(data, NDData):
+        raise TypeError(f"The data are already a {type(data).__name__}; pass its .data.")
+    if isinstance(data, Masked):
+        data, mask = data.unmasked, data.mask
+    elif isinstance(data, np.ma.MaskedArray):
+        data, mask = data.data, np.ma.getmaskarray(data)
+    if not is_lazy(data):
+        unit = getattr(data, "unit", None)
+        data = np.asarray(data)
+    if data.dtype.kind not in "biuf":
+        raise TypeError(f"A map holds real numbers, not values of type {data.dtype}.")
+    return data, mask, unit
+
+
+class SkyMap(MapArithmetic, NDData):
+    """The common base of `SkyCubeMap`, `HealpixMap` and `FlatMap`.
+
+    Parameters
+    ----------
+    data
+        An array, Quantity, masked array or dask array; it is not copied. NaN, infinite and
+        HEALPix UNSEEN values are added to the mask.
+    unit
+        An astropy unit, or a spelling such as ``"uK_CMB"`` or ``"mK, thermodynamic"``.
+    mask
+        True where a pixel is bad.
+    uncertainty
+        An astropy uncertainty, or the standard deviation as a number or an array.
+    meta
+        A dictionary or FITS header.
+    beam
+        A FWHM, ``(major, minor, position angle)``, or an array b_ell from ell = 0.
+    frequency
+        Of the observation; it turns temperatures into janskys.
+    temperature_scale
+        ``"cmb"`` (thermodynamic) or ``"rj"`` (Rayleigh-Jeans), if the unit does not say.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import astro_cmbwave as cw
+    >>> sky = cw.HealpixMap(np.ones(48), unit="uK_CMB")
+    >>> isinstance(sky, cw.SkyMap), sky.temperature_scale
+    (True, 'cmb')
+    >>> print((2 * sky).to("mK").quantity[0])
+    0.002 mK
+    """
+
+    read = registry.UnifiedReadWriteMethod(MapRead)
+    write = registry.UnifiedReadWriteMethod(MapWrite)
+
+    def __init__(
+        self,
+        data: Any,
+        *,
+        unit: Any = None,
+        mask: Any = None,
+        uncertainty: Any = None,
+        meta: Any = None,
+        beam: Any = None,
+        frequency: u.Quantity | None = None,
+        temperature_scale: str | None = None,
+    ) -> None:
+        data, own_mask, own_unit = _unwrap(data)
+        unit, scale = parse_unit(unit)
+        own_unit, own_scale = parse_unit(own_unit)
+        if unit is not None and own_unit is not None and unit != own_unit:
+            data = in_unit(data << own_unit, unit, "data")
+        unit = own_unit if unit is None else unit
+        mask = _arrays.either(_arrays.checked_mask(mask, data.shape), own_mask)
+        if is_lazy(data):
+            mask = _arrays.either(mask, _arrays.invalid_values(data))
+        elif data.size and not _arrays.all_valid(data):
+            invalid = _arrays.invalid_values(data)
+            mask = _arrays.either(mask, invalid if invalid.any() else None)
+        meta = header_meta(meta) if isinstance(meta, fits.Header) else dict(meta or {})
+        super().__init__(data, mask=mask, meta=meta, unit=unit, uncertainty=uncertainty)
+        self.beam = beam
+        self.frequency = frequency
+        self.temperature_scale = temperature_scale or scale or own_scale
+
+    @property
+    @abstractmethod
+    def _grid(self) -> Grid: ...
+
+    @property
+    def mask(self) -> Array | None:
+        """True where a pixel is bad, or None."""
+        return self._mask
+
+    @mask.setter
+    def mask(self, mask: Any) -> None:
+        self._mask = _arrays.checked_mask(mask, self.data.shape)
+
+    @property
+    def uncertainty(self) -> Any:
+        """The noise in each pixel as an astropy uncertainty, or None."""
+        return self._uncertainty
+
+    @uncertainty.setter
+    def uncertainty(self, value: Any) -> None:
+        self._uncertainty = _arrays.checked_uncertainty(value, self.data.shape, self.unit)
+        if self._uncertainty is not None:
+            self._uncertainty.parent_nddata = self
+
+    @property
+    def beam(self) -> Any:
+        """A FWHM, an array (major, minor, position angle), a plain array b_ell, or None."""
+        return self._beam
+
+    @beam.setter
+    def beam(self, beam: Any) -> None:
+        self._beam = checked_beam(beam)
+
+    @property
+    def frequency(self) -> u.Quantity | None:
+        """The frequency of the observation, or None."""
+        return self._frequency
+
+    @frequency.setter
+    def frequency(self, frequency: Any) -> None:
+        self._frequency = checked_frequency(frequency)
+
+    @property
+    def temperature_scale(self) -> str | None:
+        """``"cmb"``, ``"rj"``, or None if unknown."""
+        return self._temperature_scale
+
+    @temperature_scale.setter
+    def temperature_scale(self, scale: str | None) -> None:
+        self._temperature_scale = scale_name(scale)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the data."""
+        return self.data.shape
+
+    @property
+    def quantity(self) -> u.Quantity:
+        """A copy of the data with its unit, NaN where masked."""
+        return np.asarray(self) << (self.unit or u.one)
+
+    @property
+    def coords(self) -> SkyCoord:
+        """The pixel centres."""
+        return to_coords(self._grid.centres().reshape(*self.shape, 3), self._grid.frame)
+
+    @property
+    def pixel_area(self) -> u.Quantity:
+        """The solid angle of a typical pixel."""
+        return self._grid.pixel_area * u.sr
+
+    @property
+    def pixel_size(self) -> u.Quantity:
+        """The square root of `pixel_area`."""
+        return (self._grid.pixel_size * u.rad).to(u.arcmin)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        """The values, with NaN where they are masked."""
+        if copy is False:
+            raise ValueError("A map becomes an array only as a copy; for a view, use .data.")
+        return np.asarray(self.filled(), dtype=dtype)
+
+    def _values(self) -> Array:
+        return _arrays.as_floats(self.data)
+
+    def _bad(self) -> Array:
+        """The mask as an array, with any NaN written into the data since it was made."""
+        return _arrays.either(self.mask, ~np.isfinite(self.data))
+
+    def _sigma(self) -> Array | None:
+        """The uncertainty as a standard deviation in the map's unit."""
+        if self.uncertainty is None:
+            return None
+        return _arrays.standard_deviation(self.uncertainty, self.unit)
+
+    def _options(self) -> dict[str, Any]:
+        """What a map derived from this one inherits, whatever its grid."""
+        return {
+            "unit": self.unit,
+            "meta": copy.deepcopy(self.meta),
+            "beam": copy.copy(self.beam),
+            "frequency": self.frequency,
+            "temperature_scale": self.temperature_scale,
+        }
+
+    def _replace(self, data: Array, *, mask: Array | None, uncertainty: Any = None) -> Self:
+        """A map like this one round arrays that are known to be sound; it skips the scan."""
+        result = copy.copy(self)
+        result._data = data
+        result.meta = copy.deepcopy(self.meta)
+        result.mask = mask
+        result.uncertainty = uncertainty
+        return result
+
+    def _with_values(self, data: Array) -> Self:
+        """As `_replace`, with a copy of this map's mask."""
+        return self._replace(data, mask=copy.copy(self.mask))
+
+    @abstractmethod
+    def _geometry(self) -> dict[str, Any]:
+        """The constructor's options that place the pixels on the sky."""
+
+    def with_data(self, data: Any, **options: Any) -> Self:
+        """A map with these values and this map's pixels, mask, unit, beam and metadata.
+
+        The uncertainty is not carried over. ``options`` replace any of the constructor's.
+        """
+        if np.shape(data) != self.shape:
+            raise ValueError(f"The new data have shape {np.shape(data)} but the map {self.shape}.")
+        inherited = self._geometry() | self._options() | {"mask": copy.copy(self.mask)}
+        if isinstance(data, u.Quantity):
+            inherited["unit"] = None
+        if parse_unit(options.get("unit"))[1]:
+            inherited["temperature_scale"] = None
+        return type(self)(data, **inherited | options)
+
+    def copy(self) -> Self:
+        """A copy that shares no array with this map."""
+        return copy.deepcopy(self)
+
+    def compute(self) -> Self:
+        """This map with any dask arrays loaded into memory."""
+        arrays = [self.data, self.mask, getattr(self.uncertainty, "array", None)]
+        if not any(map(is_lazy, arrays)):
+            return self
+        import dask
+
+        data, mask, noise = dask.compute(*arrays)
+        if noise is not None:
+            noise = type(self.uncertainty)(noise, unit=self.uncertainty.unit, copy=False)
+        return self._replace(data, mask=mask, uncertainty=noise)
+
+    def filled(self, value: float = np.nan) -> Array:
+        """A floating-point copy of the data with ``value`` in the masked pixels."""
+        values = self._values()
+        return np.where(self._bad(), values.dtype.type(value), values)
+
+    def to(self, unit: Any) -> Self:
+        """The map in another unit of the same kind, on the same temperature scale."""
+        unit, scale = parse_unit(unit)
+        if self.unit is None:
+            raise u.UnitsError("The map has no unit to convert from; give it one with unit=.")
+        if scale and self.temperature_scale and scale != self.temperature_scale:
+            raise u.UnitsError(
+                f"The map is on the {self.temperature_scale!r} scale, not {scale!r}; convert "
+                "its values with astropy's thermodynamic_temperature and brightness_temperature."
+            )
+        factor = float(self.unit.to(unit))
+        sigma = self._sigma()
+        return self.with_data(
+            self.filled() * factor,
+            unit=unit,
+            uncertainty=None if sigma is None else sigma * factor,
+            temperature_scale=scale or self.temperature_scale,
+        )
+
+    def with_mask(self, mask: Any) -> Self:
+        """The map with more pixels masked.
+
+        ``mask`` is an array, or a map on any grid, that is True (non-zero) where pixels are bad.
+        From another grid, a pixel is masked when over half of it is bad. See also `read_mask`.
+        """
+        if isinstance(mask, SkyMap):
+            from ._regrid import mask_on_grid
+
+            mask = mask_on_grid(mask, self._grid).reshape(self.shape)
+        mask = _arrays.either(self.mask, _arrays.checked_mask(mask, self.shape))
+        return self._replace(self.data, mask=mask, uncertainty=self.uncertainty)
+
+    def mask_galaxy(self, latitude: u.Quantity) -> Self:
+        """The map with the pixels at Galactic ``|b| < latitude`` masked."""
+        from ._regrid import over_pixels
+
+        limit = np.sin(min(angle_in_radians(latitude, "latitude of the cut"), np.pi / 2))
+        grid = self._grid
+
+        def in_band(index: np.ndarray) -> np.ndarray:
+            return (
+                abs(change_frame(grid.centres(index), grid.frame, FRAMES["galactic"])[:, 2]) < limit
+            )
+
+        return self.with_mask(over_pixels(in_band, grid).reshape(self.shape))
+
+    def values_at(self, positions: SkyCoord) -> u.Quantity:
+        """The map interpolated bilinearly; NaN where it is masked or absent."""
+        from ._regrid import Sampler
+
+        vectors = to_vectors(positions, self._grid.frame)
+        values = Sampler(self, with_noise=False)(vectors.reshape(-1, 3))[0]
+        return values.reshape(vectors.shape[:-1]) << (self.unit or u.one)
+
+    def to_cube(self, resolution: int, *, frame: str | None = None) -> "SkyCubeMap":
+        """The map on the COBE cube, by default in its own frame (ecliptic for an image)."""
+        from ._convert import to_cube
+
+        return to_cube(self, resolution, frame)
+
+    def to_healpix(
+        self, nside: int, *, order: str | None = None, frame: str | None = None
+    ) -> "HealpixMap":
+        """The map on HEALPix, by default in its own order and frame (else nested, Galactic)."""
+        from ._convert import to_healpix
+
+        return to_healpix(self, nside, order, frame)
+
+    def reproject(self, wcs: WCS, shape: tuple[int, int] | None = None) -> "FlatMap":
+        """The map on an image with this WCS and shape (by default the WCS's own)."""
+        from ._convert import to_image
+
+        return to_image(self, wcs, shape)
+
+    def cutout(
+        self, position: SkyCoord, size: Any, *, pixel_size: u.Quantity | None = None
+    ) -> "FlatMap":
+        """A gnomonic image round ``position``, with north up in that position's frame.
+
+        ``size`` is an angle or a number of pixels, or a pair (height, width) of either.
+        """
+        from ._convert import cutout
+
+        return cutout(self, position, size, pixel_size)
+
+    def plot(self, **options: Any) -> Any:
+        """Draw the map and return the Axes; see `plot_map`."""
+        from ..plotting import plot_map
+
+        return plot_map(self, **options)
+
+    def _describe(self) -> list[str]:
+        """The parts of the repr."""
+        parts = [str(self.data.dtype.name)]
+        if self.unit is not None:
+            scale = f"_{self.temperature_scale.upper()}" if self.temperature_scale else ""
+            parts.append(f"{self.unit}{scale if self.unit.is_equivalent(u.K) else ''}")
+        if is_lazy(self.data) or is_lazy(self.mask):
+            parts.append("lazy")
+        elif self.mask is not None:
+            parts.append(f"{self.mask.mean():.1%} masked")
+        if self.uncertainty is not None:
+            parts.append("with uncertainty")
+        if isinstance(self.beam, u.Quantity):
+            parts.append(f"beam {self.beam.to_string(precision=4)}")
+        elif self.beam is not None:
+            parts.append(f"beam tabulated to ell {len(self.beam) - 1}")
+        if self.frequency is not None:
+            parts.append(f"{self.frequency.to(u.GHz):.5g}")
+        return parts
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} {', '.join(self._describe())}>"
+
+    __str__ = __repr__
