@@ -1,0 +1,15 @@
+"""Simulated skies, noise and source fields."""
+
+from ._sky import simulate_noise, simulate_sky
+from ._sources import add_sources, simulate_sources
+from ._spectra import cmb_spectrum, power_law_spectrum, read_spectrum
+
+__all__ = [
+    "add_sources",
+    "cmb_spectrum",
+    "power_law_spectrum",
+    "read_spectrum",
+    "simulate_noise",
+    "simulate_sky",
+    "simulate_sources",
+]

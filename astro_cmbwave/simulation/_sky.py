@@ -1,0 +1,127 @@
+"""Gaussian skies and noise."""
+
+import copy
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from scipy import fft
+
+from ..maps import FlatMap, SkyMap
+from ..maps._arrays import float_type
+from ..maps._beam import beam_window, checked_beam
+from ..maps._inputs import as_map, like_input, noise_sigma
+from ._spectra import as_spectrum, spectrum_values
+
+
+def observed_spectrum(
+    cl: Any, sky: SkyMap, *, beam: Any = None, pixel_window: bool = False
+) -> np.ndarray:
+    """C_ell b_ell² (w_ell²) in the map's unit, less a tail that holds no variance.
+
+    ``beam`` is None for the map's own, or False for none.
+    """
+    from ..maps import _harmonics
+
+    power = spectrum_values(cl, sky.unit)
+    lmax = len(power) - 1
+    beam = sky.beam if beam is None else None if beam is False else checked_beam(beam)
+    power = power * beam_window(beam, lmax) ** 2
+    if pixel_window:
+        power *= _harmonics.pixel_window(sky._grid, lmax) ** 2
+    beyond = np.cumsum(((2 * np.arange(lmax + 1) + 1) * power)[::-1])[::-1]
+    return power[: max(np.count_nonzero(beyond > 1e-18 * beyond[0]), 1)]
+
+
+def simulate_sky(
+    cl: Any,
+    *,
+    like: Any,
+    noise: Any = None,
+    beam: Any = None,
+    pixel_window: bool = False,
+    rng: Any = None,
+) -> Any:
+    """A Gaussian sky, evaluated exactly at the pixel centres of another map.
+
+    Parameters
+    ----------
+    cl
+        C_ell from ell = 0, as a Quantity or in the map's unit squared; ``"lcdm"`` or
+        ``"scdm"``; or the path of a CAMB or CLASS file.
+    like
+        The map whose pixels, mask, unit, beam and metadata the result takes.
+    noise
+        σ of white noise to add: a number, an array or a map. It becomes the uncertainty.
+    beam
+        Replaces the beam of ``like``; False for no smoothing.
+    pixel_window
+        Whether to smooth as the mean over a pixel does.
+    rng
+        A seed or a `numpy.random.Generator`. One seed gives one sky on every grid of a frame.
+
+    Examples
+    --------
+    >>> import astropy.units as u
+    >>> import numpy as np
+    >>> import astro_cmbwave as cw
+    >>> blank = cw.HealpixMap(np.zeros(3072), unit="uK", beam=7 * u.deg)
+    >>> cw.simulate_sky("lcdm", like=blank, noise=30 * u.uK, rng=0)
+    <HealpixMap nside 16, nested, galactic, float64, uK, with uncertainty, beam 7.0000 deg>
+    """
+    from ..maps._harmonics import Harmonics, random_alm
+
+    sky, cl, rng = as_map(like).compute(), as_spectrum(cl), np.random.default_rng(rng)
+    if sky.unit is None and isinstance(cl, u.Quantity) and cl.unit != u.one:
+        sky = sky.with_data(sky.data, unit=cl.unit**0.5)
+    power = observed_spectrum(cl, sky, beam=beam, pixel_window=pixel_window)
+    values = Harmonics(sky._grid, len(power) - 1).synthesis(random_alm(power, rng))
+    values = values.reshape(sky.shape)
+    sigma = None if noise is None else copy.copy(noise_sigma(noise, sky))
+    if sigma is not None:
+        values += sigma * rng.standard_normal(sky.shape)
+    used = sky.beam if beam is None else None if beam is False else beam
+    result = sky.with_data(values.astype(float_type(sky.data.dtype)), uncertainty=sigma, beam=used)
+    return like_input(result, like)
+
+
+def simulate_noise(noise: Any, *, like: Any, damping: float | None = None, rng: Any = None) -> Any:
+    """Gaussian noise on the pixels of another map.
+
+    For correlated noise on the sphere, give its spectrum to `simulate_sky` with ``beam=False``.
+
+    Parameters
+    ----------
+    noise
+        σ in each pixel: a number, an array or a map.
+    like
+        The map whose pixels, mask and unit the result takes.
+    damping
+        For an image, the paper's correlated noise: the power falls as a Gaussian whose σ is
+        this fraction of the largest wavenumber, that of the Fourier plane's corner.
+    rng
+        A seed or a `numpy.random.Generator`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import astro_cmbwave as cw
+    >>> noise = cw.simulate_noise(2.0, like=np.zeros((256, 256)), damping=0.6, rng=0)
+    >>> print(f"{noise.std():.1f}")
+    2.0
+    """
+    sky = as_map(like).compute()
+    sigma = noise_sigma(noise, sky)
+    if sigma is None:
+        raise ValueError("Give the noise, or a map with an uncertainty.")
+    values = np.random.default_rng(rng).standard_normal(sky.shape)
+    if damping is not None:
+        if not isinstance(sky, FlatMap) or not damping > 0:
+            raise ValueError(
+                "damping must be positive and applies to images only; on the sphere, "
+                "pass the noise spectrum to simulate_sky."
+            )
+        ky, kx = np.meshgrid(*map(fft.fftfreq, sky.shape), indexing="ij", sparse=True)
+        power = np.exp(-(kx**2 + ky**2) / damping**2)
+        values = fft.ifft2(fft.fft2(values) * np.sqrt(power / power.mean())).real
+    return like_input(sky.with_data((sigma * values).astype(float_type(sky.data.dtype))), like)

@@ -1,0 +1,238 @@
+"""Point sources drawn on to a map's own pixels."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.table import QTable
+from scipy.spatial import KDTree
+
+from ..maps import SkyMap
+from ..maps._beam import beam_area, beam_fwhm, beam_matrix, beam_profile, is_tabulated
+from ..maps._frames import tangent_basis, to_coords
+from ..maps._grid import Grid
+from ..maps._inputs import as_map, like_input
+from ..maps._optics import Optics
+from ..maps._units import in_unit
+
+_POINTS_AT_ONCE = 2**19
+
+
+def _probe_spacing(grid: Grid, vectors: np.ndarray) -> float:
+    """A step that cannot jump over any pixel near these positions."""
+    if grid.n_faces > 1:
+        return 0.45 * grid.pixel_size
+    _, x, y = grid.vectors_to_face(vectors)
+    sides = np.linalg.norm(grid.pixel_sides(0, x, y), axis=-1)
+    return 0.45 * float(sides[sides > 0].min(initial=grid.pixel_size))
+
+
+def pixels_near(
+    grid: Grid, vectors: np.ndarray, radii: Any
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Batches of (source, pixel index, pixel centre) for the pixels within each source's radius.
+
+    The pixel that holds a source is always among them.
+    """
+    radii = np.broadcast_to(radii, len(vectors))
+    placed = np.flatnonzero(np.isfinite(vectors).all(axis=1))
+    if not placed.size:
+        return
+    outer = radii.max() + grid.pixel_size
+    half = int(np.ceil(outer / _probe_spacing(grid, vectors[placed])))
+    if half > 150:  # as near the pole of a plate carrée: looking at every pixel is quicker
+        centres = grid.centres()
+        for source in placed:
+            index = np.flatnonzero(centres @ vectors[source] >= np.cos(radii[source]))
+            yield np.full(len(index), source), index, centres[index]
+        return
+    offsets = np.mgrid[-half : half + 1, -half : half + 1].reshape(2, -1) * (outer / half)
+    offsets = offsets[:, np.hypot(*offsets) <= outer]
+    angle = np.hypot(*offsets)[:, None]
+    for batch in np.array_split(placed, -(-len(placed) * len(angle) // _POINTS_AT_ONCE)):
+        own = vectors[batch]
+        sideways = np.einsum("ap,anj->npj", offsets, np.array(tangent_basis(own)))
+        index = grid.nearest(own[:, None] * np.cos(angle) + sideways * np.sinc(angle / np.pi))
+        source, index = np.divmod(
+            np.unique((np.arange(len(batch))[:, None] * grid.size + index)[index >= 0]), grid.size
+        )
+        if index.size:
+            centres = grid.centres(index)
+            near = np.linalg.norm(centres - own[source], axis=1) <= 2 * np.sin(
+                radii[batch][source] / 2
+            )
+            near |= index == grid.nearest(own)[source]
+            yield batch[source[near]], index[near], centres[near]
+
+
+def _integrated(flux: Any, sky: SkyMap, optics: Optics, vectors: np.ndarray) -> np.ndarray:
+    """Fluxes in map units times steradians."""
+    if isinstance(flux, u.Quantity) and flux.unit.is_equivalent(u.Jy):
+        if optics.jansky is None:
+            raise u.UnitsError(
+                "Janskys need the map's unit, WCS and frequency; give it those, or give fluxes in its unit."
+            )
+        return np.broadcast_to(flux.to_value(u.Jy) / optics.jansky, len(vectors))
+    return np.asarray(in_unit(flux, sky.unit, "flux"), dtype=float) * optics.pixel_areas(vectors)
+
+
+def source_image(sky: SkyMap, optics: Optics, vectors: np.ndarray, flux: Any) -> np.ndarray:
+    """The sources alone, in the map's shape and precision."""
+    grid, beam = optics.grid, optics.beam
+    if np.shape(flux) not in ((), (len(vectors),)):
+        raise ValueError(
+            f"There are {len(vectors)} positions but fluxes of shape {np.shape(flux)}."
+        )
+    integrated, stretch = _integrated(flux, sky, optics, vectors), beam_matrix(beam)
+    # A beam far below the pixel is a point; we widen it just enough to be sampled.
+    width = beam_fwhm(beam) / grid.pixel_size
+    widen = max(0.25 / width, 1) if optics.pixel_window else 1
+    order = int(np.clip(np.ceil(5 / width), 2, 16)) if optics.pixel_window else 1
+    nodes, weights = np.polynomial.legendre.leggauss(order)
+    radius = (5 if is_tabulated(beam) else 2.3) * optics.fwhm * np.linalg.norm(stretch, 2)
+    image = np.zeros(grid.size, sky._values().dtype)
+    for source, index, _ in pixels_near(grid, vectors, min(radius, np.pi / 2)):
+        face, x, y = grid.unravel(index)
+        axes = np.einsum("ab,bnj->anj", stretch, np.array(tangent_basis(vectors[source])))
+        mean = np.zeros(len(index))
+        for dy, weight in zip(nodes / 2, weights, strict=True):
+            points = grid.face_to_vectors(face, x + nodes[:, None] / 2, y + dy)
+            sine = np.linalg.norm(np.einsum("anj,pnj->apn", axes, points), axis=0)
+            profile = beam_profile(beam, np.arcsin(np.minimum(sine, 1)) / widen) / widen**2
+            mean += weight / 4 * (weights @ np.nan_to_num(profile))
+        np.add.at(image, index, mean * integrated[source])
+    return image.reshape(sky.shape)
+
+
+def add_sources(
+    sky: Any, positions: Any, flux: Any, *, fwhm: Any = None, pixel_window: bool | None = None
+) -> Any:
+    """A map with point sources added.
+
+    Parameters
+    ----------
+    sky
+        A map or any image.
+    positions
+        A SkyCoord, a source table or, on an image, (x, y) pairs.
+    flux
+        One for all or one for each: in Jy, or summed over pixels in the map's unit.
+    fwhm, pixel_window
+        As for `WaveletSourceFinder`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import astro_cmbwave as cw
+    >>> print(cw.add_sources(np.zeros((32, 32)), [(12.5, 20)], 7.0, fwhm=3).sum().round(3))
+    7.0
+    """
+    original = as_map(sky).compute()
+    optics = Optics.of(original, fwhm, pixel_window)
+    values = original._values() + source_image(original, optics, optics.locate(positions), flux)
+    result = original._with_values(values)
+    result.uncertainty = original.uncertainty
+    return like_input(result, sky)
+
+
+def random_positions(
+    sky: SkyMap,
+    optics: Optics,
+    count: int,
+    rng: np.random.Generator,
+    *,
+    apart: float = 0.0,
+    avoid: np.ndarray | None = None,
+) -> np.ndarray:
+    """Unit vectors spread evenly over the good pixels, ``apart`` radians from each other and a
+    third of that from those to ``avoid``."""
+    grid, bad = optics.grid, sky._bad().ravel()
+    good = np.flatnonzero(~bad) if bad.any() else None
+    chosen = np.empty((0, 3))
+    for _ in range(0 if bad.all() else 200):
+        index = rng.integers(grid.size, size=count) if good is None else rng.choice(good, count)
+        face, x, y = grid.unravel(index)
+        new = grid.face_to_vectors(face, x + rng.random(count) - 0.5, y + rng.random(count) - 0.5)
+        new = new[np.isfinite(new).all(axis=1)]
+        if avoid is not None:
+            new = new[KDTree(avoid).query(new)[0] > apart / 3]
+        chosen = np.concatenate([chosen, new])
+        if apart:
+            chosen = np.delete(
+                chosen, KDTree(chosen).query_pairs(apart, output_type="ndarray")[:, 1], axis=0
+            )
+        if len(chosen) >= count:
+            return chosen[:count]
+    raise ValueError(f"The map's good pixels have no room for {count} sources; ask for fewer.")
+
+
+def simulate_sources(
+    count: int,
+    *,
+    like: Any,
+    faintest: Any,
+    slope: float = -2.5,
+    fwhm: Any = None,
+    pixel_window: bool | None = None,
+    rng: Any = None,
+) -> tuple[Any, QTable]:
+    """The paper's source field: random positions, and counts dN/ds ∝ s^slope.
+
+    Parameters
+    ----------
+    count
+        The number of sources.
+    like
+        The map whose pixels, unit and beam the field takes; sources fall on its good pixels.
+    faintest
+        The least s: a flux density in Jy, or else the beam's peak in the map's unit.
+    slope
+        Below -1. The default is that of sources spread evenly through flat space.
+    fwhm, pixel_window
+        As for `WaveletSourceFinder`.
+    rng
+        A seed or a `numpy.random.Generator`.
+
+    Returns
+    -------
+    field
+        The sources alone.
+    truth : QTable
+        Their positions and fluxes, named as in a source table.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import astro_cmbwave as cw
+    >>> field, truth = cw.simulate_sources(5, like=np.zeros((64, 64)), faintest=1, fwhm=3, rng=0)
+    >>> truth.colnames
+    ['id', 'x_centroid', 'y_centroid', 'peak', 'flux']
+    """
+    if count < 1 or not slope < -1:
+        raise ValueError(f"count must be at least 1 and slope below -1, not {count} and {slope}.")
+    sky, rng = as_map(like).compute(), np.random.default_rng(rng)
+    optics = Optics.of(sky, fwhm, pixel_window)
+    vectors = random_positions(sky, optics, count, rng)
+    sizes, areas = (
+        faintest * (1 - rng.random(count)) ** (1 / (slope + 1)),
+        optics.pixel_areas(vectors),
+    )
+    in_jansky = isinstance(sizes, u.Quantity) and sizes.unit.is_equivalent(u.Jy)
+    integrated = _integrated(
+        sizes if in_jansky else sizes * beam_area(optics.beam) / areas, sky, optics, vectors
+    )
+
+    face, x, y = optics.grid.vectors_to_face(vectors)
+    truth = QTable({"id": np.arange(1, count + 1), "x_centroid": x, "y_centroid": y})
+    if optics.on_sky:
+        truth["sky_centroid"] = to_coords(vectors, optics.grid.frame)
+    truth["peak"] = integrated / beam_area(optics.beam) * (sky.unit or 1)
+    truth["flux"] = integrated / areas * (sky.unit or 1)
+    if optics.jansky is not None:
+        truth["flux_density"] = integrated * optics.jansky * u.Jy
+    if optics.grid.n_faces > 1:
+        truth["face"] = face
+    return like_input(
+        sky._with_values(source_image(sky, optics, vectors, integrated / areas)), like
+    ), truth

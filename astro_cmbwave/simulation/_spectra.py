@@ -1,0 +1,118 @@
+"""Angular power spectra: shipped, power-law, or from a file."""
+
+import os
+import re
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from scipy.special import gammaln
+
+from .._exceptions import FileFormatError
+from ..maps._units import T_CMB, in_unit
+
+_MODELS = ("lcdm", "scdm")
+
+
+def cmb_spectrum(model: str = "lcdm", *, lmax: int | None = None) -> u.Quantity:
+    """A shipped temperature spectrum, as C_ell in µK² from ell = 0 to at most 6000.
+
+    Parameters
+    ----------
+    model
+        ``"lcdm"``: lensed, with Planck's 2018 parameters. ``"scdm"``: the paper's standard
+        CDM (Ω = 1, Ω_b = 0.05, H₀ = 50), scaled to COBE's quadrupole of 18 µK.
+    lmax
+        Where to cut the spectrum.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import astro_cmbwave as cw
+    >>> cl = cw.cmb_spectrum("lcdm", lmax=1000)
+    >>> ell = np.arange(1001)
+    >>> int(np.argmax(ell * (ell + 1) * cl))  # the first acoustic peak
+    220
+    """
+    if model not in _MODELS:
+        raise ValueError(f"There is no shipped spectrum {model!r}; choose one of {_MODELS}.")
+    with files(__package__).joinpath("data", f"{model}.txt").open(encoding="utf-8") as stream:
+        cl = np.loadtxt(stream)
+    if lmax is not None and not 0 <= lmax < len(cl):
+        raise ValueError(f"lmax must lie between 0 and {len(cl) - 1}, not {lmax}.")
+    return cl[: None if lmax is None else lmax + 1] * u.uK**2
+
+
+def power_law_spectrum(quadrupole: Any, n: float = 1.0, *, lmax: int) -> Any:
+    """The Sachs-Wolfe spectrum of primordial index ``n``, as C_ell from ell = 0.
+
+    C_ell = (4π/5) Q² Γ(ell + (n-1)/2) Γ((9-n)/2) / [Γ(ell + (5-n)/2) Γ((3+n)/2)] from ell = 2,
+    where Q is ``quadrupole``. For n = 1, ell (ell + 1) C_ell = (24π/5) Q².
+
+    Examples
+    --------
+    >>> import astropy.units as u
+    >>> import astro_cmbwave as cw
+    >>> cw.power_law_spectrum(10 * u.uK, n=1, lmax=3)
+    <Quantity [0., 0., 251.32741229, 125.66370614] uK2>
+    """
+    if not -3 < n < 9 or lmax < 2:
+        raise ValueError(f"A power law needs -3 < n < 9 and lmax >= 2, not n={n}, lmax={lmax}.")
+    ell = np.arange(2, lmax + 1)
+    shape = np.exp(gammaln(ell + (n - 1) / 2) - gammaln(ell + (5 - n) / 2))
+    return 4 * np.pi / 5 * quadrupole**2 * np.concatenate([[0, 0], shape / shape[0]])
+
+
+def read_spectrum(path: str | os.PathLike[str]) -> u.Quantity:
+    """The temperature spectrum in a CAMB or CLASS text file, as C_ell in µK² from ell = 0.
+
+    The first column is ell and the second ell (ell + 1) C_ell / 2π: in µK², or, where the
+    header says "dimensionless" as CLASS's does, relative to the CMB's temperature squared.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> import astro_cmbwave as cw
+    >>> _ = Path("camb.dat").write_text("# L TT\\n2 1000\\n3 950\\n")
+    >>> cw.read_spectrum("camb.dat").value.round()
+    array([   0.,    0., 1047.,  497.])
+    """
+    lines = Path(path).read_text(encoding="utf-8-sig", errors="replace").splitlines()
+    rows = [line for line in lines if line.strip() and not line.lstrip().startswith("#")]
+    try:
+        ell, power = np.array([row.split()[:2] for row in rows], dtype=float).T
+    except ValueError:
+        raise FileFormatError(
+            f"{path} is not a CAMB or CLASS spectrum: it needs columns of ell and D_ell."
+        ) from None
+    if ell[0] not in (0, 1, 2) or np.any(np.diff(ell) != 1):
+        raise FileFormatError(
+            f"The first column of {path} does not count every ell from 2; "
+            "interpolate the spectrum and pass it as an array C_ell."
+        )
+    if any(re.match(r"\s*#.*dimensionless", line) for line in lines):
+        power = power * T_CMB.to_value(u.uK) ** 2
+    cl = np.zeros(int(ell[-1]) + 1)
+    cl[ell.astype(int)] = np.where(ell > 0, 2 * np.pi * power / np.maximum(ell * (ell + 1), 1), 0)
+    return cl * u.uK**2
+
+
+def as_spectrum(cl: Any) -> Any:
+    """C_ell from an array, the name of a shipped spectrum, or a file."""
+    if isinstance(cl, str) and cl in _MODELS:
+        return cmb_spectrum(cl)
+    return read_spectrum(cl) if isinstance(cl, str | os.PathLike) else cl
+
+
+def spectrum_values(cl: Any, unit: u.UnitBase | None, name: str = "spectrum") -> np.ndarray:
+    """C_ell as plain numbers in ``unit`` squared."""
+    values = in_unit(as_spectrum(cl), None if unit is None else unit**2, name)
+    values = np.asarray(values, dtype=float)
+    if values.ndim != 1 or not values.size or not np.all((values >= 0) & np.isfinite(values)):
+        raise ValueError(
+            f"The {name} must be one row of finite C_ell >= 0 from ell = 0 (for CAMB's tables, "
+            f"the TT column); this has shape {values.shape} or other values."
+        )
+    return values
