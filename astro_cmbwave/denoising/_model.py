@@ -1,0 +1,93 @@
+"""What the denoising models share."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from astropy.modeling.core import Model
+
+from .._parallel import Array
+from ..maps import SkyMap
+from ..maps._inputs import as_map, like_input
+from ._noise import MapNoise, NoiseSettings
+
+
+class Denoiser(Model):
+    """An astropy Model that takes a whole map and has one array Parameter, NaN until fitted."""
+
+    n_inputs = 1
+    n_outputs = 1
+    standard_broadcasting = False
+    fittable = True
+    _separable = False
+
+    def __init__(self, settings: NoiseSettings, **options: Any) -> None:
+        self._noise_settings = settings
+        super().__init__(**options)
+        self.inputs, self.outputs = ("map",), ("denoised",)
+
+    @property
+    def noise(self) -> Any:
+        """σ in each pixel as it was given, or None."""
+        return self._noise_settings.noise
+
+    @property
+    def half_difference(self) -> Any:
+        """The half-difference map, or None."""
+        return self._noise_settings.half_difference
+
+    @property
+    def noise_cl(self) -> Any:
+        """The noise spectrum, or None."""
+        return self._noise_settings.noise_cl
+
+    @property
+    def _parameter(self) -> Any:
+        return getattr(self, self.param_names[0])
+
+    def __call__(self, sky: Any) -> Any:
+        """The denoised map. Masked pixels keep their values; the uncertainty is dropped."""
+        # Model.__call__ would cast single precision up and strip a map of all but its values.
+        parameter = self._parameter
+        return self.evaluate(sky, parameter.value if parameter.unit is None else parameter.quantity)
+
+    def evaluate(self, sky: Any, parameter: Any) -> Any:
+        """The denoised map for the given value of the model's Parameter."""
+        if np.isnan(parameter).any():
+            name = type(self).__name__
+            raise ValueError(f"This {name} is not fitted; call {name}Fitter()(model, sky) first.")
+        original = as_map(sky)
+        values = self._denoised(MapNoise(self._noise_settings, original), parameter)
+        return like_input(original._with_values(values), sky)
+
+    def _fitted(self, sky: SkyMap) -> tuple[Any, Mapping[str, Any]]:
+        """A fitted copy, and the fit's diagnostics."""
+        model = self.copy()
+        return model, model._fit(MapNoise(self._noise_settings, sky))
+
+    def _bounded(self, values: np.ndarray, factor: float = 1.0) -> np.ndarray:
+        """``values`` within the Parameter's bounds, which ``factor`` brings to their unit."""
+        low, high = self._parameter.bounds
+        low, high = -np.inf if low is None else low, np.inf if high is None else high
+        return np.clip(values, low * factor, high * factor)
+
+    @abstractmethod
+    def _settings(self) -> dict[str, Any]:
+        """The constructor's arguments, other than the Parameter and the noise."""
+
+    @abstractmethod
+    def _fit(self, noise: MapNoise) -> Mapping[str, Any]:
+        """Set the Parameter in place."""
+
+    @abstractmethod
+    def _denoised(self, noise: MapNoise, parameter: Any) -> Array: ...
+
+    def __str__(self) -> str:
+        return repr(self)
+
+    def _describe_noise(self) -> str:
+        for name, value in vars(self._noise_settings).items():
+            if value is not None:
+                return f"{name}={value if np.shape(value) == () else '<array>'}"
+        return "noise=None"

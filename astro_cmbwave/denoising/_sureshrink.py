@@ -1,0 +1,152 @@
+"""The SureShrink model."""
+
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.modeling.parameters import Parameter
+
+from .._parallel import Array
+from ..maps._units import in_unit
+from ..wavelets import SphericalHaar, WaveletTransform
+from ._model import Denoiser
+from ._noise import MapNoise, NoiseSettings
+from ._rules import Magnitudes, sure, sure_threshold, threshold_to_keep, universal_threshold
+from ._shrinkage import Shrinkage
+
+
+class SureShrink(Denoiser):
+    """Denoising by thresholding wavelet details, as an astropy Model.
+
+    Fit it with `SureShrinkFitter`, then call it on a map. The approximation is never changed.
+
+    Parameters
+    ----------
+    transform
+        A `SphericalHaar`, `Needlets` or `PlanarWavelet`.
+    thresholds
+        The Parameter: one value for each level, coarse to fine, in the map's unit. Under
+        uneven noise it holds for a pixel of mean inverse variance, and scales with σ elsewhere.
+    noise
+        σ of white noise: a number, an array or a map. By default the map's own uncertainty,
+        or else an estimate from the finest level.
+    half_difference
+        (A - B) / 2 of two independent halves of the data; it gives the noise level by level.
+    noise_cl
+        The noise spectrum from ell = 0, for the same purpose.
+    rule
+        ``"soft"`` or ``"hard"``.
+    select
+        How the fitter chooses: ``"sure"``, or ``"universal"`` for σ √(2 ln n).
+    keep
+        If given, the fitter instead chooses one threshold in σ that this share of details pass.
+    **options
+        ``name``, ``meta``, ``fixed`` and ``bounds``, as for any Model.
+
+    Examples
+    --------
+    >>> import astropy.units as u
+    >>> import numpy as np
+    >>> import astro_cmbwave as cw
+    >>> sky = cw.HealpixMap(np.random.default_rng(0).normal(0, 30, 3072), unit="uK")
+    >>> model = cw.SureShrink(cw.SphericalHaar(levels=2), noise=30 * u.uK)
+    >>> fitted = cw.SureShrinkFitter()(model, sky)
+    >>> fitted.thresholds.quantity.round()
+    <Quantity [107., 118.] uK>
+    >>> bool(fitted(sky).data.std() < 10)
+    True
+    """
+
+    thresholds = Parameter(description="Threshold of each level, coarse to fine")
+
+    def __init__(
+        self,
+        transform: WaveletTransform,
+        *,
+        thresholds: Any = None,
+        noise: Any = None,
+        half_difference: Any = None,
+        noise_cl: Any = None,
+        rule: str = "soft",
+        select: str = "sure",
+        keep: float | None = None,
+        **options: Any,
+    ) -> None:
+        if not isinstance(transform, WaveletTransform):
+            raise TypeError(f"Expected a transform such as SphericalHaar(), not {transform!r}.")
+        if isinstance(transform, SphericalHaar) and not isinstance(transform.weights, str):
+            raise ValueError("SureShrink weights pixels by their noise; pass noise=, not weights=.")
+        if rule not in ("soft", "hard"):
+            raise ValueError(f"rule must be 'soft' or 'hard', not {rule!r}.")
+        if select not in ("sure", "universal"):
+            raise ValueError(f"select must be 'sure' or 'universal', not {select!r}.")
+        if keep is not None and not 0 <= keep <= 1:
+            raise ValueError(f"keep is a share between 0 and 1, not {keep!r}.")
+        self.transform, self.rule, self.select, self.keep = transform, rule, select, keep
+        if thresholds is None:
+            thresholds = u.Quantity(np.nan, getattr(noise, "unit", None))
+        settings = NoiseSettings(noise, half_difference, noise_cl)
+        super().__init__(settings, thresholds=self._per_level(thresholds), **options)
+
+    def _settings(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("transform", "rule", "select", "keep")}
+
+    def _per_level(self, thresholds: Any) -> Any:
+        values = np.squeeze(u.Quantity(thresholds, dtype=float))
+        if values.shape not in ((), (self.transform.levels,)) or np.any(values.value < 0):
+            raise ValueError(
+                f"Give one threshold, or one for each of the {self.transform.levels} levels, "
+                f"and none below 0: {thresholds}"
+            )
+        values = values * np.ones(self.transform.levels)
+        return values.value if values.unit == u.one else values
+
+    def _denoised(self, noise: MapNoise, parameter: Any) -> Array:
+        thresholds = in_unit(self._per_level(parameter), noise.sky.unit, "threshold")
+        return Shrinkage(self.transform, noise).shrunk(thresholds, self.rule)
+
+    def _chosen(self, levels: list[Magnitudes]) -> np.ndarray:
+        """Thresholds in units of the noise."""
+        if self.keep is not None:
+            return np.full(len(levels), threshold_to_keep(levels, self.keep))
+        if self.select == "universal":
+            return np.array([universal_threshold(y.size) for y in levels])
+        return np.array([sure_threshold(y, self.rule) for y in levels])
+
+    def _fit(self, noise: MapNoise) -> dict[str, Any]:
+        unit, parameter = noise.sky.unit, self.thresholds
+        shrinkage = Shrinkage(self.transform, noise)
+        sigma = shrinkage.level_noise
+        noisy = sigma.all()
+        levels = shrinkage.magnitudes() if noisy else [Magnitudes.of(np.empty(0))] * len(sigma)
+        factor = 1.0 if parameter.unit is None else in_unit(1.0 * parameter.unit, unit, "threshold")
+        if parameter.fixed:
+            thresholds = parameter.value * factor
+            if np.isnan(thresholds).any():
+                raise ValueError("The thresholds are fixed but have no values; pass thresholds=.")
+        else:
+            thresholds = self._bounded(self._chosen(levels) * sigma, factor)
+            if parameter.unit is None and unit is not None:
+                parameter._set_unit(unit, force=True)
+            parameter.value = thresholds / factor
+
+        in_sigma = thresholds / sigma if noisy else thresholds
+        count = np.array([y.size for y in levels])
+        pairs = list(zip(levels, in_sigma, strict=True))
+        risk = np.array([sure(y, t, self.rule) for y, t in pairs]) / np.maximum(count, 1)
+        kept = 1 - np.array([y.count_up_to(t) for y, t in pairs]) / np.maximum(count, 1)
+        dimension = 1 if unit is None else unit
+        return {
+            "threshold": thresholds * dimension,
+            "noise": sigma * dimension,
+            "risk": risk,
+            "kept": kept,
+            "count": count,
+        }
+
+    def __repr__(self) -> str:
+        values, unit = self.thresholds.value, self.thresholds.unit
+        state = "not fitted"
+        if not np.isnan(values).any():
+            state = f"thresholds=[{', '.join(f'{v:.4g}' for v in values)}] {unit or ''}".strip()
+        return f"<SureShrink({self.transform!r}, {self._describe_noise()}, {state})>"
