@@ -1,0 +1,185 @@
+"""A compressed map: its description, its payload and their checksum."""
+
+import copy
+import dataclasses
+import hashlib
+import json
+import math
+import numbers
+import struct
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.io import fits
+
+from .._plain import split_plain, to_json
+from ..maps import FlatMap, HealpixMap, SkyMap
+from ..maps._convert import MOST_PIXELS
+from ..maps._cube_grid import CubeGrid
+from ..maps._faces import FaceStack
+from ..maps._flat_grid import FlatGrid, binned_wcs
+from ..maps._grid import Grid, SphereGrid
+from ..maps._header import header_wcs
+from ..maps._healpix_grid import HealpixGrid
+from ..maps._spherical import map_on_grid
+from ._codec import Quantised, decode, usage
+from ._entropy import Reader, damaged, deflate, inflate
+
+
+def _spelled(value: Any) -> Any:
+    """A quantity or array as JSON."""
+    if isinstance(value, u.Quantity):
+        return {
+            "value": value.value.tolist() if value.shape else float(value.value),
+            "unit": str(value.unit),
+        }
+    return None if value is None else value.tolist()
+
+
+def _unspelled(value: Any) -> Any:
+    return u.Quantity(value["value"], value["unit"]) if isinstance(value, dict) else value
+
+
+def _digest(text: str, payload: bytes) -> str:
+    digest = hashlib.sha256(text.encode())
+    digest.update(payload)
+    return digest.hexdigest()
+
+
+def packed_map(sky: SkyMap, good: np.ndarray, quantised: Quantised) -> "CompressedMap":
+    plain, other = split_plain(sky.meta)
+    masked = sky.mask is not None or not good.all()
+    header = {
+        "kind": "flat"
+        if isinstance(sky, FlatMap)
+        else "healpix"
+        if isinstance(sky, HealpixMap)
+        else "cube",
+        "face_shape": list(good.shape[1:]),
+        "dtype": sky._values().dtype.name,
+        "step": quantised.step,
+        "rms_error": quantised.rms_error,
+        "masked": masked,
+        "unit": None if sky.unit is None else str(sky.unit),
+        "temperature_scale": sky.temperature_scale,
+        "beam": _spelled(sky.beam),
+        "frequency": _spelled(sky.frequency),
+        "meta": plain or None,
+    } | sky._geometry()
+    if header.get("wcs") is not None:
+        header["wcs"] = [card.image.rstrip() for card in _bare(sky.wcs.to_header(relax=True)).cards]
+    text = to_json({key: value for key, value in header.items() if value is not None})
+    mask = deflate(np.packbits(~good).data) if masked else b""
+    payload = struct.pack("<Q", len(mask)) + mask + quantised.payload()
+    return CompressedMap(text, payload, _digest(text, payload), copy.deepcopy(other))
+
+
+def _bare(header: fits.Header) -> fits.Header:
+    for card in header.cards:
+        card.comment = ""
+    return header
+
+
+class CompressedMap:
+    """A map as `compress` returns it, or as ``asdf.open`` finds it in a file.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import astro_cmbwave as cw
+    >>> sky = cw.HealpixMap(np.random.default_rng(0).normal(size=49152), unit="mK")
+    >>> packed = cw.compress(sky, rms_error=0.1)
+    >>> packed.write("small.asdf")
+    >>> packed.decompress(drop_levels=3)
+    <HealpixMap nside 8, nested, galactic, float64, mK>
+    """
+
+    def __init__(self, text: str, payload: bytes, digest: str, other_meta: dict[Any, Any]) -> None:
+        if _digest(text, payload) != digest:
+            raise damaged("its checksum does not match")
+        self._text, self._payload, self._digest, self._other_meta = (
+            text,
+            payload,
+            digest,
+            other_meta,
+        )
+        self._header = json.loads(text)
+        if self._grid().size > MOST_PIXELS:
+            raise damaged(f"it claims over {MOST_PIXELS:,} pixels")
+
+    def _grid(self) -> Grid:
+        header = self._header
+        depth = header["face_shape"][0].bit_length() - 1
+        if header["kind"] == "healpix":
+            return HealpixGrid(depth, header["frame"], header["order"])
+        return (
+            CubeGrid(depth, header["frame"])
+            if header["kind"] == "cube"
+            else FlatGrid(tuple(header["face_shape"]), None)
+        )
+
+    @property
+    def nbytes(self) -> int:
+        """The size of the description and payload; an ASDF file adds about a kilobyte."""
+        return len(self._text) + len(self._payload)
+
+    @property
+    def ratio(self) -> float:
+        """The size of the map's values over `nbytes`."""
+        return self._grid().size * np.dtype(self._header["dtype"]).itemsize / self.nbytes
+
+    @property
+    def rms_error(self) -> Any:
+        """The measured RMS of the decompressed map less the original, over good pixels."""
+        error = self._header["rms_error"]
+        return u.Quantity(error, self._header["unit"]) if "unit" in self._header else error
+
+    def decompress(self, *, drop_levels: int = 0) -> Any:
+        """The map, NaN where masked.
+
+        ``drop_levels`` leaves that many of the finest levels undecoded, which gives a preview
+        whose pixels are the means of ``2**drop_levels`` a side.
+        """
+        header, grid, reader = self._header, self._grid(), Reader(self._payload)
+        most = (max(grid.face_shape) - 1).bit_length()
+        if not isinstance(drop_levels, numbers.Integral) or not 0 <= drop_levels <= most:
+            raise ValueError(
+                f"drop_levels must be a whole number from 0 to {most}, not {drop_levels!r}."
+            )
+        mask = reader.take(struct.unpack("<Q", reader.take(8))[0])
+        good = np.ones(grid.size, bool)
+        if header["masked"]:
+            good = np.unpackbits(inflate(mask, math.ceil(grid.size / 8)), count=grid.size) == 0
+        used = usage(good.reshape(grid.n_faces, *grid.face_shape))
+        faces = decode(reader, used, header["step"], drop_levels, np.dtype(header["dtype"]))
+
+        if isinstance(grid, SphereGrid):
+            grid = dataclasses.replace(grid, depth=grid.depth - drop_levels)
+        stack = FaceStack(grid)
+        options = {
+            key: _unspelled(header.get(key)) for key in ("beam", "frequency", "temperature_scale")
+        }
+        options["unit"] = u.Unit(header["unit"]) if "unit" in header else None
+        options["meta"] = copy.deepcopy(header.get("meta", {}) | self._other_meta)
+        if header["masked"]:
+            faces[~used[-1 - drop_levels]] = np.nan
+            options["mask"] = stack.unstack(~used[-1 - drop_levels])
+        if isinstance(grid, SphereGrid):
+            return map_on_grid(grid, stack.unstack(faces), **options)
+        wcs = header_wcs(fits.Header.fromstring("\n".join(header.get("wcs", [])), sep="\n"))
+        if wcs is not None and drop_levels:
+            wcs = binned_wcs(wcs, 2**drop_levels, (2**drop_levels - 1) / 2)
+        return FlatMap(faces[0], wcs=wcs, **options)
+
+    def write(self, path: Any, *, overwrite: bool = False) -> None:
+        """Write an ASDF file, with the map under the key ``map``; `read_map` opens it."""
+        from ..io._asdf_files import write_compressed
+
+        write_compressed(self, path, overwrite)
+
+    def __repr__(self) -> str:
+        return (
+            f"<CompressedMap {self._header['kind']}, {self._grid().size} pixels in {self.nbytes} bytes "
+            f"({self.ratio:.1f} times smaller), RMS error {self.rms_error:.3g}>"
+        )
