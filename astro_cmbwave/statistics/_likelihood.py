@@ -1,0 +1,229 @@
+"""The Gaussian likelihood of a map's wavelet coefficients."""
+
+from typing import Any
+
+import numpy as np
+from scipy import linalg, optimize, sparse
+from scipy.interpolate import CubicSpline
+
+from ..denoising._rules import Magnitudes, sure_threshold
+from ..maps._grid import SphereGrid
+from ..simulation._sky import observed_spectrum
+from ..wavelets._haar_tiles import HaarTile
+from ._dipole import templates, term_count
+from ._sums import Decomposition
+
+# A HEALPix sky at nside 32. Its matrices take 1.2 GB each.
+MOST_GOOD_PIXELS = 12_288
+
+
+def _transform_matrix(weights: np.ndarray, levels: int) -> tuple[sparse.csr_array, np.ndarray]:
+    """W, from the good pixels to the valid coefficients, and the row of the power table of each.
+
+    The approximation is scaled like the details, so that W N Wᵀ = I.
+    """
+    size, good = 4**levels, np.flatnonzero(weights)
+    # Only coarsest pixels with data matter, and transforming pixel k of each at once is safe.
+    blocks = np.unique(good // size)
+    packed = weights.reshape(-1, size)[blocks].ravel()
+    tile = HaarTile(levels)
+    tile.weigh(len(packed), packed, None)
+    details, valid = tile.new_details(), tile.new_details(bool)
+    column = (np.cumsum(packed > 0) - 1).reshape(-1, size)
+    counts = [len(blocks), *(level.size for level in details)]
+    block_of = np.concatenate([np.arange(count) // (count // len(blocks)) for count in counts])
+    entries = []
+    for k in np.unique(good % size):
+        means = tile.split((np.arange(len(packed)) % size == k).astype(float), details)
+        values = np.concatenate(
+            [means * np.sqrt(tile.coarse_weights), *(level.ravel() for level in details)]
+        )
+        rows = np.flatnonzero(values)
+        entries.append((values[rows], rows, column[block_of[rows], k]))
+    tile.mark_valid(valid)
+    kept = np.concatenate([np.ones(len(blocks), bool), *(level.ravel() for level in valid)])
+    values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+    matrix = sparse.csr_array((values, (rows, columns)), (len(kept), len(good)))
+    return matrix[kept], np.repeat(np.arange(levels + 1), counts)[kept]
+
+
+class WaveletLikelihood:
+    """The likelihood of a spectrum, given a small spherical map, in the Haar domain.
+
+    Call it with C_ell for ln L. With all the coefficients it equals the likelihood of the pixels
+    up to a constant. It costs O(N³), so maps with over 12,288 good pixels are refused.
+
+    Parameters
+    ----------
+    sky, levels, noise, gaps
+        As for `scale_power`. The noise must be known.
+    beam, pixel_window
+        As for `simulate_sky`.
+    marginalise
+        ``"monopole"`` or ``"dipole"`` (with the monopole), under a flat prior.
+    subset
+        For a reduced likelihood: a resolution, to keep the rows up to it; ``"thresholded"``, for
+        the approximation and the details that SureShrink keeps, which biases amplitudes high;
+        or a boolean for each of the full set of coefficients.
+
+    Attributes
+    ----------
+    coefficients : ndarray
+        The valid coefficients in use, coarse to fine, scaled to unit noise.
+    resolutions : ndarray
+        The resolution of each.
+
+    Examples
+    --------
+    >>> import astropy.units as u
+    >>> import numpy as np
+    >>> import astro_cmbwave as cw
+    >>> blank = cw.HealpixMap(np.zeros(768), unit="uK", beam=15 * u.deg)
+    >>> truth = cw.power_law_spectrum(18 * u.uK, lmax=20)
+    >>> sky = cw.simulate_sky(truth, like=blank, noise=20 * u.uK, rng=0)
+    >>> likelihood = cw.WaveletLikelihood(sky, marginalise="dipole")
+    >>> q, error = likelihood.fit_amplitude(cw.power_law_spectrum(1 * u.uK, lmax=20))
+    >>> bool(abs(q - 18) < 3 * error), likelihood(truth) > likelihood(4 * truth)
+    (True, True)
+    """
+
+    def __init__(
+        self,
+        sky: Any,
+        *,
+        levels: int = 3,
+        noise: Any = None,
+        gaps: str = "adapt",
+        beam: Any = None,
+        pixel_window: bool = False,
+        marginalise: str | None = None,
+        subset: Any = None,
+    ) -> None:
+        parts = Decomposition(sky, levels, noise, None, gaps, "WaveletLikelihood")
+        if not parts.has_noise:
+            raise ValueError(
+                "The likelihood needs the noise; pass noise=, or give the map an uncertainty."
+            )
+        count = sky.data.size - (0 if parts.bad is None else int(parts.bad.sum()))
+        if count > MOST_GOOD_PIXELS:
+            lower = sky.resolution - int(np.ceil(np.log(count / MOST_GOOD_PIXELS) / np.log(4)))
+            raise ValueError(
+                f"The likelihood costs O(N³) and takes at most {MOST_GOOD_PIXELS:,} good pixels, not {count:,}. "
+                f"Degrade the map with to_resolution({lower}) and pass pixel_window=True, or use null_test."
+            )
+        weights, grid = parts.nested_weights(), parts.sky._grid
+        good = np.flatnonzero(weights)
+        if not good.size:
+            raise ValueError("No good pixel is left; check the mask, or use gaps='adapt'.")
+        matrix, rows = _transform_matrix(weights, levels)
+        coefficients = matrix @ grid.to_nested(np.asarray(sky._values()))[good].astype(float)
+        kept = self._chosen(subset, coefficients, parts.resolutions[rows])
+        self.coefficients, self.resolutions = coefficients[kept], parts.resolutions[rows[kept]]
+        self._matrix, self._sky = matrix[kept], sky
+        self._smoothing = {"beam": beam, "pixel_window": pixel_window}
+        self._vectors = grid.face_to_vectors(*SphereGrid.unravel(grid, good))
+        nuisance = self._matrix @ templates(self._vectors, term_count(marginalise))
+        self._nuisance = linalg.orth(nuisance) if nuisance.size else nuisance
+
+    @staticmethod
+    def _chosen(subset: Any, coefficients: np.ndarray, resolutions: np.ndarray) -> np.ndarray:
+        kept = np.ones(len(coefficients), bool)
+        if isinstance(subset, str) and subset == "thresholded":
+            for resolution in np.unique(resolutions)[1:]:
+                level = coefficients[resolutions == resolution]
+                kept[resolutions == resolution] = abs(level) > sure_threshold(Magnitudes.of(level))
+        elif isinstance(subset, int | np.integer):
+            kept = resolutions <= subset
+        elif subset is not None:
+            kept = np.asarray(subset)
+        if kept.dtype != bool or kept.shape != coefficients.shape or not kept.any():
+            raise ValueError(
+                f"subset must be a resolution from {resolutions[0]}, 'thresholded', or "
+                f"{len(coefficients)} booleans of which some are True."
+            )
+        return kept
+
+    def _signal(self, cl: Any) -> np.ndarray:
+        """W C Wᵀ, where C is the correlation function between the pixels."""
+        power = observed_spectrum(cl, self._sky, **self._smoothing)
+        nodes = np.linspace(0, np.pi, min(256 * len(power), 2**17) + 1)
+        terms = (2 * np.arange(len(power)) + 1) * power / (4 * np.pi)
+        correlation = CubicSpline(
+            nodes, np.polynomial.legendre.legval(np.cos(nodes), terms), bc_type="clamped"
+        )
+        half = np.empty((self._matrix.shape[0], len(self._vectors)))
+        for start in range(0, len(self._vectors), 512):
+            cosines = self._vectors @ self._vectors[start : start + 512].T
+            half[:, start : start + 512] = self._matrix @ correlation(
+                np.arccos(cosines.clip(-1, 1))
+            )
+        return self._matrix @ half.T
+
+    def covariance(self, cl: Any) -> np.ndarray:
+        """Σ = W (C + N) Wᵀ, the covariance of `coefficients`; for pure noise, the identity."""
+        covariance = self._signal(cl)
+        covariance[np.diag_indices_from(covariance)] += 1
+        return covariance
+
+    def whitening(self, cl: Any) -> np.ndarray:
+        """The symmetric Δ = Σ^(-1/2), which makes the coefficients independent and N(0, 1)."""
+        values, vectors = linalg.eigh(self.covariance(cl), overwrite_a=True)
+        return vectors / np.sqrt(values) @ vectors.T
+
+    def __call__(self, cl: Any) -> float:
+        """ln L = -(γᵀ Σ⁻¹ γ + ln |2π Σ|) / 2, integrated over what is marginalised."""
+        root = linalg.cholesky(self.covariance(cl), lower=True, overwrite_a=True)
+        white = linalg.solve_triangular(
+            root, np.column_stack([self._nuisance, self.coefficients]), lower=True
+        )
+        return _log_likelihood(white, 2 * np.log(np.diag(root)).sum())
+
+    def fit_amplitude(self, cl: Any) -> tuple[float, float]:
+        """The likeliest A for the spectrum A² C_ell, and half the range where ln L is within 1/2.
+
+        With ``power_law_spectrum(1 * u.uK, ...)``, A is the quadrupole Q in µK.
+        """
+        strengths, vectors = linalg.eigh(self._signal(cl), overwrite_a=True)
+        if not strengths[-1] > 0:
+            raise ValueError(
+                "The spectrum puts no power in these coefficients; check it and the beam."
+            )
+        strengths, modes = (
+            np.maximum(strengths, 0),
+            vectors.T @ np.column_stack([self._nuisance, self.coefficients]),
+        )
+
+        def value(amplitude: float) -> float:
+            variances = 1 + amplitude**2 * strengths
+            return _log_likelihood(modes / np.sqrt(variances)[:, None], np.log(variances).sum())
+
+        trials = np.concatenate([[0], np.geomspace(1e-3, 1e7, 201) / np.sqrt(strengths[-1])])
+        values = np.array([value(trial) for trial in trials])
+        near = trials[np.clip(np.argmax(values) + np.array([-1, 1]), 0, len(trials) - 1)]
+        best = optimize.minimize_scalar(
+            lambda a: -value(a), bounds=near, options={"xatol": 1e-8 * near[1]}
+        ).x
+        level = value(best) - 0.5
+        if values[-1] >= level:
+            raise ValueError(
+                "These coefficients set no limit on the amplitude; keep more, or check the units."
+            )
+        low = (
+            0.0
+            if values[0] >= level
+            else optimize.brentq(lambda a: value(a) - level, 0, best, xtol=1e-9 * best)
+        )
+        high = optimize.brentq(lambda a: value(a) - level, best, trials[-1], xtol=1e-9 * near[1])
+        return float(best), float(high - low) / 2
+
+    def __repr__(self) -> str:
+        return f"<WaveletLikelihood of {len(self.coefficients)} coefficients from {self._sky!r}>"
+
+
+def _log_likelihood(white: np.ndarray, log_determinant: float) -> float:
+    """From whitened columns: the templates to marginalise, and last the data."""
+    diagonal = abs(np.diag(np.linalg.qr(white, mode="r")))
+    nuisance = white.shape[1] - 1
+    misfit = diagonal[nuisance:].sum() ** 2
+    constant = (len(white) - nuisance) * np.log(2 * np.pi)
+    return float(-(misfit + log_determinant + 2 * np.log(diagonal[:nuisance]).sum() + constant) / 2)
