@@ -1,0 +1,16 @@
+"""Point sources: finding, measuring, matching and removing them."""
+
+from ._completeness import completeness
+from ._crossmatch import CrossMatch, crossmatch
+from ._finder import WaveletSourceFinder
+from ._remove import remove_sources
+from ._table import SourceFlags
+
+__all__ = [
+    "CrossMatch",
+    "SourceFlags",
+    "WaveletSourceFinder",
+    "completeness",
+    "crossmatch",
+    "remove_sources",
+]

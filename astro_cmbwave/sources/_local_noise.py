@@ -1,0 +1,74 @@
+"""The robust, local noise of a filtered tile."""
+
+import numpy as np
+
+from ._band_kernels import binned_power, refine_variance, tent_sum
+
+# Half-widths of the windows in bins, wide to narrow. Each corrects the last only where the data
+# demand it, so even noise is measured from the whole tile and a change is still followed.
+_REACHES = (16, 8, 4, 2)
+_CUT, _NARROW_CUT = 2.5, 4.0
+
+
+def binned(image: np.ndarray, usable: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    power, weight = np.empty((2, *(max(-(-n // size), 2) for n in image.shape)))
+    binned_power(image, usable, size, power, weight)
+    return power, weight
+
+
+def _robust_mean(power: np.ndarray, weight: np.ndarray, scatter: float) -> float:
+    level = float(np.median(power[weight > 0]))
+    for _ in range(3):
+        level = float(np.sum(weight * np.minimum(power, level * (1 + 4 * scatter))) / weight.sum())
+    return level
+
+
+def _pattern(
+    power: np.ndarray, weight: np.ndarray, pixel_variance: np.ndarray, scatter: float
+) -> np.ndarray:
+    """The likeliest mix of an even background and noise that follows the uncertainty map."""
+    relative = pixel_variance / np.median(pixel_variance[weight > 0])
+    best, least = np.ones_like(power), np.inf
+    for share in 0.0, 0.2, 0.4, 0.6, 0.8, 0.9, 0.97, 1.0:
+        pattern = 1 - share + share * relative
+        variance = pattern * max(_robust_mean(power / pattern, weight, scatter), 1e-30)
+        ratio, ceiling = power / variance, 1 + 4 * scatter
+        # A Gaussian's likelihood, made to grow only slowly with outliers.
+        misfit = np.minimum(ratio, ceiling) + ceiling * np.log(np.maximum(ratio / ceiling, 1))
+        cost = np.sum(weight * (misfit + np.log(variance)))
+        if cost < least:
+            best, least = pattern, cost
+    return best
+
+
+def local_noise(
+    image: np.ndarray,
+    usable: np.ndarray,
+    size: int,
+    correlated_cells: float,
+    pixel_variance: np.ndarray | None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """σ of ``image`` in bins of ``size`` cells a side, and the same without its narrow peaks.
+
+    ``correlated_cells`` is the area of one independent sample, and ``pixel_variance`` the
+    uncertainty map squared, in the same bins.
+    """
+    power, weight = binned(image, usable, size)
+    scatter = np.sqrt(2 * correlated_cells / (size**2 + correlated_cells / 2))
+    variance = (
+        np.ones_like(power)
+        if pixel_variance is None
+        else _pattern(power, weight, pixel_variance, scatter)
+    )
+    variance *= max(_robust_mean(power / variance, weight, scatter), 1e-30)
+    for reach in _REACHES:
+        if reach < max(power.shape) / 2 or reach == _REACHES[-1]:
+            support = tent_sum(weight, reach)
+            refine_variance(variance, power, weight, support, reach, scatter, _CUT, True)
+    # Each step is capped for robustness, so a bright Galaxy takes several to climb.
+    broad, narrow = np.sqrt(variance), tent_sum(weight, 1)
+    for _ in range(12):
+        if refine_variance(variance, power, weight, narrow, 1, scatter, _NARROW_CUT, False) < 0.2:
+            break
+        refine_variance(variance, power, weight, support, _REACHES[-1], scatter, _CUT, True)
+    return np.sqrt(variance), broad

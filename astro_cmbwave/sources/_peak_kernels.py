@@ -1,0 +1,383 @@
+"""Compiled loops that take sources out of a filtered tile, one by one.
+
+A source is a row (x, y, flux). The *response* is the filtered image of a source of flux 1, so
+the filtered tile reads as the flux of a source at each place.
+"""
+
+import math
+
+import numpy as np
+
+from .._jit import inline, kernel
+
+_HALF = 6
+_PHASES = 512
+_OFFSETS = np.arange(1 - _HALF, _HALF + 1) - np.arange(_PHASES + 2)[:, None] / _PHASES
+_SINC = np.sinc(_OFFSETS) * np.i0(6.5 * np.sqrt(np.maximum(1 - (_OFFSETS / _HALF) ** 2, 0)))
+_SINC /= _SINC.sum(axis=1, keepdims=True)
+# Cells that interpolation needs on each side of a point, with room to move.
+RIM = _HALF + 2
+
+# In FWHM: the least distance of two sources of one sign and of opposite signs, the distance
+# within which they are fitted together, and how far a source's misfit is looked for.
+_LEAST_APART, _OPPOSITE_APART, _GROUP, _RING_REACH = 0.5, 1.5, 2.0, 4.0
+_RING_POINTS = 16
+_CLEAR = 5.0
+
+
+@inline
+def _taps(position: float, out: np.ndarray) -> int:
+    """Fill in windowed-sinc weights; returns the first cell that they apply to."""
+    whole = math.floor(position)
+    phase = (position - whole) * _PHASES
+    row = int(phase)
+    for k in range(2 * _HALF):
+        out[k] = _SINC[row, k] + (phase - row) * (_SINC[row + 1, k] - _SINC[row, k])
+    return int(whole) + 1 - _HALF
+
+
+@inline
+def _inside(image: np.ndarray, x: float, y: float) -> bool:
+    return RIM - 1 <= x <= image.shape[1] - RIM and RIM - 1 <= y <= image.shape[0] - RIM
+
+
+@kernel
+def value_at(image: np.ndarray, x: float, y: float) -> float:
+    """The band-limited image between its cells; 0 too near the edge."""
+    if not _inside(image, x, y):
+        return 0.0
+    taps = np.empty((2, 2 * _HALF))
+    x0, y0 = _taps(x, taps[0]), _taps(y, taps[1])
+    total = 0.0
+    for j in range(2 * _HALF):
+        row, line = image[y0 + j, x0 : x0 + 2 * _HALF], 0.0
+        for i in range(2 * _HALF):
+            line += taps[0, i] * row[i]
+        total += taps[1, j] * line
+    return total
+
+
+@kernel
+def values_at(image: np.ndarray, x: np.ndarray, y: np.ndarray, out: np.ndarray) -> None:
+    for k in range(out.size):
+        out[k] = value_at(image, x[k], y[k])
+
+
+@kernel
+def add_source(image: np.ndarray, stamp: np.ndarray, x: float, y: float, flux: float) -> None:
+    """Add ``flux`` times a stamp, which is centred and has a rim of zeros, at (x, y)."""
+    centre = len(stamp) // 2
+    radius = centre - RIM
+    x0, y0 = max(round(x) - radius, 0), max(round(y) - radius, 0)
+    columns = min(round(x) + radius + 1, image.shape[1]) - x0
+    rows = min(round(y) + radius + 1, image.shape[0]) - y0
+    taps = np.empty((2, 2 * _HALF), np.float32)
+    i0, j0 = _taps(centre + x0 - x, taps[0]), _taps(centre + y0 - y, taps[1])
+    shifted = np.zeros((rows + 2 * _HALF - 1, columns), np.float32)
+    for j in range(len(shifted)):
+        out = shifted[j]
+        for k in range(2 * _HALF):
+            weight, row = taps[0, k], stamp[j0 + j, i0 + k : i0 + k + columns]
+            for i in range(columns):
+                out[i] += weight * row[i]
+    for j in range(rows):
+        out = image[y0 + j, x0 : x0 + columns]
+        for k in range(2 * _HALF):
+            weight, row = np.float32(flux * taps[1, k]), shifted[j + k]
+            for i in range(columns):
+                out[i] += weight * row[i]
+
+
+@inline
+def _climb(
+    image: np.ndarray, x: float, y: float, sign: float, fwhm: float
+) -> tuple[float, float, float]:
+    """The nearest peak of ``sign * image``, by Newton's method, and the image's value there."""
+    h = 0.05 * fwhm
+    for _ in range(8):
+        here = sign * value_at(image, x, y)
+        east, west = sign * value_at(image, x + h, y), sign * value_at(image, x - h, y)
+        north, south = sign * value_at(image, x, y + h), sign * value_at(image, x, y - h)
+        gx, gy = (east - west) / 2, (north - south) / 2
+        xx, yy = 2 * here - east - west, 2 * here - north - south
+        xy = east + north - here - sign * value_at(image, x + h, y + h)
+        determinant = xx * yy - xy * xy
+        if xx > 0 and determinant > 0:
+            dx, dy = (yy * gx - xy * gy) / determinant, (xx * gy - xy * gx) / determinant
+        else:
+            dx, dy = 2 * np.sign(gx), 2 * np.sign(gy)
+        length = math.hypot(dx, dy)
+        scale = h * min(1.0, 4 / length) if length > 0 else 0.0
+        if not _inside(image, x + scale * dx, y + scale * dy):
+            break
+        x, y = x + scale * dx, y + scale * dy
+        if length < 0.1:
+            break
+    return x, y, value_at(image, x, y)
+
+
+@inline
+def _refit(residual: np.ndarray, response: np.ndarray, source: np.ndarray, fwhm: float) -> float:
+    """Fit one source again with the others held still; returns about how much that changed."""
+    x, y, flux = source[0], source[1], source[2]
+    add_source(residual, response, x, y, flux)
+    source[0], source[1], source[2] = _climb(residual, x, y, np.sign(flux), fwhm)
+    if source[2] * flux <= 0:
+        source[2] = 0.0
+    add_source(residual, response, source[0], source[1], -source[2])
+    return abs(source[2] - flux) + 2 * abs(flux) * math.hypot(source[0] - x, source[1] - y) / fwhm
+
+
+@inline
+def _ring(residual: np.ndarray, x: float, y: float, radius: float) -> np.ndarray:
+    values = np.empty(_RING_POINTS)
+    for k in range(_RING_POINTS):
+        angle = 2 * math.pi * k / _RING_POINTS
+        values[k] = value_at(residual, x + radius * math.cos(angle), y + radius * math.sin(angle))
+    return values
+
+
+@kernel
+def noise_at(noise: np.ndarray, bin_size: int, x: float, y: float) -> float:
+    """The binned noise map, interpolated linearly."""
+    u = min(max((x + 0.5) / bin_size - 0.5, 0.0), noise.shape[1] - 1.001)
+    v = min(max((y + 0.5) / bin_size - 0.5, 0.0), noise.shape[0] - 1.001)
+    i, j = int(u), int(v)
+    low = noise[j, i] + (u - i) * (noise[j, i + 1] - noise[j, i])
+    high = noise[j + 1, i] + (u - i) * (noise[j + 1, i + 1] - noise[j + 1, i])
+    return low + (v - j) * (high - low)
+
+
+@kernel
+def error_of(
+    residual: np.ndarray, sources: np.ndarray, source: np.ndarray, scene: tuple, rings: bool
+) -> float:
+    """A source's error: the local noise, and what brighter neighbours may have left behind.
+
+    Of each neighbour we distrust a fixed share, and also whatever its fit leaves all round it at
+    this source's distance. That is what keeps rings and sidelobes out.
+    """
+    noise, bin_size, distrust, fwhm = scene
+    sigma = noise_at(noise, bin_size, source[0], source[1])
+    variance = sigma**2
+    for k in range(len(sources)):
+        if abs(sources[k, 2]) <= abs(source[2]):
+            continue
+        squared = (sources[k, 0] - source[0]) ** 2 + (sources[k, 1] - source[1]) ** 2
+        if squared >= len(distrust) ** 2:
+            continue
+        distance = math.sqrt(squared)
+        variance += (distrust[int(distance)] * sources[k, 2]) ** 2
+        if rings and distance < _RING_REACH * fwhm:
+            ring = _ring(residual, sources[k, 0], sources[k, 1], distance)
+            variance += max(np.sum(ring * ring) / _RING_POINTS - 2 * sigma**2, 0.0)
+    return math.sqrt(variance)
+
+
+@inline
+def _crowded(sources: np.ndarray, source: np.ndarray, fwhm: float) -> bool:
+    """Whether a brighter source is too close for this one to be told from it."""
+    for k in range(len(sources)):
+        if abs(sources[k, 2]) > abs(source[2]):
+            least = _LEAST_APART if sources[k, 2] * source[2] > 0 else _OPPOSITE_APART
+            if (sources[k, 0] - source[0]) ** 2 + (sources[k, 1] - source[1]) ** 2 < (
+                least * fwhm
+            ) ** 2:
+                return True
+    return False
+
+
+@inline
+def _holds_up(
+    residual: np.ndarray, sources: np.ndarray, source: np.ndarray, scene: tuple, threshold: float
+) -> bool:
+    """However low the threshold, a source must stand well clear of its neighbours' misfit."""
+    error, sigma = (
+        error_of(residual, sources, source, scene, True),
+        noise_at(scene[0], scene[1], source[0], source[1]),
+    )
+    return abs(source[2]) >= max(
+        threshold * error, _CLEAR * math.sqrt(max(error**2 - sigma**2, 0.0))
+    )
+
+
+@kernel
+def _try_source(
+    residual: np.ndarray,
+    response: np.ndarray,
+    sources: np.ndarray,
+    scene: tuple,
+    threshold: float,
+    jointly: bool,
+) -> bool:
+    """Fit the last source, perhaps with its neighbours, and undo that unless it holds up."""
+    noise, bin_size, _, fwhm = scene
+    new = sources[-1]
+    first = 0 if jointly else len(sources) - 1
+    group = [
+        k
+        for k in range(first, len(sources))
+        if (sources[k, 0] - new[0]) ** 2 + (sources[k, 1] - new[1]) ** 2 < (_GROUP * fwhm) ** 2
+    ]
+    before = sources.copy() if len(group) > 1 else sources
+    add_source(residual, response, new[0], new[1], -new[2])
+    tolerance = 0.02 * noise_at(noise, bin_size, new[0], new[1]) + 3e-4 * abs(new[2])
+    for _ in range(60 if len(group) > 1 else 0):
+        change = 0.0
+        for k in group:
+            if sources[k, 2] != 0:
+                change = max(change, _refit(residual, response, sources[k], fwhm))
+        if change < tolerance:
+            break
+    sound = True
+    for k in group:
+        if sources[k, 2] != 0 and _crowded(sources, sources[k], fwhm):
+            sound = False
+        # The fit may have swapped roles, so each member must hold up, not only the new one.
+        if k == group[-1] or abs(sources[k, 2]) < abs(new[2]):
+            sound = sound and _holds_up(residual, sources, sources[k], scene, threshold)
+    if not sound:
+        for k in group:
+            add_source(residual, response, sources[k, 0], sources[k, 1], sources[k, 2])
+            if k != group[-1]:
+                sources[k, 0], sources[k, 1], sources[k, 2] = (
+                    before[k, 0],
+                    before[k, 1],
+                    before[k, 2],
+                )
+                add_source(residual, response, sources[k, 0], sources[k, 1], -sources[k, 2])
+    return sound
+
+
+@kernel
+def find_peaks(
+    residual: np.ndarray,
+    closed: np.ndarray,
+    noise: np.ndarray,
+    bin_size: int,
+    threshold: float,
+    sign: int,
+    out: np.ndarray,
+) -> int:
+    """List as (x, y, value) the open cells that are extrema and may reach the threshold."""
+    count = 0
+    limits = np.empty(residual.shape[1], np.float32)
+    for y in range(RIM, residual.shape[0] - RIM):
+        if y == RIM or y % bin_size == 0:
+            for b in range(noise.shape[1]):  # a peak between cells is higher than they are
+                limits[b * bin_size : (b + 1) * bin_size] = (
+                    0.7 * threshold * noise[y // bin_size, b]
+                )
+        row, high = residual[y], 0
+        for x in range(len(row)):
+            high += abs(row[x]) > limits[x]
+        for x in range(RIM, len(row) - RIM if high else 0):
+            value = row[x]
+            if abs(value) <= limits[x] or value * sign < 0 or closed[y, x] or count == len(out):
+                continue
+            highest = True
+            for j in range(y - 1, y + 2):
+                for i in range(x - 1, x + 2):
+                    highest &= (value - residual[j, i]) * value >= 0
+            if highest:
+                out[count, 0], out[count, 1], out[count, 2] = x, y, value
+                count += 1
+    return count
+
+
+@kernel
+def extract(
+    residual: np.ndarray,
+    response: np.ndarray,
+    closed: np.ndarray,
+    peaks: np.ndarray,
+    sources: np.ndarray,
+    count: int,
+    scene: tuple,
+    threshold: float,
+    jointly: bool,
+) -> int:
+    """Turn peaks, brightest first, into sources after the first ``count``; returns the new count."""
+    noise, bin_size, _, fwhm = scene
+    for k in range(len(peaks)):
+        i, j, value = int(peaks[k, 0]), int(peaks[k, 1]), peaks[k, 2]
+        # A peak that has changed much was a brighter source's ring, or has moved.
+        if count == len(sources) or abs(residual[j, i] - value) > 0.3 * abs(value):
+            continue
+        new = sources[count]
+        rise = 0.0  # by parabolas, which is enough to spare most peaks the climb
+        for before, after in (
+            (residual[j, i - 1], residual[j, i + 1]),
+            (residual[j - 1, i], residual[j + 1, i]),
+        ):
+            rise += (after - before) ** 2 / (8 * abs(2 * value - before - after) + 1e-30)
+        if 1.1 * (abs(residual[j, i]) + rise) < threshold * noise_at(
+            noise, bin_size, float(i), float(j)
+        ):
+            continue
+        new[0], new[1], new[2] = _climb(residual, float(i), float(j), np.sign(value), fwhm)
+        if abs(new[2]) < threshold * error_of(residual, sources[:count], new, scene, False):
+            continue
+        if not _crowded(sources[:count], new, fwhm) and _try_source(
+            residual, response, sources[: count + 1], scene, threshold, jointly
+        ):
+            count += 1
+        else:
+            closed[j, i] = True
+    return count
+
+
+@kernel
+def polish(
+    residual: np.ndarray, response: np.ndarray, sources: np.ndarray, scene: tuple, threshold: float
+) -> float:
+    """Refit every source, zeroing those that no longer hold up; returns the most change in σ."""
+    noise, bin_size, _, fwhm = scene
+    most = 0.0
+    for k in range(len(sources)):
+        source = sources[k]
+        if source[2] == 0:
+            continue
+        sigma = noise_at(noise, bin_size, source[0], source[1])
+        most = max(
+            most, _refit(residual, response, source, fwhm) / (sigma + 0.003 * abs(source[2]))
+        )
+        if _crowded(sources, source, fwhm) or abs(source[2]) < threshold * error_of(
+            residual, sources, source, scene, False
+        ):
+            add_source(residual, response, source[0], source[1], source[2])
+            source[2] = 0.0
+    return most
+
+
+@kernel
+def describe(
+    residual: np.ndarray,
+    response: np.ndarray,
+    gaps: np.ndarray,
+    sources: np.ndarray,
+    points: np.ndarray,
+    scene: tuple,
+    out: np.ndarray,
+) -> None:
+    """For each point (x, y, flux): local noise, error, share of its response on data, distance
+    to the nearest other source, and the mean residual on a circle of 0.75 FWHM."""
+    noise, bin_size, _, fwhm = scene
+    centre, reach = len(response) // 2, int(1.5 * fwhm + 1)
+    for n in range(len(points)):
+        x, y = points[n, 0], points[n, 1]
+        total = covered = 0.0
+        for j in range(max(round(y) - reach, 0), min(round(y) + reach + 1, gaps.shape[0])):
+            for i in range(max(round(x) - reach, 0), min(round(x) + reach + 1, gaps.shape[1])):
+                weight = response[centre + j - round(y), centre + i - round(x)] ** 2
+                total += weight
+                covered += 0.0 if gaps[j, i] else weight
+        nearest = np.inf
+        for k in range(len(sources)):
+            squared = (sources[k, 0] - x) ** 2 + (sources[k, 1] - y) ** 2
+            if squared > 0:
+                nearest = min(nearest, squared)
+        out[n, 0] = noise_at(noise, bin_size, x, y)
+        out[n, 1] = error_of(residual, sources, points[n], scene, True)
+        out[n, 2], out[n, 3] = covered / total, math.sqrt(nearest)
+        out[n, 4] = np.sum(_ring(residual, x, y, 0.75 * fwhm)) / _RING_POINTS

@@ -1,0 +1,135 @@
+"""Taking sources out of a map."""
+
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
+
+from ..maps import SkyMap
+from ..maps._arrays import either
+from ..maps._grid import Grid
+from ..maps._inputs import as_map, like_input
+from ..maps._optics import Optics, width_in_pixels
+from ..maps._units import angle_in_radians
+from ..simulation._sources import pixels_near, source_image
+
+
+def _neighbours(grid: Grid, index: np.ndarray) -> np.ndarray:
+    """The four pixels that share a side with each, across seams too; -1 off an image."""
+    face, x, y = grid.unravel(index)
+    centres, sides = grid.face_to_vectors(face, x, y), grid.pixel_sides(face, x, y)
+    points = np.concatenate([centres + sides, centres - sides])
+    known = np.isfinite(points).all(axis=-1)
+    return np.where(known, grid.nearest(np.where(known[..., None], points, centres)), -1)
+
+
+def _inpainted(sky: SkyMap, grid: Grid, holes: np.ndarray) -> np.ndarray:
+    """The values with each hole replaced by the solution of Laplace's equation across it."""
+    values, bad = sky._values().ravel().copy(), sky._bad().ravel()
+    index = np.flatnonzero(holes & ~bad)
+    if not index.size:
+        return values
+    around = _neighbours(grid, index)
+    usable = (around >= 0) & ~bad[around]
+    free = usable & holes[around]
+    rim = usable & ~free
+    row = np.broadcast_to(np.arange(len(index)), around.shape)
+    links = sparse.csc_array(
+        (np.ones(free.sum()), (row[free], np.searchsorted(index, around[free]))), (len(index),) * 2
+    )
+    # A faint pull to the mean of the rims settles any hole that gaps cut off from the sky.
+    level = values[around[rim]].mean(dtype=float) if rim.any() else 0.0
+    matrix = sparse.diags_array(usable.sum(axis=0) + 1e-9, format="csc") - links
+    values[index] = level + spsolve(matrix, np.where(rim, values[around] - level, 0).sum(axis=0))
+    return values
+
+
+def _radii(sources: Any, radius: Any, optics: Optics) -> Any:
+    if radius is not None:
+        pixels = width_in_pixels(radius) if np.ndim(radius) == 0 else None
+        if pixels is None and not optics.on_sky:
+            raise ValueError(
+                "The image has no celestial WCS; give the radius as a number of pixels."
+            )
+        return (
+            angle_in_radians(radius, "radius")
+            if pixels is None
+            else pixels * optics.grid.pixel_size
+        )
+    snr = np.abs(sources["snr"]) if "snr" in getattr(sources, "colnames", ()) else 0.0
+    # Out to where a Gaussian falls to a fifth of its own error.
+    falls = np.sqrt(np.log2(np.maximum(5 * np.nan_to_num(np.asarray(snr)), 1)) / 4)
+    return optics.fwhm * np.maximum(falls, 1.5)
+
+
+def remove_sources(
+    sky: Any, sources: Any, *, method: str = "mask", radius: Any = None, fwhm: Any = None
+) -> Any:
+    """A map without its point sources.
+
+    Parameters
+    ----------
+    sky
+        A map or any image.
+    sources
+        A source table, or None for no change. For masking and inpainting, also a SkyCoord, a
+        catalogue or its path.
+    method
+        ``"mask"`` masks a disc round each (with NaN, for an array that has no mask).
+        ``"subtract"`` takes away the beam times ``flux``, or ``flux_density`` if the table has
+        only that. ``"inpaint"`` fills the discs smoothly from their rims, with no noise.
+    radius
+        Of the discs: an angle, one for each source, or a number of pixels. By default 1.5 FWHM,
+        and more for bright sources.
+    fwhm
+        The beam; by default the one that the table was found with, or else the map's.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import astro_cmbwave as cw
+    >>> noise = np.random.default_rng(0).normal(size=(200, 200))
+    >>> image = cw.add_sources(noise, [(60.3, 120.6)], 3000, fwhm=4)
+    >>> table = cw.WaveletSourceFinder(fwhm=4)(image)
+    >>> bool(abs(cw.remove_sources(image, table, method="subtract") - noise).max() < 1)
+    True
+    """
+    if method not in ("mask", "subtract", "inpaint"):
+        raise ValueError(f"method must be 'mask', 'subtract' or 'inpaint', not {method!r}.")
+    original = as_map(sky).compute()
+    values, mask = original._values().copy(), original.mask
+    if sources is not None:
+        meta = getattr(sources, "meta", {})
+        fwhm = meta.get("fwhm") if fwhm is None else fwhm
+        optics = Optics.of(
+            original,
+            fwhm,
+            meta.get("pixel_window"),
+            required=method == "subtract" or radius is None,
+        )
+        vectors = optics.locate(sources)
+        if method == "subtract":
+            name = next(
+                (n for n in ("flux", "flux_density") if n in getattr(sources, "colnames", ())), None
+            )
+            if name is None:
+                raise ValueError(
+                    "Subtracting needs a table with a flux column; get one from the finder's measure()."
+                )
+            flux = u.Quantity(sources[name]) if sources[name].unit else np.asarray(sources[name])
+            known = np.isfinite(flux)
+            values -= source_image(original, optics, vectors[known], flux[known])
+        else:
+            holes = np.zeros(values.size, bool)
+            for _, index, _ in pixels_near(optics.grid, vectors, _radii(sources, radius, optics)):
+                holes[index] = True
+            if method == "inpaint":
+                values = _inpainted(original, optics.grid, holes).reshape(original.shape)
+            else:
+                mask = either(mask, holes.reshape(original.shape))
+                if isinstance(sky, np.ndarray) and not hasattr(sky, "mask"):
+                    values[mask] = np.nan
+    mask = None if mask is None else mask.copy()
+    return like_input(original._replace(values, mask=mask, uncertainty=original.uncertainty), sky)
