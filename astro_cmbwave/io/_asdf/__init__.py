@@ -1,0 +1,1 @@
+"""The ASDF extension. asdf imports it in every program, so converters import lazily."""
