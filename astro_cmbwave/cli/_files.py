@@ -1,0 +1,131 @@
+"""The files that a command reads and writes."""
+
+import argparse
+import contextlib
+from collections.abc import Callable, Mapping
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._exceptions import FileFormatError
+from ..io import read_map
+from ..io._files import atomic, checked_target, existing_file, format_of
+from ..maps import SkyMap
+from ._parser import UsageError, quantity
+
+FIGURE_FORMATS = {".png": "png", ".pdf": "pdf", ".svg": "svg"}
+# Larger files are read lazily where they can be.
+_MOST_EAGER_BYTES = 10**9
+_PASSED_ON = (
+    "field",
+    "hdu",
+    "frame",
+    "order",
+    "nside",
+    "unit",
+    "mask",
+    "sigma0",
+    "inverse_variance",
+)
+
+
+def _beam(text: str) -> Any:
+    if not Path(text).is_file():
+        return quantity(text)
+    try:
+        table = np.loadtxt(text, ndmin=2)
+    except ValueError:
+        table = np.empty((0, 0))
+    if not table.size or (
+        table.shape[1] > 1 and not np.array_equal(table[:, 0], np.arange(len(table)))
+    ):
+        raise UsageError(
+            f"{text} is no beam: it needs one column of b_ell, or ell from 0 and then b_ell."
+        )
+    return table[:, min(table.shape[1] - 1, 1)]
+
+
+def _for_each(text: str | None, parse: Callable[[str], Any], count: int) -> list[Any]:
+    values = (
+        [None]
+        if text is None
+        else [parse(part) for part in (text.split(",") if count > 1 else [text])]
+    )
+    if len(values) not in (1, count):
+        raise UsageError(
+            f"{text!r} has {len(values)} values for {count} maps; give one, or one for each."
+        )
+    return values * (count // len(values))
+
+
+def _read(path: str, lazy: bool, **options: Any) -> SkyMap:
+    if not lazy and existing_file(path).stat().st_size > _MOST_EAGER_BYTES and find_spec("dask"):
+        with contextlib.suppress(FileFormatError):
+            return read_map(path, lazy=True, **options)
+    return read_map(path, lazy=lazy, **options)
+
+
+def read_maps(args: argparse.Namespace) -> list[SkyMap]:
+    paths = args.map if isinstance(args.map, list) else [args.map]
+    options = {name: getattr(args, name) for name in _PASSED_ON}
+    beams, frequencies = (
+        _for_each(args.beam, _beam, len(paths)),
+        _for_each(args.frequency, quantity, len(paths)),
+    )
+    lazy = args.lazy or args.scheduler is not None
+    maps = [
+        _read(path, lazy, beam=beam, frequency=frequency, **options)
+        for path, beam, frequency in zip(paths, beams, frequencies, strict=True)
+    ]
+    return (
+        maps if args.galactic_cut is None else [sky.mask_galaxy(args.galactic_cut) for sky in maps]
+    )
+
+
+def noise_options(args: argparse.Namespace, sky: SkyMap) -> dict[str, Any]:
+    """The noise as the library takes it. Its files are read as the map's was."""
+
+    def companion(path: str) -> SkyMap:
+        return _read(
+            path, args.lazy, frame=getattr(sky, "frame", None), order=args.order, unit=args.unit
+        )
+
+    options = {}
+    if args.noise is not None:
+        options["noise"] = (
+            companion(args.noise)
+            if Path(args.noise).suffix[1:2].isalpha()
+            else quantity(args.noise)
+        )
+    if getattr(args, "half_difference", None):
+        options["half_difference"] = companion(args.half_difference)
+    if getattr(args, "noise_cl", None):
+        options["noise_cl"] = args.noise_cl
+    return options
+
+
+def check_outputs(args: argparse.Namespace, formats: Mapping[str, str]) -> None:
+    """Refuse bad names before any work is done."""
+    for path, known in (
+        (getattr(args, "output", None), formats),
+        (getattr(args, "plot", None), FIGURE_FORMATS),
+    ):
+        if path is not None:
+            format_of(path, known)
+            checked_target(path, args.overwrite)
+
+
+def write_figure(path: str | None, overwrite: bool, make: Callable[[Any], Any]) -> None:
+    """``make(plotting)`` draws the figure, if one was asked for."""
+    if path is None:
+        return
+    from .. import plotting
+    from ..plotting._files import save_figure, use_no_screen
+
+    use_no_screen()
+    axes = make(plotting)
+    with atomic(path, overwrite) as scratch:
+        save_figure(axes, scratch, format_of(path, FIGURE_FORMATS))
+    print(f"Wrote {path}")

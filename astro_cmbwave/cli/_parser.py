@@ -1,0 +1,195 @@
+"""The command line's arguments."""
+
+import argparse
+import re
+from typing import Any, NoReturn
+
+from .. import __version__
+
+
+class UsageError(Exception):
+    """The arguments make no sense."""
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation that works today would break when a later version adds a flag.
+        super().__init__(allow_abbrev=False, **options)
+
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"{message}; see '{self.prog} --help'")
+
+
+def quantity(text: str) -> Any:
+    """A number with its unit, as in 30arcmin or 20uK_CMB; or a bare number."""
+    from ..maps._units import parse_unit
+
+    parts = re.fullmatch(r"\s*([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)\s*(.*)", text)
+    try:
+        unit = parse_unit(parts[2])[0] if parts else None
+    except ValueError:
+        parts = None
+    if parts is None:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is no number with a unit, such as 30arcmin or 22.8GHz"
+        )
+    return float(parts[1]) if unit is None else float(parts[1]) * unit
+
+
+def _number_or_name(text: str) -> int | str:
+    return int(text) if text.isdecimal() else text
+
+
+def _reading(parser: argparse.ArgumentParser, *, several: bool = False) -> None:
+    if several:
+        parser.add_argument(
+            "map", metavar="MAP", nargs="+", help="FITS or ASDF; several are bands of one sky"
+        )
+    else:
+        parser.add_argument("map", metavar="MAP", help="a FITS or ASDF file")
+    add = parser.add_argument_group("reading the map").add_argument
+    each = several * ", or a list with commas, one for each map"
+    add("--field", type=_number_or_name, help="column, image plane or ASDF key")
+    add("--hdu", type=_number_or_name, help="FITS extension")
+    add("--frame", help="galactic, ecliptic or equatorial, if the file does not say")
+    add("--order", help="ring or nested, if the file does not say")
+    add("--nside", type=int, help="bring a HEALPix map to this resolution")
+    add("--unit", help="of the values, such as uK_CMB, if the file does not say")
+    add("--beam", help=f"FWHM such as 1deg, or a text file of b_ell{each}")
+    add("--frequency", help=f"such as 22.8GHz{each}")
+    add("--mask", metavar="FILE", help="a mask with 1 for good pixels")
+    add("--galactic-cut", type=quantity, metavar="ANGLE", help="mask |b| below this, such as 20deg")
+    add("--sigma0", type=quantity, help="noise of one observation, to go with N_OBS")
+    add("--inverse-variance", metavar="FILE", help="a map of 1/sigma^2")
+    add(
+        "--lazy",
+        action="store_true",
+        help="work piece by piece through dask (the default over 1 GB)",
+    )
+    add("--scheduler", metavar="ADDRESS", help="run on this dask.distributed cluster")
+
+
+def _writing(
+    parser: argparse.ArgumentParser,
+    endings: str | None,
+    *,
+    required: bool = False,
+    plot: bool = True,
+) -> None:
+    if endings:
+        parser.add_argument(
+            "-o", "--output", metavar="FILE", required=required, help=f"ending in {endings}"
+        )
+    if plot:
+        parser.add_argument("--plot", metavar="FILE", help="also draw a figure: .png, .pdf or .svg")
+    parser.add_argument("--overwrite", action="store_true", help="replace files that exist")
+
+
+def _noise(parser: argparse.ArgumentParser, *, correlated: bool) -> None:
+    parser.add_argument(
+        "--noise", help="sigma in a pixel, such as 30uK, or a map of it (default: the map's own)"
+    )
+    if correlated:
+        parser.add_argument(
+            "--half-difference", metavar="FILE", help="(A - B) / 2, for noise that is not white"
+        )
+        parser.add_argument(
+            "--noise-cl", metavar="FILE", help="instead, its spectrum, in CAMB's format"
+        )
+
+
+def _sources(parser: argparse.ArgumentParser) -> None:
+    _reading(parser, several=True)
+    _writing(parser, ".asdf, .fits, .ecsv, .vot, .csv or .reg")
+    add = parser.add_argument
+    add("--snr", type=float, default=5.0, help="least signal to noise (default: 5)")
+    add("--fdr", type=float, help="instead, a false-discovery rate such as 0.05")
+    add("--fwhm", type=quantity, help="the sources' width in pixels, for an image with no WCS")
+    add("--method", choices=["matched", "sureshrink"], default="matched")
+    add("--sign", choices=["positive", "negative", "both"], default="positive")
+    add(
+        "--spectral-index",
+        type=float,
+        default=0.0,
+        help="of the sources, for several maps (default: 0)",
+    )
+    add("--match", metavar="CATALOGUE", help="cross-match with this file")
+    add("--radius", type=quantity, metavar="ANGLE", help="of the match (default: half the beam)")
+    add("--match-columns", nargs=2, metavar=("LON", "LAT"), help="its position columns, if unusual")
+    add("--match-frame", help="their frame (default: equatorial)")
+    add("--match-encoding", help="its text encoding, if not UTF-8")
+
+
+def _power(parser: argparse.ArgumentParser) -> None:
+    _reading(parser)
+    _writing(parser, ".asdf, .fits, .ecsv, .vot or .csv")
+    _noise(parser, correlated=False)
+    add = parser.add_argument
+    add("--levels", type=int, default=3, help="(default: 3)")
+    add("--patches", type=int, metavar="RESOLUTION", help="one block of rows for each such pixel")
+    add("--gaps", choices=["adapt", "discard"], default="adapt")
+    add("--remove", choices=["monopole", "dipole"], help="fit and remove this first")
+    add(
+        "--model",
+        help="compare with simulations of: noise, lcdm, scdm, power-law, or a CAMB or CLASS file",
+    )
+    add("--quadrupole", type=quantity, default="18uK", help="of the power law (default: 18uK)")
+    add("--index", type=float, default=1.0, help="of the power law (default: 1)")
+    add("--pixel-window", action="store_true", help="the map's pixels are means over their area")
+    add("--simulations", type=int, default=1000, help="(default: 1000)")
+    add("--seed", type=int, default=0, help="(default: 0)")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="cmbwave", description="Wavelet analysis of CMB and other sky maps.")
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=summary, description=summary.capitalize() + ".")
+
+    demo = command("demo", "simulate a sky, denoise it and find its sources")
+    _writing(demo, ".asdf (default: cmbwave_demo.asdf, and a PNG beside it)")
+    demo.add_argument("--seed", type=int, default=0, help="(default: 0)")
+
+    info = command("info", "describe a map")
+    _reading(info)
+    _writing(info, None)
+
+    denoise = command("denoise", "remove a map's noise")
+    _reading(denoise)
+    _writing(denoise, ".fits or .asdf")
+    _noise(denoise, correlated=True)
+    denoise.add_argument("--method", choices=["sureshrink", "adaptive"], default="sureshrink")
+    denoise.add_argument("--levels", type=int, help="(default: 3, or 5 for adaptive)")
+    denoise.add_argument("--rule", choices=["soft", "hard"], help="of sureshrink (default: soft)")
+    denoise.add_argument(
+        "--keep", type=float, help="share of details for sureshrink to keep, such as 0.1"
+    )
+
+    compress = command("compress", "compress a map to a given error or size")
+    _reading(compress)
+    _writing(compress, ".asdf", required=True)
+    _noise(compress, correlated=True)
+    compress.add_argument("--rms-error", type=quantity, help="the most allowed, such as 1uK")
+    compress.add_argument("--ratio", type=float, help="instead, how many times smaller")
+    compress.add_argument("--denoise", action="store_true", help="denoise first")
+
+    decompress = command("decompress", "turn a compressed file back into a map")
+    decompress.add_argument("map", metavar="MAP", help="a file from 'cmbwave compress'")
+    _writing(decompress, ".fits or .asdf", required=True)
+    decompress.add_argument(
+        "--drop-levels", type=int, default=0, help="skip the finest levels, for a preview"
+    )
+
+    _sources(command("sources", "find point sources, and match them with a catalogue"))
+    _power(command("power", "split a map's power by scale, and test it for structure"))
+
+    plot = command("plot", "draw a map")
+    _reading(plot)
+    _writing(plot, ".png, .pdf or .svg", required=True, plot=False)
+    plot.add_argument("--sources", metavar="CATALOGUE", help="mark these")
+    plot.add_argument("--vmin", type=quantity, help="bottom of the colour scale")
+    plot.add_argument("--vmax", type=quantity, help="top of the colour scale")
+    plot.add_argument("--title")
+    return parser

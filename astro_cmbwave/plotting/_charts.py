@@ -1,0 +1,110 @@
+"""Figures of tables: power, null distributions and completeness."""
+
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+
+def _labelled(name: str, column: Any) -> str:
+    unit = getattr(column, "unit", None)
+    return f"{name} ({unit:latex_inline})" if unit is not None and str(unit) else name
+
+
+def _one_axes(ax: Any) -> Any:
+    return plt.subplots(figsize=(6, 4), layout="constrained")[1] if ax is None else ax
+
+
+def plot_power(table: Any, *, model: Any = None, ax: Any = None) -> Any:
+    """Draw a power table against scale, and return the Axes.
+
+    ``model`` is a table from `expected_power`, to draw beside it.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import astro_cmbwave as cw
+    >>> sky = cw.SkyCubeMap(np.random.default_rng(0).normal(size=6144))
+    >>> ax = cw.plot_power(cw.scale_power(sky))
+    """
+    ax = _one_axes(ax)
+    by_patch = "patch" in table.colnames
+    style = (
+        {"linestyle": "none", "alpha": 0.3, "label": "Patches"} if by_patch else {"label": "Map"}
+    )
+    scales = table["scale"].value
+    ax.plot(scales, table["power"].value, marker="o", **style)
+    if model is not None:
+        ax.plot(model["scale"].value, model["power"].value, "s--", label="Expected")
+    ax.set(
+        xscale="log",
+        xlabel=_labelled("Pixel size", table["scale"]),
+        ylabel=_labelled("Power", table["power"]),
+    )
+    if np.any(table["power"].value > 0):
+        ax.set_yscale("log")
+    ax.set_xticks(np.unique(scales), [f"{scale:.3g}" for scale in np.unique(scales)])
+    ax.set_xticks([], minor=True)
+    ax.xaxis.set_inverted(True)
+    ax.legend()
+    return ax
+
+
+def plot_null_test(test: Any, *, axes: Any = None) -> np.ndarray:
+    """Draw the simulations' z for each row of a `NullTest`, and return the array of Axes.
+
+    A line marks the map's z. With patches, each histogram is that of the highest patch's.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import astro_cmbwave as cw
+    >>> sky = cw.HealpixMap(np.random.default_rng(0).normal(size=768))
+    >>> len(cw.plot_null_test(cw.null_test(sky, noise=1.0, simulations=50, rng=1)))
+    4
+    """
+    table = test.table
+    resolutions = np.unique(table["resolution"])
+    if axes is None:
+        axes = plt.subplots(
+            1, len(resolutions), figsize=(2.8 * len(resolutions), 2.8), layout="constrained"
+        )[1]
+    axes = np.ravel(axes)
+    if len(axes) != len(resolutions):
+        raise ValueError(
+            f"This figure has {len(resolutions)} panels, but {len(axes)} Axes were given."
+        )
+    for ax, resolution in zip(axes, resolutions, strict=True):
+        rows = np.asarray((table["resolution"] == resolution) & (table["dof"] > 0))
+        name = f"$z_{{{resolution}}}$"
+        ax.set_xlabel(f"highest {name}" if "patch" in table.colnames else name)
+        if rows.any():
+            ax.hist(test.simulated_z[:, rows].max(axis=1), 30, color="0.7", label="Simulations")
+            ax.axvline(table["z"][rows].max(), color="C3", linestyle="--", label="Map")
+            ax.set_title(f"global p = {table['p_global'][rows].min():.3g}", fontsize=10)
+    axes[0].set_ylabel("Count")
+    axes[0].legend(fontsize=7)
+    return axes
+
+
+def plot_completeness(table: Any, *, ax: Any = None) -> Any:
+    """Draw the table that `completeness` returns against flux, and return the Axes.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import astro_cmbwave as cw
+    >>> image = np.random.default_rng(0).normal(size=(256, 256))
+    >>> table = cw.completeness(cw.WaveletSourceFinder(fwhm=3), image, [15, 30], count=20, rng=0)
+    >>> ax = cw.plot_completeness(table)
+    """
+    ax, flux = _one_axes(ax), table["flux"].value
+    ax.errorbar(
+        flux, table["completeness"], table["completeness_err"], fmt="o-", label="Completeness"
+    )
+    ax.plot(flux, table["reliability"], "s--", label="Reliability")
+    ax.plot(flux, table["flux_bias"], "^:", label="Flux bias")
+    ax.set(xlabel=_labelled("Flux", table["flux"]), ylabel="Fraction", ylim=(-0.15, 1.1))
+    ax.axhline(0, color="0.7", linewidth=0.5)
+    ax.legend()
+    return ax
