@@ -7,6 +7,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
+from astropy.units import UnitsError
 from astropy.utils.exceptions import AstropyWarning
 
 from ._parser import UsageError, build_parser
@@ -15,6 +16,7 @@ _BAD_INPUT = (
     UsageError,
     argparse.ArgumentTypeError,
     ValueError,
+    UnitsError,
     TypeError,
     OSError,
     ImportError,

@@ -87,7 +87,7 @@ def adaptive_pixels(
     >>> import numpy as np
     >>> import astro_cmbwave as cw
     >>> data = np.random.default_rng(0).normal(size=3072)
-    >>> data[100] = 50
+    >>> data[100] = 12
     >>> cells = cw.adaptive_pixels(cw.HealpixMap(data), noise=1.0)
     >>> int(cells.resolution_map().data[100]), len(cells) < 100
     (4, True)

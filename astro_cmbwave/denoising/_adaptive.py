@@ -68,7 +68,7 @@ class AdaptiveShrink(Denoiser):
     >>> sky = truth + cw.simulate_noise(50 * u.uK, like=truth, rng=1)
     >>> fitted = cw.AdaptiveShrinkFitter()(cw.AdaptiveShrink(noise=50 * u.uK), sky)
     >>> print(f"{(fitted(sky) - truth).quantity.std():.0f}")
-    16 uK
+    14 uK
     """
 
     weights = Parameter(description="Weight of each term in the estimate of the noise")

@@ -75,7 +75,7 @@ def _warn_not_white(evidence: str) -> None:
         f"The map's finest level is not white noise ({evidence}): the map is smoothed, or its "
         "signal dominates there. Pass half_difference= or noise_cl= to describe the noise.",
         NoiseWarning,
-        stacklevel=3,
+        stacklevel=2,
     )
 
 

@@ -125,7 +125,9 @@ class SureShrink(Denoiser):
             if np.isnan(thresholds).any():
                 raise ValueError("The thresholds are fixed but have no values; pass thresholds=.")
         else:
-            thresholds = self._bounded(self._chosen(levels) * sigma, factor)
+            # A chosen threshold equals some detail, which rounding must not decide to keep.
+            nudge = 1 + 1e-6 * (self.rule == "hard")
+            thresholds = self._bounded(self._chosen(levels) * sigma * nudge, factor)
             if parameter.unit is None and unit is not None:
                 parameter._set_unit(unit, force=True)
             parameter.value = thresholds / factor

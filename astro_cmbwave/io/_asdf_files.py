@@ -74,7 +74,9 @@ def _check_blocks(path: Path) -> None:
 def _opened(path: Path, *, lazy: bool = False) -> Iterator[Mapping[str, Any]]:
     import asdf
 
-    with parsing(path, "ASDF"), warnings.catch_warnings():
+    with parsing(path, "ASDF"), warnings.catch_warnings(), asdf.config_context() as config:
+        # By default asdf would hand us an object that it could not rebuild as a bare dictionary.
+        config.validate_on_read, config.warn_on_failed_conversion = True, False
         if not first_bytes(path).startswith(ASDF_MAGIC):
             raise FileFormatError(
                 "it is not an ASDF file; for FITS, use read_map or read_catalogue."

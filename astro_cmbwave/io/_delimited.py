@@ -102,8 +102,7 @@ def _number_text(cell: str) -> str:
 
 def _is_unit_row(cells: list[str], positions: list[int]) -> bool:
     return not any(
-        (re.search(r"\d", cells[k])
-        and not re.search("1950|2000", cells[k]))
+        (re.search(r"\d", cells[k]) and not re.search("1950|2000", cells[k]))
         or _NUMBER.fullmatch(cells[k])
         for k in positions
     ) and not any(_NUMBER.fullmatch(_number_text(cell)) for cell in cells)

@@ -1,6 +1,7 @@
 """Arrays that stay in a file until a piece is asked for."""
 
 import dataclasses
+import mmap
 from pathlib import Path
 from typing import Any
 
@@ -26,14 +27,12 @@ class FileArray:
     @classmethod
     def behind(cls, view: np.ndarray, path: Path) -> "FileArray | None":
         """The place in the file of a memory-mapped array; None if it is not mapped."""
-        import mmap
-
         owner: Any = view
-        while isinstance(owner.base, np.ndarray):
+        while getattr(owner, "base", None) is not None:
             owner = owner.base
-        if not isinstance(owner.base, mmap.mmap) or len(owner.base) != path.stat().st_size:
+        if not isinstance(owner, mmap.mmap) or len(owner) != path.stat().st_size:
             return None
-        offset = view.ctypes.data - np.frombuffer(owner.base, np.uint8).ctypes.data
+        offset = view.ctypes.data - np.frombuffer(owner, np.uint8).ctypes.data
         return cls(
             path.resolve(), offset, view.dtype, view.shape, view.strides, path.stat().st_mtime_ns
         )

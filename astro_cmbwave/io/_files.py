@@ -64,9 +64,8 @@ def atomic(path: PathLike, overwrite: bool) -> Iterator[Path]:
             shutil.copymode(target, scratch)
         scratch.replace(target)
     except OSError as error:
-        if error.errno is None:
-            raise
-        raise type(error)(f"Cannot write {path}: {error.strerror}. Nothing was changed.") from error
+        reason = str(error.strerror or error).rstrip(".")
+        raise type(error)(f"Cannot write {path}: {reason}. Nothing was changed.") from error
     finally:
         with contextlib.suppress(OSError):
             scratch.unlink()

@@ -227,7 +227,7 @@ def write_multi_order(
         _healpix_keywords(like.frame, "NUNIQ", "EXPLICIT"), MOC=True, MOCORDER=like.resolution
     )
     extensions = _labels(like, header)
+    table = fits.BinTableHDU(rows, header)
+    table.columns["SIGNAL"].unit = unit_text(like.unit)
     with atomic(path, overwrite) as scratch:
-        fits.HDUList([fits.PrimaryHDU(), fits.BinTableHDU(rows, header), *extensions]).writeto(
-            scratch
-        )
+        fits.HDUList([fits.PrimaryHDU(), table, *extensions]).writeto(scratch)

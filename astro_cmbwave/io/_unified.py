@@ -8,7 +8,7 @@ from astropy.io import registry
 from .._exceptions import FileFormatError
 from ..maps import FlatMap, HealpixMap, SkyCubeMap, SkyMap
 from ._asdf_files import ASDF_MAGIC, write_asdf
-from ._files import MAP_FORMATS, PathLike, existing_file, first_bytes, format_of
+from ._files import MAP_FORMATS, PathLike, existing_file, format_of
 from ._fits_write import write_fits
 from ._read import read_map
 
@@ -31,12 +31,19 @@ def _write_asdf(sky: SkyMap, path: PathLike, *, overwrite: bool = False) -> None
 def _identify(name: str, origin: str, path: Any, *args: Any, **options: Any) -> bool:
     if origin == "write":
         return any(str(path).lower().endswith(e) for e, kind in MAP_FORMATS.items() if kind == name)
-    return first_bytes(existing_file(path)).startswith(ASDF_MAGIC) == (name == "asdf")
+    stream = args[0]  # astropy opens the file for us
+    start = stream.tell()
+    is_asdf = stream.read(len(ASDF_MAGIC)) == ASDF_MAGIC
+    stream.seek(start)
+    return is_asdf == (name == "asdf")
 
 
 def read_through_registry(cls: type, path: PathLike, **options: Any) -> SkyMap:
-    # Checked first, as astropy would fetch a URL in order to identify it.
-    return registry.read(cls, str(existing_file(path)), **options)
+    # Identified here, as astropy would fetch a URL, and hand the reader a stream.
+    path = existing_file(path)
+    with path.open("rb") as stream:
+        found = registry.identify_format("read", cls, str(path), stream, (), {})
+    return registry.read(cls, str(path), **options | {"format": options.get("format") or found[0]})
 
 
 def write_through_registry(sky: SkyMap, path: PathLike, **options: Any) -> None:

@@ -36,6 +36,20 @@ def _quadratic_weights(points: np.ndarray) -> np.ndarray:
     return (y[:, None] * x[None]).reshape(9, -1)
 
 
+def _row_spacing(sides: np.ndarray) -> np.ndarray:
+    """The widest distance between rows of pixels in any direction, from each pair of sides."""
+    a, b = sides[:, 0], sides[:, 1]
+    shortest = np.linalg.norm([a, b, a + b, a - b], axis=-1).min(axis=0)
+    return abs(a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0]) / np.maximum(shortest, 1e-30)
+
+
+def _steps(positions: np.ndarray, axis: int) -> np.ndarray:
+    """Central differences, or one-sided ones where a neighbour is missing or off the sky."""
+    ahead = np.diff(positions, axis=axis, append=np.float32(np.nan))
+    behind = np.roll(ahead, 1, axis)
+    return (np.fmin(ahead, behind) + np.fmax(ahead, behind)) / 2
+
+
 class Blocks:
     """A map's pixels in squares of ``side``, each with a rough position and radius on the sky."""
 
@@ -147,10 +161,10 @@ class SkyTile(Tile):
         covariance = np.eye(2) * spacing**2
         if len(sides):
             covariance = np.einsum("nki,nkj->ij", sides, sides) / len(sides)
-            if not isinstance(grid, SphereGrid):
-                spacing = float(np.percentile(np.linalg.norm(sides, axis=-1).max(axis=1), 75))
+            spacing = float(np.percentile(_row_spacing(sides), 90))
         self._cell = cell = max(self._least_cell, _SPREAD * spacing)
-        self.smoothing = _SPREAD * max(spacing / cell, 1)
+        self.spacing = spacing / cell
+        self.smoothing = _SPREAD * max(self.spacing, 1)
         self.shape = tile_length(self._extent[1] / cell), tile_length(self._extent[0] / cell)
         self._corner = self._middle - (np.array(self.shape[::-1]) - 1) * cell / 2
         self.steps = np.array(tangent_basis(self._axes[2])) @ self._axes[:2].T * cell
@@ -170,7 +184,7 @@ class SkyTile(Tile):
         self._positions = positions.reshape(2, -1, side, side)
         self._areas: np.ndarray | np.float32 = np.float32(grid.pixel_area / cell**2)
         if not isinstance(grid, HealpixGrid):
-            (x_y, y_y), (x_x, y_x) = np.gradient(self._positions, axis=(2, 3))
+            (x_y, y_y), (x_x, y_x) = _steps(self._positions, 2), _steps(self._positions, 3)
             self._areas = np.nan_to_num(abs(x_x * y_y - x_y * y_x)) * self._on_face()[2]
 
     def _on_face(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -39,6 +39,8 @@ class Tile(ABC):
         The matrix from steps in x and y to radians east and north.
     pixel_sides
         The typical pixel's two sides in cells, one to a row.
+    spacing
+        The widest distance between rows of pixels, in cells.
     smoothing
         σ, in cells, of the Gaussian by which making the cells has smoothed the map.
     slices
@@ -48,6 +50,7 @@ class Tile(ABC):
     shape: tuple[int, int]
     steps: np.ndarray
     pixel_sides: np.ndarray
+    spacing: float
     smoothing: float
     slices: list[Any]
 
@@ -81,6 +84,7 @@ class Tile(ABC):
 class ImageTile(Tile):
     """A rectangle of an image's own pixels."""
 
+    spacing = 1.0
     smoothing = 0.0
     pixel_sides = np.eye(2)
 

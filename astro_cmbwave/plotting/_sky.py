@@ -97,12 +97,8 @@ def draw(
             (wcs.lng, wcs.lat), _AXIS_NAMES.get(wcs.ctype[wcs.lng][:2], ()), strict=False
         ):
             ax.coords[axis].set_axislabel(name)
-        middle = np.array(view.values.shape[::-1]) / 2
-        if (
-            np.diff(view.wcs.all_pix2world(middle + np.array([[0, 0], [0.01, 0]]), 0)[:, 0]) % 360
-            < 180
-            and wcs.lng == 0
-        ):
+        grid, middle = view.sky._grid, np.array(view.values.shape[::-1]) / 2
+        if np.cross(*grid.pixel_sides(0, *middle)) @ grid.face_to_vectors(0, *middle) > 0:
             ax.xaxis.set_inverted(True)  # as the sky is seen from inside
     if colorbar:
         unit = view.sky.unit

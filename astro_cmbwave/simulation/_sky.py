@@ -6,6 +6,7 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 from scipy import fft
+from scipy.optimize import brentq
 
 from ..maps import FlatMap, SkyMap
 from ..maps._arrays import float_type
@@ -85,7 +86,17 @@ def simulate_sky(
     return like_input(result, like)
 
 
-def simulate_noise(noise: Any, *, like: Any, damping: float | None = None, rng: Any = None) -> Any:
+def _damping_for(correlation: float) -> float:
+    """The a for which a power of exp(-a f²) gives this correlation between neighbours."""
+    f = fft.fftfreq(4096)
+    return brentq(
+        lambda a: np.average(np.cos(2 * np.pi * f), weights=np.exp(-a * f**2)) - correlation,
+        -1,
+        1e4,
+    )
+
+
+def simulate_noise(noise: Any, *, like: Any, correlation: float = 0.0, rng: Any = None) -> Any:
     """Gaussian noise on the pixels of another map.
 
     For correlated noise on the sphere, give its spectrum to `simulate_sky` with ``beam=False``.
@@ -96,9 +107,9 @@ def simulate_noise(noise: Any, *, like: Any, damping: float | None = None, rng: 
         σ in each pixel: a number, an array or a map.
     like
         The map whose pixels, mask and unit the result takes.
-    damping
-        For an image, the paper's correlated noise: the power falls as a Gaussian whose σ is
-        this fraction of the largest wavenumber, that of the Fourier plane's corner.
+    correlation
+        For an image: that between neighbouring pixels, of noise whose power falls as a
+        Gaussian in wavenumber. The paper's two fields have 0.12 and 0.20.
     rng
         A seed or a `numpy.random.Generator`.
 
@@ -106,7 +117,7 @@ def simulate_noise(noise: Any, *, like: Any, damping: float | None = None, rng: 
     --------
     >>> import numpy as np
     >>> import astro_cmbwave as cw
-    >>> noise = cw.simulate_noise(2.0, like=np.zeros((256, 256)), damping=0.6, rng=0)
+    >>> noise = cw.simulate_noise(2.0, like=np.zeros((256, 256)), correlation=0.2, rng=0)
     >>> print(f"{noise.std():.1f}")
     2.0
     """
@@ -115,13 +126,13 @@ def simulate_noise(noise: Any, *, like: Any, damping: float | None = None, rng: 
     if sigma is None:
         raise ValueError("Give the noise, or a map with an uncertainty.")
     values = np.random.default_rng(rng).standard_normal(sky.shape)
-    if damping is not None:
-        if not isinstance(sky, FlatMap) or not damping > 0:
+    if correlation:
+        if not isinstance(sky, FlatMap) or not 0 < correlation <= 0.99:
             raise ValueError(
-                "damping must be positive and applies to images only; on the sphere, "
-                "pass the noise spectrum to simulate_sky."
+                "correlation must lie between 0 and 0.99, and applies to images only; on the "
+                "sphere, pass the noise spectrum to simulate_sky."
             )
         ky, kx = np.meshgrid(*map(fft.fftfreq, sky.shape), indexing="ij", sparse=True)
-        power = np.exp(-(kx**2 + ky**2) / damping**2)
+        power = np.exp(-_damping_for(correlation) * (kx**2 + ky**2))
         values = fft.ifft2(fft.fft2(values) * np.sqrt(power / power.mean())).real
     return like_input(sky.with_data((sigma * values).astype(float_type(sky.data.dtype))), like)

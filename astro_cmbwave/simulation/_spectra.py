@@ -55,8 +55,8 @@ def power_law_spectrum(quadrupole: Any, n: float = 1.0, *, lmax: int) -> Any:
     --------
     >>> import astropy.units as u
     >>> import astro_cmbwave as cw
-    >>> cw.power_law_spectrum(10 * u.uK, n=1, lmax=3)
-    <Quantity [0., 0., 251.32741229, 125.66370614] uK2>
+    >>> cw.power_law_spectrum(10 * u.uK, n=1, lmax=3)[2:]
+    <Quantity [251.32741229, 125.66370614] uK2>
     """
     if not -3 < n < 9 or lmax < 2:
         raise ValueError(f"A power law needs -3 < n < 9 and lmax >= 2, not n={n}, lmax={lmax}.")

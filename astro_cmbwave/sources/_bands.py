@@ -35,7 +35,7 @@ _LEAST_SPREAD = 0.04
 def source_width(tile: Tile, optics: Optics) -> float:
     """A source's FWHM in cells, but no less than can be sampled."""
     cell = np.sqrt(abs(np.linalg.det(tile.steps)))
-    return float(max(optics.fwhm / cell, 1.5 * np.sqrt(abs(np.linalg.det(tile.pixel_sides)))))
+    return float(max(optics.fwhm / cell, 1.5 * tile.spacing))
 
 
 class Plane:
@@ -136,5 +136,9 @@ class Plane:
         inverse *= (
             spreading**4 / (spreading**4 + _LEAST_SPREAD**4) * np.interp(_Q, _CENTRES[-2:], [1, 0])
         )
+        # Near the pixels' Nyquist frequency a source's alias rivals it, and shifts as it moves.
+        sampling = 2 * np.pi / self._tile.spacing * self._sigma
+        alias = np.exp(np.clip(sampling * (_Q - sampling / 2), -30, 30))
+        inverse /= 1 + alias**2
         gentle = 1 / (power + np.interp(2.0, _Q, power) + 1e-3 * at_beam)
         return inverse / inverse.max(), gentle / gentle.max()

@@ -1,6 +1,7 @@
 """The robust, local noise of a filtered tile."""
 
 import numpy as np
+from scipy import ndimage
 
 from ._band_kernels import binned_power, refine_variance, tent_sum
 
@@ -8,6 +9,9 @@ from ._band_kernels import binned_power, refine_variance, tent_sum
 # demand it, so even noise is measured from the whole tile and a change is still followed.
 _REACHES = (16, 8, 4, 2)
 _CUT, _NARROW_CUT = 2.5, 4.0
+# How far along an edge its noise is measured, in FWHM, and the share of the variance that a
+# clean edge shows within one FWHM.
+_EDGE_REACH, _CLEAN_EDGE = 10, 0.8
 
 
 def binned(image: np.ndarray, usable: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
@@ -53,7 +57,11 @@ def local_noise(
     ``correlated_cells`` is the area of one independent sample, and ``pixel_variance`` the
     uncertainty map squared, in the same bins.
     """
-    power, weight = binned(image, usable, size)
+    power, everywhere = binned(image, usable, size)
+    # Beside a gap the filter sees less, and so looks quieter than the errors there are.
+    # Those bins may raise the noise, as a survey's ragged edge does, but not lower it.
+    inner = np.where(ndimage.minimum_filter(everywhere, 3) > 0.3, everywhere, 0)
+    weight = inner if inner.sum() > 0.4 * everywhere.sum() else everywhere
     scatter = np.sqrt(2 * correlated_cells / (size**2 + correlated_cells / 2))
     variance = (
         np.ones_like(power)
@@ -66,9 +74,39 @@ def local_noise(
             support = tent_sum(weight, reach)
             refine_variance(variance, power, weight, support, reach, scatter, _CUT, True)
     # Each step is capped for robustness, so a bright Galaxy takes several to climb.
+    weight = everywhere
+    for reach in _REACHES[-2:]:
+        support = tent_sum(weight, reach)
+        refine_variance(variance, power, weight, support, reach, scatter, _CUT, False)
     broad, narrow = np.sqrt(variance), tent_sum(weight, 1)
     for _ in range(12):
         if refine_variance(variance, power, weight, narrow, 1, scatter, _NARROW_CUT, False) < 0.2:
             break
         refine_variance(variance, power, weight, support, _REACHES[-1], scatter, _CUT, True)
     return np.sqrt(variance), broad
+
+
+def edge_excess(
+    image: np.ndarray,
+    gaps: np.ndarray,
+    usable: np.ndarray,
+    x: float,
+    y: float,
+    fwhm: float,
+    correlated_cells: float,
+    sigma: float,
+) -> float:
+    """How much noisier than ``sigma`` the gaps' edge is round (x, y); 1 unless that is clear.
+
+    A survey's last few pixels are often its worst, in a strip too thin for square bins to see.
+    """
+    reach = int(_EDGE_REACH * fwhm)
+    box = tuple(slice(max(int(centre) - reach, 0), int(centre) + reach) for centre in (y, x))
+    strip = usable[box] & (
+        ndimage.uniform_filter(gaps[box].astype(np.float32), 2 * round(fwhm) + 1) > 0.1
+    )
+    count = np.count_nonzero(strip)
+    if not count:
+        return 1.0
+    ratio = float(np.mean(image[box][strip] ** 2)) / sigma**2 / _CLEAN_EDGE
+    return ratio**0.5 if ratio > 1 + 2 * np.sqrt(2 * correlated_cells / count) else 1.0

@@ -65,7 +65,7 @@ def values_at(image: np.ndarray, x: np.ndarray, y: np.ndarray, out: np.ndarray) 
 
 @kernel
 def add_source(image: np.ndarray, stamp: np.ndarray, x: float, y: float, flux: float) -> None:
-    """Add ``flux`` times a stamp, which is centred and has a rim of zeros, at (x, y)."""
+    """Add ``flux`` times a stamp, which is centred and has a spare `RIM`, at (x, y)."""
     centre = len(stamp) // 2
     radius = centre - RIM
     x0, y0 = max(round(x) - radius, 0), max(round(y) - radius, 0)
@@ -167,8 +167,9 @@ def error_of(
         if squared >= len(distrust) ** 2:
             continue
         distance = math.sqrt(squared)
-        variance += (distrust[int(distance)] * sources[k, 2]) ** 2
-        if rings and distance < _RING_REACH * fwhm:
+        doubt = abs(distrust[int(distance)] * sources[k, 2])
+        variance += doubt**2
+        if rings and (distance < _RING_REACH * fwhm or doubt > 0.1 * sigma):
             ring = _ring(residual, sources[k, 0], sources[k, 1], distance)
             variance += max(np.sum(ring * ring) / _RING_POINTS - 2 * sigma**2, 0.0)
     return math.sqrt(variance)

@@ -13,10 +13,10 @@ from . import _peak_kernels as peaks
 from ._bands import source_width
 from ._combine import combine
 from ._table import SourceFlags
-from ._tile_search import Cells, TileSearch, tapered
+from ._tile_search import EDGE_COVER, Cells, TileSearch, tapered
 
-# A source needs this share of its response on data to be reported; below the second it is flagged.
-_LEAST_COVER, _EDGE_COVER = 0.4, 0.99
+# A source needs this share of its response on data to be reported.
+_LEAST_COVER = 0.4
 # In FWHM: neighbours nearer than this are blends; tiles report this far past their cores.
 _BLEND, _OVERLAP = 2.0, 0.3
 # A pixel this many times noisier than those round it counts as a gap.
@@ -123,7 +123,7 @@ def _rows(
     snr = flux / error
     overlap = search.response_at(np.minimum(nearest, 1e3), np.zeros(len(x))).clip(-0.95, 0.95)
     error = np.hypot(error / np.sqrt(1 - overlap**2), search.aliasing * flux)
-    flags = SourceFlags.EDGE * (cover < _EDGE_COVER) | SourceFlags.BLEND * (
+    flags = SourceFlags.EDGE * (cover < EDGE_COVER) | SourceFlags.BLEND * (
         nearest < _BLEND * search.fwhm
     )
     # A wide source leaves a ring that is both significant and a fair share of its peak.

@@ -13,14 +13,16 @@ from ..wavelets._fill import fill_gaps
 from . import _peak_kernels as peaks
 from ._bands import Plane, source_width
 from ._inpaint import inpaint
-from ._local_noise import binned, local_noise
+from ._local_noise import binned, edge_excess, local_noise
 
 # Peaks of either sign above this S/N are taken out before the background is measured. Pure noise
 # seldom reaches it, and being fixed it keeps a source's S/N independent of the threshold asked for.
 SECURE = 4.5
+# A source with less than this share of its response on data is at an edge.
+EDGE_COVER = 0.99
 # In FWHM: the radius of the response that is subtracted, the width of the taper at the tile's rim,
 # and the side of the bins in which noise is measured.
-_RESPONSE_REACH, _TAPER, _BIN = 5.0, 3.0, 1.5
+_RESPONSE_REACH, _TAPER, _BIN = 6.0, 3.0, 1.5
 # The share of a source's response by which we allow its model to be wrong.
 _MODEL_ERROR = 0.02
 # Single precision and interpolation leave about this share of the brightest source everywhere.
@@ -68,10 +70,9 @@ class TileSearch:
         self._small = self._plane((fft.next_fast_len(3 * self._radius + 2 * peaks.RIM, True),) * 2)
         self._small_source = self._small.source(optics)
         self._bin = max(round(_BIN * fwhm), 2)
-        pixel = np.sqrt(abs(np.linalg.det(tile.pixel_sides)))
         width = optics.fwhm / np.sqrt(abs(np.linalg.det(tile.steps))) / FWHM_PER_SIGMA
         # What the beam passes beyond the pixels' Nyquist frequency is aliased, and so misfitted.
-        self.aliasing = 0.3 * float(np.exp(-0.5 * (np.pi * width / pixel) ** 2))
+        self.aliasing = 0.3 * float(np.exp(-0.5 * (np.pi * width / tile.spacing) ** 2))
         self._pixel_variance = None
         if cells.sigma is not None:
             power, weight = binned(cells.sigma, ~cells.gaps, self._bin)
@@ -110,13 +111,17 @@ class TileSearch:
 
         response = self._stamp(self._small.per_mode(inverse) * self._small_source**2)
         centre = len(response) // 2
-        self.response = response / response[centre, centre]
-        distance = np.hypot(*np.ogrid[-centre : centre + 1, -centre : centre + 1]).astype(int)
-        envelope = np.zeros(distance.max() + 1)
-        np.maximum.at(envelope, distance.ravel(), abs(self.response).ravel().astype(float))
-        self._distrust = np.maximum.accumulate(envelope[::-1])[::-1][:centre] * (
-            _MODEL_ERROR + self.aliasing
-        )
+        response /= response[centre, centre]
+        distance = np.hypot(*np.ogrid[-centre : centre + 1, -centre : centre + 1])
+        # With a hard edge, moving a source by a hair could leave a whole row of it behind.
+        fade = np.sin(np.pi / 2 * np.clip((self._radius - 1 - distance) / self.fwhm, 0, 1)) ** 2
+        self.response = response * fade.astype(np.float32)
+        envelope = np.zeros(2 * centre)
+        np.maximum.at(envelope, distance.astype(int).ravel(), abs(response).ravel().astype(float))
+        envelope = np.maximum.accumulate(envelope[::-1])[::-1][: self._radius - int(self.fwhm)]
+        # Rings go on past the stamp's edge, ever fainter.
+        tail = envelope[-1] * (len(envelope) / np.arange(len(envelope), 2 * self._radius)) ** 2
+        self._distrust = np.concatenate([envelope, tail]) * (_MODEL_ERROR + self.aliasing)
 
     def _measure_noise(self, *, hopeful: bool = False) -> None:
         """A bright source still in the tile passes for a peak in the noise. If ``hopeful``, such
@@ -200,12 +205,28 @@ class TileSearch:
         for _ in range(2):
             if self._polish(SECURE - 1) < 0.1:
                 break
-        about = self.describe(self.sources)
+        about = self._with_edge_noise(self.sources, self.describe(self.sources), self.residual)
         if threshold < SECURE:
             # Many of these are noise, so they may not change what we say of the secure ones.
+            background = self.residual.copy()
             self._extract(threshold, sign, jointly=False)
-            about = np.concatenate([about, self.describe(self.sources[len(about) :])])
+            faint = self.sources[len(about) :]
+            about = np.concatenate(
+                [about, self._with_edge_noise(faint, self.describe(faint), background)]
+            )
         return self.sources, about
+
+    def _with_edge_noise(
+        self, points: np.ndarray, about: np.ndarray, background: np.ndarray
+    ) -> np.ndarray:
+        """Raise the errors of points beside a gap, where that edge is noisier than the rest."""
+        area = float(np.sum(self.response**2))
+        for (x, y, _), row in zip(points, about, strict=True):
+            if row[2] < EDGE_COVER:
+                row[1] *= edge_excess(
+                    background, self.gaps, self.usable, x, y, self.fwhm, area, row[0]
+                )
+        return about
 
     def describe(self, points: np.ndarray) -> np.ndarray:
         """See `_peak_kernels.describe`."""
@@ -233,7 +254,7 @@ class TileSearch:
             points[own, 2] += found[:, 2] * self.response_at(
                 x[own] - found[:, 0], y[own] - found[:, 1]
             )
-        return points, self.describe(stand_ins)
+        return points, self._with_edge_noise(points, self.describe(stand_ins), self.residual)
 
     def filtered(self) -> np.ndarray:
         """The filtered tile with its sources put back."""

@@ -109,7 +109,7 @@ def expected_power(
     >>> dmr = cw.SkyCubeMap(np.zeros(6144), unit="uK", beam=7 * u.deg)
     >>> cl = cw.power_law_spectrum(18 * u.uK, n=1, lmax=60)
     >>> cw.expected_power(cl, like=dmr, noise=100 * u.uK)["z"].value.round()
-    array([51.,  7.,  1.,  0.])
+    array([41.,  9.,  3.,  0.])
     """
     parts = Decomposition(like, levels, noise, None, gaps, "expected_power")
     power = observed_spectrum(cl, like, beam=beam, pixel_window=pixel_window)

@@ -17,7 +17,7 @@ def loaded(node: Any) -> Any:
     """A node with all its arrays in memory, so that it outlives the file."""
     from asdf.tags.core import NDArrayType
 
-    if isinstance(node, NDArrayType):
+    if isinstance(node, NDArrayType | np.ndarray):
         return node[...].copy()
     if isinstance(node, Mapping):
         return {key: loaded(value) for key, value in node.items()}

@@ -1,0 +1,98 @@
+"""Large maps, and start-up: ``python -m tests.benchmarks.scale``. It needs 7 GB of disk and 12 of memory."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import astropy.units as u
+import dask.array as da
+import numpy as np
+
+import astro_cmbwave as cw
+from tests.benchmarks.tools import best_times, in_new_process, report, run
+
+
+def noise_map(nside):
+    """White noise under a beam of 4.2 pixels, with 100 bright pixels for the finder to meet."""
+    data = da.random.default_rng(0).standard_normal(12 * nside**2, chunks=4**10, dtype=np.float32)
+    spikes = da.arange(data.size, chunks=4**10) % (data.size // 100) == 12345
+    return cw.HealpixMap(
+        da.where(spikes, np.float32(300), data), unit="uK", beam=7.2 * u.arcmin * 2048 / nside
+    )
+
+
+def file_to_file():
+    """The command on an nside 8192 float32 file of 3.2 GB."""
+    for order in "nested", "ring":
+        with tempfile.TemporaryDirectory() as folder:
+            noise_map(8192).reorder(order).write(source := Path(folder, "in.fits"))
+            for command, output in ("denoise", "out.fits"), ("sources", "out.ecsv"):
+                arguments = [command, str(source), "-o", str(Path(folder, output))]
+                seconds, peak = in_new_process(
+                    f"from astro_cmbwave.cli import main; assert main({arguments}) == 0"
+                )
+                report(f"{order}, {command}: peak GB (in {seconds:.0f} s)", peak, at_most=2)
+
+
+def time_per_pixel():
+    """Nanoseconds per pixel in memory, float32, at nside 512, 2048 and 8192."""
+    times = {}
+    for nside in 512, 2048, 8192:
+        sky = noise_map(nside).compute()
+        sky = sky.with_data(sky.data, mask=None)
+        calls = {
+            "Haar": lambda sky=sky: cw.SphericalHaar(6).forward(sky),
+            "denoise": lambda sky=sky: cw.denoise(sky, levels=6),
+            "scale_power": lambda sky=sky: cw.scale_power(sky, levels=6, noise=1),
+        }
+        best = best_times(calls, repeats={512: 20, 2048: 5, 8192: 2}[nside])
+        best |= best_times(
+            {"finder": lambda sky=sky: cw.WaveletSourceFinder(progress=False)(sky)},
+            repeats=1 + 2 * (nside < 8192),
+        )
+        for name, seconds in best.items():
+            times.setdefault(name, []).append(1e9 * seconds / sky.data.size)
+    for name, values in times.items():
+        report(
+            f"{name} ({', '.join(f'{v:.3g}' for v in values)}): 8192 over 512",
+            values[-1] / values[0],
+            at_most=1.5,
+        )
+
+
+def start_up():
+    """The cost of the entry point, and the demo with nothing compiled yet."""
+    code = "import astropy.modeling"
+    costs = []
+    for _ in range(5):
+        log = subprocess.run(
+            [sys.executable, "-X", "importtime", "-c", code],
+            capture_output=True,
+            text=True,
+            check=True,
+        ).stderr
+        rows = [
+            line.split("|")
+            for line in log.splitlines()
+            if "astro_cmbwave" in line or "lazy_loader" in line
+        ]
+        costs.append(sum(int(row[0].split(":")[1]) for row in rows) / 1000)
+    report("added to import astropy.modeling, ms", min(costs), at_most=50)
+    with tempfile.TemporaryDirectory() as folder:
+        for name in "first run", "later runs":
+            start, env = time.perf_counter(), os.environ | {"NUMBA_CACHE_DIR": folder}
+            subprocess.run(
+                [sys.executable, "-m", "astro_cmbwave", "demo", "--overwrite"],
+                cwd=folder,
+                env=env,
+                check=True,
+                capture_output=True,
+            )
+            report(f"cmbwave demo, {name}, seconds", time.perf_counter() - start, at_most=30)
+
+
+if __name__ == "__main__":
+    run([file_to_file, time_per_pixel, start_up])

@@ -1,0 +1,169 @@
+import re
+from pathlib import Path
+
+import asdf
+import astropy.units as u
+import numpy as np
+import pytest
+from astropy.table import Table
+
+import astro_cmbwave as cw
+from astro_cmbwave.cli import main
+from tests.real_data import DATA, dmr, needs_data, wmap_path
+from tests.skies import blank_healpix, rms
+
+
+@pytest.fixture
+def run(capsys):
+    def run(line, *more):
+        status = main([*line.split(), *map(str, more)])
+        return status, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture
+def sky():
+    blank = blank_healpix(32, order="ring", beam=4 * u.deg, frequency=30 * u.GHz)
+    field, truth = cw.simulate_sources(6, like=blank, faintest=300 * u.Jy, rng=0)
+    sky = cw.simulate_sky("lcdm", like=blank, noise=20, rng=0) + field
+    sky.write("sky.fits")
+    cw.write_table(truth, "truth.csv")
+    return sky
+
+
+def test_the_demo_does_what_it_says(run):
+    status, out, err = run("demo")
+    assert (status, err) == (0, "")
+    found, total, false = map(
+        int, re.search(r"Found (\d+) of the (\d+) .* (\d+) false", out).groups()
+    )
+    assert found > 0.9 * total
+    assert false <= 3
+    tree = cw.read_asdf("cmbwave_demo.asdf")
+    assert set(tree) == {"map", "sources"}
+    assert tree["sources"]["matched"].sum() == found
+    assert Path("cmbwave_demo.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_info(run, sky):
+    status, out, _ = run("info sky.fits --galactic-cut 30deg --unit mK_CMB")
+    assert status == 0
+    assert "nside 32, ring, galactic, float64, mK_CMB" in out
+    assert (
+        f"{sky.mask_galaxy(30 * u.deg).quantity[abs(sky.coords.b.deg) >= 30].max():.5g}".replace(
+            "uK", "mK"
+        )
+        in out
+    )
+
+
+@pytest.mark.parametrize(
+    ("flags", "options"),
+    [
+        ("", {}),
+        ("--lazy", {}),
+        ("--noise 0.025mK --levels 2 --rule hard", {"noise": 25, "levels": 2, "rule": "hard"}),
+        (
+            "--noise sigma.fits --method adaptive",
+            {"noise": np.full(12288, 25.0), "method": "adaptive"},
+        ),
+    ],
+)
+def test_denoise_equals_the_library(run, sky, flags, options):
+    sky.with_data(np.full(sky.shape, 25.0)).write("sigma.fits")
+    assert run(f"denoise sky.fits -o out.asdf {flags}")[0] == 0
+    np.testing.assert_allclose(
+        cw.read_map("out.asdf").data, cw.denoise(sky, **options).data, atol=1e-6
+    )
+
+
+def test_compress_and_decompress(run, sky):
+    assert run("compress sky.fits --rms-error 2uK -o small.asdf")[0] == 0
+    assert (
+        run("decompress small.asdf -o back.fits")[0]
+        == run("decompress small.asdf --drop-levels 1 -o low.fits")[0]
+        == 0
+    )
+    assert 1.9 < rms(cw.read_map("back.fits") - sky) <= 2
+    assert cw.read_map("low.fits").nside == 16
+
+
+def test_sources_with_a_match_and_with_none(run, sky):
+    assert "6 match the catalogue" in run("sources sky.fits --match truth.csv -o out.ecsv")[1]
+    assert Table.read("out.ecsv")["matched"].sum() == 6
+    assert run("sources sky.fits sky.fits --frequency 30GHz,40GHz -o bands.fits")[0] == 0
+    assert "band1_flux_density" in Table.read("bands.fits").colnames
+    for ending in "asdf", "fits", "vot", "csv", "reg", "ecsv":
+        status, out, _ = run(f"sources sky.fits --snr 1e6 --match truth.csv -o none.{ending}")
+        assert (status, out.split()[:2]) == (0, ["Found", "0"])
+    assert len(cw.read_asdf("none.asdf")["sources"]) == 0
+
+
+def test_power_with_a_model(run, sky):
+    assert run("power sky.fits --model lcdm --remove dipole --simulations 20 -o power.asdf")[0] == 0
+    expected = cw.null_test(sky, "lcdm", remove="dipole", simulations=20, rng=0).table
+    np.testing.assert_allclose(cw.read_asdf("power.asdf")["power"]["z_mean"], expected["z_mean"])
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "plot sky.fits --sources truth.csv --vmax 0.1mK --vmin=-0.1mK -o out.png",
+        *(
+            f"{command} sky.fits --plot out.png"
+            for command in ("info", "denoise", "sources", "power")
+        ),
+        "compress sky.fits --denoise -o small.asdf --plot out.png",
+    ],
+)
+def test_figures(run, sky, line):
+    assert run(line)[::2] == (0, "")
+    assert Path("out.png").stat().st_size > 10_000
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("", "COMMAND"),
+        ("info absent.fits", "no file"),
+        ("info .", "folder"),
+        ("info truth.csv", "neither FITS"),
+        ("info sky.fits --beam wide", "no number with a unit"),
+        ("info sky.fits --beam 7", "with a unit, such as 1deg"),
+        ("info sky.fits --frame up", "Unknown frame"),
+        ("denoise sky.fits -o truth.csv", "end its name"),
+        ("denoise sky.fits -o sky.fits", "pass --overwrite"),
+        ("denoise sky.fits -o new.fits --plot no/a.png", "folder does not exist"),
+        ("denoise sky.fits -o new.fits --noise 1Jy", "does not convert"),
+        ("denoise sky.fits -o new.fits --levels 9", "pass --levels 5 or fewer"),
+        ("compress sky.fits -o new.asdf", "--rms-error or --ratio"),
+        ("decompress sky.fits -o new.fits", "not an ASDF"),
+        ("sources sky.fits -o new.asdf --match sky.fits", "No sky positions"),
+        ("sources sky.fits -o new.asdf --match truth.csv --radius 3", "angle"),
+        ("sources sky.fits --snr nan", "above 0"),
+        ("power sky.fits --model absent.dat", "absent.dat"),
+    ],
+)
+def test_bad_input_is_one_line_and_writes_nothing(run, sky, line, words):
+    before = {path: path.read_bytes() for path in Path().iterdir()}
+    status, _, err = run(line)
+    assert (status, err.count("\n")) == (2, 1)
+    assert words in err
+    assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+@needs_data
+def test_wmap_sources_and_dmr_denoising(run):
+    line = "sources --beam 1deg --frequency 22.8GHz --radius 30arcmin -o k.asdf"
+    status, _, err = run(
+        line, wmap_path("K"), "--match", DATA / "catalogues" / "wmap9_sources.ecsv"
+    )
+    assert (status, err.count("\n")) == (0, 1)
+    assert "--frame" in err
+    with asdf.open("k.asdf") as file:
+        table = file["sources"]
+        assert file["map"].nside == 128
+        assert np.sum(table["matched"] & (abs(table["sky_centroid"].b.deg) > 20)) >= 150
+    assert run("denoise -o dmr.fits", DATA / "cobe" / "dmr_53GHz_n16.fits")[::2] == (0, "")
+    np.testing.assert_array_equal(cw.read_map("dmr.fits").filled(), cw.denoise(dmr()).filled())

@@ -1,0 +1,80 @@
+"""One small object of each stored type, built from arithmetic alone so that they never change."""
+
+import astropy.units as u
+import numpy as np
+from astropy.nddata import InverseVariance, VarianceUncertainty
+
+import astro_cmbwave as cw
+from tests.skies import image_wcs
+
+
+def ramp(size):
+    return np.arange(size) * 37 % 101 / 8
+
+
+def stored_objects():
+    labels = {
+        "unit": "uK_CMB",
+        "beam": 7 * u.deg,
+        "frequency": 53 * u.GHz,
+        "meta": {"note": "é", "time": [1.5, 2] * u.s, "list": [1, {"a": np.arange(2)}]},
+    }
+    healpix = cw.HealpixMap(
+        ramp(48).astype("f4"), order="ring", mask=ramp(48) > 11, uncertainty=1 + ramp(48), **labels
+    )
+    cube = cw.SkyCubeMap(
+        ramp(24),
+        mask=np.zeros(24, bool),
+        uncertainty=InverseVariance(1 + ramp(24)),
+        beam=ramp(9) / 12,
+    )
+    flat = cw.FlatMap(
+        ramp(30).reshape(5, 6),
+        wcs=image_wcs((5, 6), 0.5),
+        unit="Jy/beam",
+        beam=[2, 1, 30] * u.deg,
+        uncertainty=VarianceUncertainty(np.full((5, 6), 2.0)),
+    )
+    haar = cw.SphericalHaar(1, gaps="discard")
+    return {
+        "healpix": healpix,
+        "cube": cube,
+        "flat": flat,
+        "haar": haar,
+        "planar": cw.PlanarWavelet("sym4", levels=2, decimated=False),
+        "needlets": cw.Needlets(2, width=1.5),
+        "haar_coefficients": cw.SphericalHaar(1).forward(healpix, weights=ramp(48)),
+        "planar_coefficients": cw.PlanarWavelet("haar", levels=1).forward(flat),
+        "needlet_coefficients": cw.Needlets(1).forward(healpix),
+        "unfitted": cw.SureShrink(
+            haar, noise=3 * u.uK, rule="hard", keep=0.5, bounds={"thresholds": (1, None)}
+        ),
+        "fitted": cw.SureShrink(
+            haar,
+            thresholds=[2] * u.uK,
+            half_difference=healpix,
+            name="mine",
+            fixed={"thresholds": True},
+        ),
+        "adaptive": cw.AdaptiveShrink(levels=1, weights=ramp(14).reshape(2, 7) / 50, noise=1.5),
+        "finder": cw.WaveletSourceFinder(
+            snr=4, fwhm=1 * u.deg, sign="both", fdr=0.1, pixel_window=False
+        ),
+        "paper_finder": cw.WaveletSourceFinder(
+            method="sureshrink", fwhm=3, transform=cw.PlanarWavelet("haar"), screen=3
+        ),
+    }
+
+
+def map_to_compress():
+    """Large and smooth enough to need a prediction filter."""
+    y, x = np.indices((52, 60))
+    data = (x - 20) ** 2 / 16 + x * y / 32 + ramp(52 * 60).reshape(52, 60) / 8
+    return cw.FlatMap(
+        data,
+        wcs=image_wcs((52, 60), 0.5),
+        mask=x + y < 9,
+        unit="mK_RJ",
+        beam=1 * u.deg,
+        meta={"a": 1},
+    )

@@ -1,0 +1,85 @@
+"""The real maps and catalogues, which are kept beside the project and not in it."""
+
+import os
+from functools import cache
+from pathlib import Path
+
+import astropy.units as u
+import numpy as np
+import pytest
+
+import astro_cmbwave as cw
+
+DATA = Path(os.environ.get("CMBWAVE_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
+WMAP_BANDS = {"K": 22.8, "Ka": 33.0, "Q": 40.7, "V": 60.8, "W": 93.5}
+
+# In CI a missing folder must fail the tests, not skip them.
+needs_data = pytest.mark.skipif(
+    not DATA.is_dir() and not os.environ.get("CMBWAVE_REQUIRE_DATA"),
+    reason="the real maps are not in ../shared/data; set CMBWAVE_DATA to their folder",
+)
+
+
+def wmap_path(band):
+    return DATA / "wmap" / f"wmap_band_smth_imap_r7_9yr_{band}_v5.fits"
+
+
+def wmap(band):
+    frequency = WMAP_BANDS[band] * u.GHz
+    return cw.read_map(wmap_path(band), frame="galactic", beam=1 * u.deg, frequency=frequency)
+
+
+def dmr():
+    beam = np.loadtxt(DATA / "cobe" / "cobe_dmr_beam.dat")[:, 1]
+    return cw.read_map(DATA / "cobe" / "dmr_53GHz_n16.fits", beam=beam)
+
+
+def parkes(projection):
+    return cw.read_map(DATA / "parkes" / f"1904-66_{projection}.fits")
+
+
+@cache
+def catalogue(name):
+    files = {"wmap": "wmap9_sources.ecsv", "pccs": "COM_PCCS_030_R2.04.fits", "pks": "pkscat90.tsv"}
+    return cw.read_catalogue(DATA / "catalogues" / files[name])
+
+
+def near(first, second, radius):
+    """Which of the first positions have one of the second within the radius."""
+    return first.match_to_catalog_sky(second)[1] < radius
+
+
+def wmap_score(coords, snr):
+    """At |b| > 20°, for detections listed best first.
+
+    Returns the WMAP sources in the longest list that is 90 % real, and the real share at S/N 5.
+    """
+    radius, known = 30 * u.arcmin, catalogue("wmap")["coord"]
+    high = abs(coords.galactic.b.deg) > 20
+    coords, snr = coords[high], snr[high]
+    real = near(coords, known, radius) | near(coords, catalogue("pccs")["coord"], radius)
+    length = np.flatnonzero(np.cumsum(real) >= 0.9 * np.arange(1, len(real) + 1)).max() + 1
+    recovered = near(known[abs(known.galactic.b.deg) > 20], coords[:length], radius)
+    return int(recovered.sum()), float(real[snr >= 5].mean())
+
+
+def wmap_flux_ratio(table):
+    """The median of our flux over the catalogue's, for K-band sources above 2 Jy."""
+    matches = cw.crossmatch(table, catalogue("wmap"), radius=30 * u.arcmin).matches
+    bright = matches[matches["catalogue_flux_k"] > 2 * u.Jy]
+    return float(np.median(bright["flux_density"] / bright["catalogue_flux_k"]))
+
+
+def border_detections(sky):
+    """Detections that appear only because a ragged border is laid over good sky.
+
+    The map's own border is moved inwards four ways. A detection at its edge counts unless the
+    uncut map shows a source there too, at S/N 3 or more.
+    """
+    finder, count = cw.WaveletSourceFinder(), 0
+    known = cw.WaveletSourceFinder(snr=3)(sky)["sky_centroid"]
+    for shift in (17, 0), (-17, 0), (0, 17), (0, -17):
+        table = finder(sky.with_mask(np.roll(sky.mask, shift, (0, 1))))
+        at_edge = table["sky_centroid"][table["flags"] & cw.SourceFlags.EDGE > 0]
+        count += int(np.sum(~near(at_edge, known, sky.beam / 2)))
+    return count

@@ -1,0 +1,50 @@
+import astropy.units as u
+import numpy as np
+import pytest
+from astropy.coordinates import SkyCoord
+
+import astro_cmbwave as cw
+from tests import real_data
+from tests.real_data import DATA, WMAP_BANDS, catalogue, needs_data, wmap, wmap_score
+
+pytestmark = needs_data
+
+
+def test_wmap_k_band():
+    table = cw.WaveletSourceFinder(snr=3)(wmap("K"))
+    recovered, real = wmap_score(table["sky_centroid"], table["snr"])
+    assert recovered >= 315
+    assert real >= 0.95
+    assert real_data.wmap_flux_ratio(table) == pytest.approx(1, abs=0.05)
+
+
+def test_wmap_five_bands():
+    table = cw.WaveletSourceFinder(snr=3)([wmap(band) for band in WMAP_BANDS])
+    assert wmap_score(table["sky_centroid"], table["snr"])[0] >= 345
+
+
+@pytest.mark.parametrize("projection", ["TAN", "CAR", "CSC"])
+def test_parkes(projection):
+    match = cw.crossmatch(
+        cw.WaveletSourceFinder()(real_data.parkes(projection)),
+        catalogue("pks"),
+        radius=6 * u.arcmin,
+    )
+    assert len(match) >= 32
+    ratio = match.matches["flux_density"] / match.matches["catalogue_S1410"]
+    assert np.nanmedian(ratio.value) == pytest.approx(1, abs=0.15)
+
+
+@pytest.mark.parametrize("projection", ["TAN", "CAR", "CSC"])
+def test_a_nan_border_laid_over_parkes_makes_no_detection(projection):
+    assert real_data.border_detections(real_data.parkes(projection)) == 0
+
+
+def test_vela_is_oversampled_and_extended():
+    sky = cw.read_map(
+        DATA / "wmap" / "Vela_region_WMAP_K.fits", beam=0.91 * u.deg, frequency=22.8 * u.GHz
+    )
+    table = cw.WaveletSourceFinder()(sky)
+    rcw_38 = SkyCoord(267.95, -1.06, unit="deg", frame="galactic")
+    assert table["sky_centroid"][0].separation(rcw_38) < 0.15 * u.deg
+    assert len(table) < 30

@@ -1,0 +1,147 @@
+"""Lazy maps give what maps in memory give, on threads and on a cluster."""
+
+import os
+import signal
+
+import astropy.units as u
+import dask
+import dask.array as da
+import healpy as hp
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster, SchedulerPlugin
+
+import astro_cmbwave as cw
+from astro_cmbwave.cli import main
+from tests.skies import PlanckPatch, blank_healpix, image_wcs
+
+
+@pytest.fixture(scope="module")
+def sky():
+    blank = blank_healpix(512, beam=0.5 * u.deg, frequency=100 * u.GHz)
+    noisy = cw.simulate_sky("lcdm", like=blank, noise=np.linspace(20, 40, blank.data.size), rng=0)
+    sky = noisy + cw.simulate_sources(50, like=blank, faintest=20 * u.Jy, rng=0)[0]
+    return sky.with_data(
+        sky.data.astype("f4"),
+        uncertainty=noisy.uncertainty.array.astype("f4"),
+        mask=np.arange(sky.data.size) // 5000 % 40 == 0,
+    )
+
+
+@pytest.fixture(scope="module")
+def catalogue(sky):
+    return cw.WaveletSourceFinder()(sky)
+
+
+def same_table(first, second):
+    for name in "snr", "flux", "x_centroid", "flags":
+        np.testing.assert_array_equal(first[name], second[name])
+
+
+def refuse_to_compute(*args, **kwargs):
+    raise AssertionError("this step should have stayed lazy")
+
+
+@pytest.mark.parametrize(
+    ("order", "name"),
+    [
+        ("nested", "a.asdf"),
+        ("ring", "a.asdf"),
+        ("ring", "a.fits"),
+        ("nested", None),
+        ("ring", None),
+    ],
+)
+def test_lazy_maps_give_the_same_results(sky, order, name):
+    sky = sky.reorder(order)
+    sky.write(name or "unused.fits")
+    with dask.config.set(scheduler=refuse_to_compute):
+        lazy = (
+            cw.read_map(name, lazy=True)
+            if name
+            else sky.with_data(da.from_array(sky.data, 700_001), uncertainty=sky.uncertainty)
+        )
+        coeffs = cw.SphericalHaar(4, weights="uniform").forward(lazy)
+        back = coeffs.inverse()
+    assert (lazy.order, type(back.data)) == (order, da.Array)
+    np.testing.assert_array_equal(coeffs.details[0], cw.SphericalHaar(4).forward(sky).details[0])
+    np.testing.assert_allclose(back.compute().filled(), sky.filled(), atol=0.01)
+    clean, expected = cw.denoise(lazy), cw.denoise(sky)
+    clean.write("clean.fits")
+    assert isinstance(clean.data, da.Array)
+    np.testing.assert_array_equal(
+        hp.read_map("clean.fits", nest=order == "nested"), expected.filled(hp.UNSEEN)
+    )
+    np.testing.assert_array_equal(
+        cw.scale_power(lazy, patches=1)["z"], cw.scale_power(sky, patches=1)["z"]
+    )
+
+
+def test_healpys_rows_of_1024_and_images_are_read_lazily(sky, rng):
+    hp.write_map("rows.fits", [sky.data, -sky.data], coord="G", dtype=np.float32)
+    np.testing.assert_array_equal(cw.read_map("rows.fits", field=1, lazy=True).data, -sky.data)
+    patch = PlanckPatch(1100)
+    image = patch.background(rng) + patch.sources(patch.scattered(rng, 60), 20 * patch.flux_error)
+    for centre in (0, 0), (0, 70):  # its own pixels, and regridded
+        cw.FlatMap(
+            image, wcs=image_wcs(image.shape, 1.7 / 60 * (1 if centre[1] else 0.1), centre)
+        ).write("image.fits", overwrite=True)
+        finder = cw.WaveletSourceFinder(fwhm=patch.fwhm)
+        same_table(finder(cw.read_map("image.fits", lazy=True)), finder(cw.read_map("image.fits")))
+
+
+def test_a_file_that_changes_or_cannot_be_mapped_is_named():
+    sky = blank_healpix(2)
+    sky.write("a.fits")
+    sky.write("a.fits.gz")
+    lazy = cw.read_map("a.fits", lazy=True)
+    os.utime("a.fits", (1, 1))
+    with pytest.raises(OSError, match="has changed"):
+        lazy.compute()
+    with pytest.raises(cw.FileFormatError, match="cannot be read lazily"):
+        cw.read_map("a.fits.gz", lazy=True)
+
+
+class KillAWorker(SchedulerPlugin):
+    """A scheduler plugin that kills the worker of the third tile as soon as it has it."""
+
+    name = "kill-a-worker"
+
+    def __init__(self, scheduler, pids):
+        self.scheduler, self.pids, self.seen = scheduler, pids, 0
+
+    def transition(self, key, start, finish, *args, **kwargs):
+        if finish == "processing" and "call" in str(key):
+            self.seen += 1
+            if self.seen == 3:
+                os.kill(self.pids[self.scheduler.tasks[key].processing_on.address], signal.SIGKILL)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
+@pytest.mark.filterwarnings(
+    "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
+)
+def test_a_cluster_gives_the_same_even_if_a_worker_dies(sky, catalogue):
+    sky.write("sky.fits")
+    small = sky.to_healpix(8)
+    with (
+        LocalCluster(
+            2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None, silence_logs=50
+        ) as cluster,
+        Client(cluster) as client,
+    ):
+        lazy = small.with_data(da.from_array(small.data), uncertainty=small.uncertainty)
+        remote = cw.null_test(lazy, "lcdm", simulations=30, rng=1).simulated_z
+        pids = client.run(os.getpid)
+        cluster.scheduler.add_plugin(KillAWorker(cluster.scheduler, pids))
+        assert (
+            main(
+                ["sources", "sky.fits", "--scheduler", cluster.scheduler_address, "-o", "out.asdf"]
+            )
+            == 0
+        )
+        assert set(pids.values()) - set(client.run(os.getpid).values())
+    same_table(cw.read_asdf("out.asdf")["sources"], catalogue)
+    np.testing.assert_array_equal(
+        remote, cw.null_test(small, "lcdm", simulations=30, rng=1).simulated_z
+    )
