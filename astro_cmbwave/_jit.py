@@ -9,6 +9,7 @@ import numba
 _OPTIONS: dict[str, Any] = {
     "nogil": True,
     "error_model": "numpy",
+    "no_cfunc_wrapper": True,
     "fastmath": {"reassoc", "nsz", "contract"},
 }
 
@@ -31,5 +32,6 @@ def exact_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a small helper of kernels."""
-    return numba.njit(**_OPTIONS)(function)
+    """Compile a helper that only kernels may call."""
+    options: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
+    return numba.njit(**options)(function)

@@ -19,6 +19,15 @@ def is_lazy(array: object) -> bool:
     return hasattr(array, "dask") and hasattr(array, "chunks")
 
 
+def computed(arrays: Sequence[Array]) -> list[Array]:
+    """These arrays in memory. Lazy ones are computed together, so that they share their reads."""
+    if not any(map(is_lazy, arrays)):
+        return list(arrays)
+    import dask
+
+    return list(dask.compute(*arrays))
+
+
 def thread_count() -> int:
     """Threads to use: ``CMBWAVE_THREADS``, or else the cores this process may run on."""
     setting = os.environ.get("CMBWAVE_THREADS")

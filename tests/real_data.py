@@ -83,3 +83,24 @@ def border_detections(sky):
         at_edge = table["sky_centroid"][table["flags"] & cw.SourceFlags.EDGE > 0]
         count += int(np.sum(~near(at_edge, known, sky.beam / 2)))
     return count
+
+
+# The short names that the manual and the README use.
+MANUAL_FILES = {
+    "wmap_K.fits": wmap_path("K"),
+    "wmap_Ka.fits": wmap_path("Ka"),
+    "wmap_sources.ecsv": DATA / "catalogues" / "wmap9_sources.ecsv",
+    "dmr.fits": DATA / "cobe" / "dmr_53GHz_n16.fits",
+    "dmr_beam.dat": DATA / "cobe" / "cobe_dmr_beam.dat",
+    "parkes.fits": DATA / "parkes" / "1904-66_TAN.fits",
+    "pkscat90.tsv": DATA / "catalogues" / "pkscat90.tsv",
+}
+
+
+def link_files_named_in(text):
+    """Put the real files that a page names into the working folder, or skip the test."""
+    for name, path in MANUAL_FILES.items():
+        if name in text:
+            if needs_data.args[0]:
+                pytest.skip(needs_data.kwargs["reason"])
+            Path(name).symlink_to(path)

@@ -97,7 +97,8 @@ def test_the_public_names_are_the_subpackages_and_each_has_an_example():
     "code",
     [
         "import astro_cmbwave",
-        "import contextlib, astro_cmbwave.cli as c\nwith contextlib.suppress(SystemExit): c.main(['--help'])",
+        "import contextlib, astro_cmbwave.cli as c\nwith contextlib.suppress(SystemExit): "
+        "c.main(['--help'])",
         "import astropy.modeling",
     ],
 )
@@ -120,10 +121,7 @@ def test_importing_loads_nothing_heavy(code):
 def test_the_fitters_register_in_any_order_of_import(first):
     code = f"import {first}, astro_cmbwave as cw\nfrom astropy.modeling import fitting as f\n"
     assert (
-        python(
-            code
-            + "print(f.SureShrinkFitter is cw.SureShrinkFitter, f.AdaptiveShrinkFitter is cw.AdaptiveShrinkFitter)"
-        )
+        python(code + "print(*(getattr(f, n) is getattr(cw, n) for n in cw.__all__ if 'Fit' in n))")
         == "True True\n"
     )
 
@@ -138,7 +136,8 @@ def test_kernels_work_where_no_cache_can_be_written():
         "HOME": home,
         "XDG_CACHE_HOME": home,
     }
-    code = "import astro_cmbwave as cw; print(cw.SphericalHaar(1).forward(cw.HealpixMap([2.0] * 48)).approximation.data[0], cw.__file__)"
+    code = "import astro_cmbwave as cw; c = cw.SphericalHaar(1).forward(cw.HealpixMap([2.0] * 48))"
+    code += "; print(c.approximation.data[0], cw.__file__)"
     value, where = python(code, env=env).split(maxsplit=1)
     assert (value, Path(where.strip()).resolve().parents[1]) == ("2.0", Path.cwd())
     assert list(Path().rglob("*.nbi")) == []

@@ -44,7 +44,7 @@ def info(args: argparse.Namespace) -> None:
     good = ~sky._bad()
     count = int(good.sum())
     print(f"  good pixels: {count:,} of {sky.data.size:,}")
-    if getattr(sky._grid, "on_sky", True):
+    if sky._grid.on_sky:
         print(f"  pixel size:  {sky.pixel_size:.4g}")
     if count:
         values = sky.filled() if is_lazy(sky.data) else sky.data[good]
@@ -54,13 +54,13 @@ def info(args: argparse.Namespace) -> None:
             ("mean", np.nanmean),
             ("sigma", np.nanstd),
         ):
-            print(
-                f"  {name + ':':<13}{float(statistic(values.astype(float))):.5g} {sky.unit or ''}".rstrip()
-            )
+            value = float(statistic(values.astype(float)))
+            print(f"  {name + ':':<13}{value:.5g} {sky.unit or ''}".rstrip())
     missing = [name for name in ("unit", "beam", "frequency") if getattr(sky, name) is None]
     if missing:
         print(
-            f"  not stated:  {', '.join(missing)} (pass {', '.join('--' + name for name in missing)})"
+            f"  not stated:  {', '.join(missing)} (pass "
+            f"{', '.join('--' + name for name in missing)})"
         )
     write_figure(args.plot, args.overwrite, lambda plotting: plotting.plot_map(sky))
 
@@ -81,7 +81,8 @@ def denoise(args: argparse.Namespace) -> None:
     clean = model(sky)
     if args.method == "adaptive":
         print(
-            f"RMS noise {fit['noise']:.4g} before; estimated RMS error {fit['rms_error']:.4g} after."
+            f"RMS noise {fit['noise']:.4g} before; estimated RMS error {fit['rms_error']:.4g} "
+            "after."
         )
     else:
         _show(QTable({"level": np.arange(1, len(fit["risk"]) + 1)} | fit))
@@ -104,7 +105,8 @@ def compress(args: argparse.Namespace) -> None:
     _write_map(packed, args)
     size = Path(args.output).expanduser().stat().st_size
     print(
-        f"{size:,} bytes, {packed.ratio * packed.nbytes / size:.1f} times smaller; RMS error {packed.rms_error:.3g}."
+        f"{size:,} bytes, {packed.ratio * packed.nbytes / size:.1f} times smaller; RMS error "
+        f"{packed.rms_error:.3g}."
     )
     if sky.uncertainty is not None:
         print("The uncertainty is not stored.")
@@ -149,7 +151,8 @@ def sources(args: argparse.Namespace) -> None:
         match = cw.crossmatch(table, catalogue, radius=radius)
         table = match.table
         print(
-            f"{len(match)} match the catalogue within {radius.to(u.arcmin):.3g}; about {match.chance_rate * len(table):.1f} would by chance."
+            f"{len(match)} match the catalogue within {radius.to(u.arcmin):.3g}; about "
+            f"{match.chance_rate * len(table):.1f} would by chance."
         )
     if len(table):
         place = (
@@ -218,7 +221,8 @@ def power(args: argparse.Namespace) -> None:
     _show(table)
     if test is not None:
         print(
-            f"Against {args.simulations} simulations of {args.model}: p = {test.p_value:.3g}, allowing for all rows."
+            f"Against {args.simulations} simulations of {args.model}: p = {test.p_value:.3g}, "
+            "allowing for all rows."
         )
     elif table.meta["weights"] == "area":
         print("For z, the noise must be known; pass --noise.")

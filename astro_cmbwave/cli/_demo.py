@@ -22,7 +22,8 @@ def demo(args: argparse.Namespace) -> None:
     rng = np.random.default_rng(args.seed)
 
     print(
-        f"Simulating a LCDM sky at nside {_NSIDE}, with {_SOURCES} sources and {_NOISE:.0f} of noise per pixel."
+        f"Simulating a LCDM sky at nside {_NSIDE}, with {_SOURCES} sources and {_NOISE:.0f} of "
+        "noise per pixel."
     )
     blank = cw.HealpixMap(np.zeros(12 * _NSIDE**2), unit="uK_CMB", beam=_BEAM, frequency=30 * u.GHz)
     field, injected = cw.simulate_sources(_SOURCES, like=blank, faintest=_FAINTEST, rng=rng)
@@ -37,10 +38,12 @@ def demo(args: argparse.Namespace) -> None:
     found = match.matches
     ratio = np.median(found["flux_density"] / found["catalogue_flux_density"])
     print(
-        f"Found {len(match)} of the {_SOURCES} sources at S/N 5, and {len(match.unmatched_sources)} false."
+        f"Found {len(match)} of the {_SOURCES} sources at S/N 5, and "
+        f"{len(match.unmatched_sources)} false."
     )
     print(
-        f"Median position error {np.median(found['separation']):.1f}; median flux {ratio:.2f} of the truth."
+        f"Median position error {np.median(found['separation']):.1f}; median flux {ratio:.2f} of "
+        "the truth."
     )
 
     cw.write_asdf({"map": clean, "sources": match.table}, args.output, overwrite=args.overwrite)

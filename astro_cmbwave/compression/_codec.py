@@ -50,7 +50,7 @@ def usage(good: np.ndarray) -> list[np.ndarray]:
 
 def _pyramid(face: np.ndarray, used: list[np.ndarray]) -> list[np.ndarray]:
     """Means at each level from the coarsest. A gap takes the mean of its siblings."""
-    levels = []
+    levels: list[np.ndarray] = []
     for here in used[:0:-1]:
         face = _even(face)
         if not here.all():
@@ -100,7 +100,7 @@ def _padded(face: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _level_step(step: float, level: int, count: int) -> float:
-    """The step in the offsets from level ``level`` of ``count``; it is even in orthonormal terms."""
+    """The step in one level's offsets, which in orthonormal terms is the same at all."""
     return step * 0.5 ** (count - 1 - level)
 
 
@@ -184,7 +184,7 @@ def decode(
     if last == 0:
         result[...] = means
 
-    def expand(level: int, filters: np.ndarray, symbols: np.ndarray, k: int) -> np.ndarray | None:
+    def expand(level: int, filters: np.ndarray, symbols: np.ndarray, k: int) -> Any:
         rows, columns = used[level].shape[1:]
         children = np.empty((2 * rows, 2 * columns))
         unit, own = _level_step(step, level, len(used)), np.ascontiguousarray(symbols[:, k])
@@ -206,5 +206,5 @@ def decode(
             thread_map(
                 partial(expand, level, filters, symbols.reshape(3, *here.shape)), range(count)
             )
-        )  # type: ignore[arg-type]
+        )
     return result

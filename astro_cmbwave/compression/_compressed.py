@@ -180,6 +180,7 @@ class CompressedMap:
 
     def __repr__(self) -> str:
         return (
-            f"<CompressedMap {self._header['kind']}, {self._grid().size} pixels in {self.nbytes} bytes "
+            f"<CompressedMap {self._header['kind']}, {self._grid().size} pixels in {self.nbytes} "
+            "bytes "
             f"({self.ratio:.1f} times smaller), RMS error {self.rms_error:.3g}>"
         )

@@ -25,13 +25,13 @@ def _term_matrix(bands: LocalBands, values: np.ndarray, pixels: np.ndarray) -> n
     return rows
 
 
-def _response(bands: LocalBands, terms: np.ndarray, pixels: np.ndarray, seed: int) -> np.ndarray:
+def _response(bands: LocalBands, terms: np.ndarray, pixels: np.ndarray) -> np.ndarray:
     """The expected product of each term with the noise, by Stein's lemma.
 
     That is the trace of the noise covariance times the term's Jacobian, for which one draw b of
     the noise gives b · (term(y + εb) - term(y)) / ε (Ramani, Blu & Unser 2008).
     """
-    draw = bands.noise_draw(seed)
+    draw = bands.noise_draw
     probe = draw.ravel()[pixels]
     total = -(terms @ probe)
     moved = (term for band in bands.terms(bands.values + _NUDGE * draw) for term in band)
@@ -85,7 +85,7 @@ class AdaptiveShrink(Denoiser):
     ) -> None:
         if not isinstance(levels, numbers.Integral) or not 1 <= levels <= 16:
             raise ValueError(f"levels must be a whole number from 1 to 16, not {levels!r}.")
-        self.levels = int(levels)
+        self.levels: int = int(levels)
         shape = (BANDS_PER_LEVEL * self.levels, TERMS_PER_BAND)
         weights = np.full(shape, np.nan) if weights is None else np.array(weights, dtype=float)
         if weights.shape != shape:
@@ -128,7 +128,7 @@ class AdaptiveShrink(Denoiser):
         pixels = pixels[:: (len(pixels) - 1) // _MOST_FITTED + 1 | 1]
         terms = _term_matrix(bands, bands.values, pixels)
         gram = terms @ terms.T
-        response = _response(bands, terms, pixels, 0)
+        response = _response(bands, terms, pixels)
         if self.weights.fixed:
             weights = self.weights.value.ravel()[: len(gram)]
             if np.isnan(weights).any():
@@ -139,7 +139,7 @@ class AdaptiveShrink(Denoiser):
             self.weights.value = padded.reshape(self.weights.shape)
 
         # Using the draw's own power cancels most of the chance error in the response.
-        power = np.sum(bands.noise_draw(0).ravel()[pixels] ** 2)
+        power = np.sum(bands.noise_draw.ravel()[pixels] ** 2)
         risk = (power + weights @ gram @ weights - 2 * weights @ response) / len(pixels)
         unit = 1 if noise.sky.unit is None else noise.sky.unit
         rms = np.sqrt(power / len(pixels)) * bands.scale

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from ..maps import FlatMap, SkyMap
 from ..maps._inputs import as_map, is_list_of_maps
 from ..wavelets import PlanarWavelet, SphericalHaar, WaveletTransform
@@ -13,7 +15,7 @@ _DEFAULT_LEVELS = 3
 _NOISE_OPTIONS = ("noise", "half_difference", "noise_cl")
 
 
-def default_transform(sky: SkyMap, levels: int | None) -> WaveletTransform:
+def _default_transform(sky: SkyMap, levels: int | None) -> WaveletTransform:
     if levels is None:
         levels = max(min(_DEFAULT_LEVELS, min(sky._grid.face_shape).bit_length() - 1), 1)
     return (
@@ -21,26 +23,26 @@ def default_transform(sky: SkyMap, levels: int | None) -> WaveletTransform:
     )
 
 
-def fit_denoiser(
+def _model_for(
     sky: SkyMap,
     *,
     method: str = "sureshrink",
     levels: int | None = None,
     transform: WaveletTransform | None = None,
     **options: Any,
-) -> tuple[Denoiser, Any]:
-    """The fitted model that `denoise` applies, and the fit's diagnostics."""
+) -> Denoiser:
     if method not in ("sureshrink", "adaptive"):
         raise ValueError(f"method must be 'sureshrink' or 'adaptive', not {method!r}.")
     if transform is not None and (method == "adaptive" or levels is not None):
         raise ValueError("transform= goes with method='sureshrink' and sets the levels itself.")
     if method == "adaptive":
-        return AdaptiveShrink(**options, **({} if levels is None else {"levels": levels}))._fitted(
-            sky
-        )
-    if options.get("thresholds") is not None:
-        options["fixed"] = {"thresholds": True}
-    return SureShrink(transform or default_transform(sky, levels), **options)._fitted(sky)
+        return AdaptiveShrink(**options, **({} if levels is None else {"levels": levels}))
+    return SureShrink(transform or _default_transform(sky, levels), **options)
+
+
+def fit_denoiser(sky: SkyMap, **options: Any) -> tuple[Denoiser, Any]:
+    """The fitted model that `denoise` would apply, and the fit's diagnostics."""
+    return _model_for(sky, **options)._fitted(sky)
 
 
 def denoise(sky: Any, *, noise: Any = None, method: str = "sureshrink", **options: Any) -> Any:
@@ -59,7 +61,7 @@ def denoise(sky: Any, *, noise: Any = None, method: str = "sureshrink", **option
         no blocks.
     **options
         ``levels``, or a ``transform`` in place of Haar (sphere) or db4 (image) with 3 levels;
-        and the options of `SureShrink` or `AdaptiveShrink`. Given ``thresholds`` stay fixed.
+        and the options of `SureShrink` or `AdaptiveShrink`. Given ``thresholds`` are used as is.
 
     Returns
     -------
@@ -85,4 +87,7 @@ def denoise(sky: Any, *, noise: Any = None, method: str = "sureshrink", **option
             denoise(one, method=method, **options | {key: v[k] for key, v in listed.items()})
             for k, one in enumerate(sky)
         ]
-    return fit_denoiser(as_map(sky), method=method, **options)[0](sky)
+    model = _model_for(as_map(sky), method=method, **options)
+    if np.isnan(model.parameters).any():
+        model = model._fitted(as_map(sky))[0]
+    return model(sky)

@@ -1,7 +1,9 @@
-"""A map split into half-octave bands, with the local power in each: the terms of `AdaptiveShrink`."""
+"""The terms of `AdaptiveShrink`: half-octave bands, faded by their local power.
+
+Stored models hold weights for exactly these terms, so changing them needs a new schema version.
+"""
 
 from collections.abc import Iterator
-from functools import cached_property
 
 import numpy as np
 
@@ -25,7 +27,6 @@ class LocalBands:
         self.count = BANDS_PER_LEVEL * min(levels, self._side.bit_length() - 2)
         self.good = self.faces.stack(~sky._bad())
         self._weights = None if self.good.all() else self.good.astype(float)
-        self._noise = noise
         self._variance = None
         if noise.relative is not None:
             self._variance = (
@@ -34,18 +35,12 @@ class LocalBands:
             self._weights = np.divide(
                 1, self._variance, where=self.good, out=np.zeros(self.good.shape)
             )
-        self.scale = float(np.sqrt(np.mean(self._first_draw[self.good] ** 2))) or 1.0
+        draw = self.faces.stack(noise.realisation().astype(float))
+        self.scale = float(np.sqrt(np.mean(draw[self.good] ** 2))) or 1.0
+        self.noise_draw = draw / self.scale
         self.values = self.faces.stack(sky.filled(0).astype(float)) / self.scale
         self._typical: dict[int, float] = {}
         self._noise_power: list[float] = []
-
-    @cached_property
-    def _first_draw(self) -> np.ndarray:
-        return self.faces.stack(self._noise.realisation().astype(float))
-
-    def noise_draw(self, seed: int) -> np.ndarray:
-        draw = self.faces.stack(self._noise.realisation(seed)) if seed else self._first_draw
-        return draw / self.scale
 
     def _smooth(self, values: np.ndarray, step: int) -> np.ndarray:
         return self.faces.smooth(values, min(step, self._side))
@@ -74,7 +69,7 @@ class LocalBands:
         The typical powers are those of the first values passed in, which must be the map's.
         """
         if self._variance is not None and not self._noise_power:
-            bands = self._bands(self.noise_draw(0))
+            bands = self._bands(self.noise_draw)
             self._noise_power = [float(np.mean(band[self.good] ** 2)) for _, band in bands]
         for index, (step, band) in enumerate(self._bands(values)):
             near, wide = self._local_means(band**2, step)

@@ -9,7 +9,7 @@ from astropy.modeling.core import Model
 
 from .._parallel import Array
 from ..maps import SkyMap
-from ..maps._inputs import as_map, like_input
+from ..maps._inputs import as_map, is_number, like_input
 from ._noise import MapNoise, NoiseSettings
 
 
@@ -89,5 +89,5 @@ class Denoiser(Model):
     def _describe_noise(self) -> str:
         for name, value in vars(self._noise_settings).items():
             if value is not None:
-                return f"{name}={value if np.shape(value) == () else '<array>'}"
+                return f"{name}={value if is_number(value) else '<array>'}"
         return "noise=None"

@@ -9,9 +9,11 @@ import numpy as np
 from scipy.special import ndtri
 
 from .._exceptions import NoiseWarning
-from .._parallel import Array
-from ..maps import FlatMap, SkyMap
-from ..maps._inputs import as_map, noise_sigma, pixel_values
+from .._parallel import Array, computed, is_lazy
+from ..maps import SkyMap
+from ..maps._arrays import either
+from ..maps._inputs import as_map, is_number, noise_sigma, pixel_values
+from ..maps._spherical import SphericalMap
 from ..simulation._sky import simulate_sky
 
 # Sibling groups that the estimate reads at most; they fix σ to 0.3 %.
@@ -25,36 +27,32 @@ def robust_sigma(values: np.ndarray) -> float:
     return float(np.median(abs(values)) / ndtri(0.75))
 
 
-def _sibling_groups(sky: SkyMap, array: Array, stride: int) -> np.ndarray:
-    """Every ``stride``-th block of 2 x 2 pixels, as rows of four in nested order."""
-    if isinstance(sky, FlatMap):
+def _sibling_groups(sky: SkyMap, arrays: list[Array | None], stride: int) -> list[Any]:
+    """Every ``stride``-th block of 2 x 2 pixels of each array, as rows of four in nested order."""
+
+    def groups(array: Array) -> Array:
+        if isinstance(sky, SphericalMap):
+            return sky._grid.to_nested(array).reshape(-1, 4)[::stride]
         rows, columns = (n - n % 2 for n in sky.shape)
         corners = [array[y : rows : 2 * stride, x:columns:2] for y in (0, 1) for x in (0, 1)]
-        return np.stack([np.asarray(corner).ravel() for corner in corners], axis=1)
-    grid: Any = sky._grid
-    return np.asarray(grid.to_nested(array).reshape(-1, 4)[::stride])
+        return np.stack([corner.ravel() for corner in corners], axis=1)
+
+    return computed([None if array is None else groups(array) for array in arrays])
 
 
 def finest_noise(sky: SkyMap, relative: Array | None = None) -> tuple[float, float, int]:
     """σ in the finest checkerboard wavelet and in the two slopes, and the count behind them."""
     good = sky.data.size - (0 if sky.mask is None else int(sky.mask.sum()))
     stride = good // (4 * _MOST_GROUPS) | 1  # odd, so as not to lock on to the quadtree
-    groups = _sibling_groups(sky, sky.data, stride).astype(float)
-    if sky.mask is not None:
-        groups[_sibling_groups(sky, sky.mask, stride)] = np.nan
-    used = np.isfinite(groups).all(axis=1)
+    values, bad, sigma = _sibling_groups(sky, [sky.data, sky.mask, relative], stride)
+    used = ~either(bad, ~np.isfinite(values)).any(axis=1)
     if not used.any():
         return np.nan, np.nan, 0
-    a, b, c, d = groups[used].T
-    variance = (
-        np.ones(4) if relative is None else _sibling_groups(sky, relative, stride)[used].T ** 2
-    )
-    checker = (a + d - b - c) / np.sqrt(variance.sum(axis=0))
-    slope = (
-        (a - d) / np.sqrt(variance[0] + variance[3]),
-        (b - c) / np.sqrt(variance[1] + variance[2]),
-    )
-    return robust_sigma(checker), robust_sigma(np.concatenate(slope)), len(a)
+    a, b, c, d = values[used].astype(float).T
+    va, vb, vc, vd = np.ones(4) if sigma is None else sigma[used].astype(float).T ** 2
+    checker = (a + d - b - c) / np.sqrt(va + vb + vc + vd)
+    slopes = np.concatenate([(a - d) / np.sqrt(va + vd), (b - c) / np.sqrt(vb + vc)])
+    return robust_sigma(checker), robust_sigma(slopes), len(a)
 
 
 def _estimate(sky: SkyMap) -> float:
@@ -107,7 +105,7 @@ class NoiseSettings:
     def __post_init__(self) -> None:
         if self.half_difference is not None and self.noise_cl is not None:
             raise ValueError("half_difference and noise_cl describe the same thing; pass one.")
-        if self.noise is not None and np.shape(self.noise) == ():
+        if is_number(self.noise):
             if self.correlated:
                 raise ValueError(
                     "half_difference and noise_cl set the noise level; leave out noise."
@@ -132,7 +130,8 @@ class MapNoise:
         self.relative: Array | None = None
         if np.ndim(self._given):
             sky = sky.with_mask(~np.isfinite(self._given))
-        if sky.mask is not None and bool(sky.mask.all()):
+        # A lazy map is not read through just for this; its fit finds no details instead.
+        if sky.mask is not None and not is_lazy(sky.mask) and sky.mask.all():
             raise ValueError(
                 "Every pixel is masked or of unknown noise; there is nothing to work on."
             )
@@ -158,11 +157,11 @@ class MapNoise:
             _warn_not_white(f"it holds {checker / self._given:.2f} of the noise that was given")
         return self._given
 
-    def realisation(self, seed: int = 0) -> np.ndarray:
-        """Values distributed like the noise, and 0 in masked pixels."""
+    def realisation(self) -> np.ndarray:
+        """Values with the noise's covariance, and 0 in masked pixels."""
         sky, settings = self.sky, self._settings
         if settings.half_difference is not None:
-            if np.shape(settings.half_difference) == ():
+            if is_number(settings.half_difference):
                 raise ValueError("half_difference is a map, (A - B) / 2; pass a number as noise=.")
             values = np.asarray(pixel_values(settings.half_difference, sky, "half-difference map"))
             if np.any(~np.isfinite(values) & ~sky._bad()):
@@ -171,9 +170,10 @@ class MapNoise:
                 )
             return np.where(sky._bad(), 0, values)
         # A stream of our own, so that it cannot repeat noise simulated with a small seed.
-        rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=tuple(b"noise")))
+        rng = np.random.default_rng(np.random.SeedSequence(0, spawn_key=tuple(b"noise")))
         if settings.noise_cl is None:
-            values = self.sigma * rng.standard_normal(sky.shape)
+            # Signs have the noise's covariance, and unlike Gaussians exactly its power.
+            values = self.sigma * rng.choice([-1.0, 1.0], sky.shape)
         else:
             values = simulate_sky(settings.noise_cl, like=sky, beam=False, rng=rng).data
         if self.relative is not None:

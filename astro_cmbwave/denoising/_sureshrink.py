@@ -119,6 +119,10 @@ class SureShrink(Denoiser):
         sigma = shrinkage.level_noise
         noisy = sigma.all()
         levels = shrinkage.magnitudes() if noisy else [Magnitudes.of(np.empty(0))] * len(sigma)
+        if noisy and not any(y.size for y in levels):
+            raise ValueError(
+                "No two good pixels are siblings, so there are no details; check the mask."
+            )
         factor = 1.0 if parameter.unit is None else in_unit(1.0 * parameter.unit, unit, "threshold")
         if parameter.fixed:
             thresholds = parameter.value * factor

@@ -65,7 +65,8 @@ def _check_blocks(path: Path) -> None:
                 or (unpacked > (8 * MOST_PIXELS if packed else used))
             ):
                 raise FileFormatError(
-                    "a block promises more bytes than follow; the file is cut off or damaged, so fetch it again."
+                    "a block promises more bytes than follow; the file is cut off or damaged, so "
+                    "fetch it again."
                 )
             stream.seek(allocated, 1)
 
@@ -126,7 +127,8 @@ def pick(tree: Mapping[str, Any], key: Any, default: str, kinds: Any, noun: str)
         key = default if default in found else next(iter(found))
     if not found:
         raise FileFormatError(
-            f"it holds no {noun} (its keys are {list(tree)}); it is damaged, from a later version, or the wrong file."
+            f"it holds no {noun} (its keys are {list(tree)}); it is damaged, from a later version, "
+            "or the wrong file."
         )
     if key not in found:
         raise FileFormatError(f"its {noun}s are {list(found)}; choose one with field=.")

@@ -25,6 +25,7 @@ _SEPARATORS = ("\t", ";", "|", ",", " ")
 _BLANKS = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "---", "..."}
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?|[+-]?inf", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+_GROUPED_WITH_DECIMALS = re.compile(r"[+-]?\d{1,3}([,.' \xa0\u202f])\d{3}(?:\1\d{3})*(?!\1)[.,]\d+")
 # The characters by which a spreadsheet takes a cell for a formula.
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
@@ -42,7 +43,8 @@ def decoded(raw: bytes, encoding: str | None) -> str:
         text = raw.decode("cp1252", errors="replace")
         if "\0" not in text:
             warnings.warn(
-                "The catalogue is not UTF-8, so its text was read as Windows-1252; if names look wrong, pass encoding=.",
+                "The catalogue is not UTF-8, so its text was read as Windows-1252; if names look "
+                "wrong, pass encoding=.",
                 MetadataWarning,
                 stacklevel=2,
             )
@@ -97,7 +99,10 @@ def _find_header(text: str, is_header: Callable[[list[str]], bool]) -> tuple[str
 
 
 def _number_text(cell: str) -> str:
-    return cell.replace("\N{MINUS SIGN}", "-")
+    """Without any thousands marks that a decimal mark of another kind makes certain."""
+    cell = cell.replace("\N{MINUS SIGN}", "-")
+    grouped = _GROUPED_WITH_DECIMALS.fullmatch(cell)
+    return cell.replace(grouped[1], "") if grouped else cell
 
 
 def _is_unit_row(cells: list[str], positions: list[int]) -> bool:
@@ -122,7 +127,8 @@ def _column(name: str, cells: list[str], unit: str, decimal: str | None) -> Colu
         if commas and decimal != "," and all(_GROUPED.fullmatch(cell) for cell in commas):
             if decimal is None:
                 raise FileFormatError(
-                    f"in column {name!r}, {commas[0]!r} could have a decimal or a thousands comma; save it with decimal points."
+                    f"in column {name!r}, {commas[0]!r} could have a decimal or a thousands comma; "
+                    "save it with decimal points."
                 )
             numbers = [cell.replace(",", "") for cell in numbers]
         whole = all(re.fullmatch(r"[+-]?\d+", cell) for cell in filled)
@@ -139,7 +145,7 @@ def _column(name: str, cells: list[str], unit: str, decimal: str | None) -> Colu
             )
     else:
         blank = np.array([not cell for cell in cells], dtype=bool)
-        # Our own writer, like spreadsheets, shields text from being taken for a formula with a quote.
+        # Our writer, like a spreadsheet, puts a quote before text that looks like a formula.
         values = np.array(
             [
                 cell[1:]
@@ -172,7 +178,8 @@ def read_delimited(text: str, find_positions: Callable[[list[str]], Any]) -> Tab
     body = re.split(r"(?m)^#(?:Table|RESOURCE)", "\n".join(text.split("\n")[line:]))[
         0
     ]  # VizieR's next table
-    rows, units = [], None
+    rows: list[list[str]] = []
+    units = None
     for number, cells in _rows(
         re.sub(r"(?m)^#(?![^\n]*\d[.:]\d[^\n]*\d[.:]\d).*$", "", body), separator
     ):
@@ -186,7 +193,8 @@ def read_delimited(text: str, find_positions: Callable[[list[str]], Any]) -> Tab
             len(cells) <= max(positions) or (separator == " " and len(cells) < len(names))
         ):
             raise FileFormatError(
-                f"line {line + number} has {len(cells)} values under {len(names)} column names; remove "
+                f"line {line + number} has {len(cells)} values under {len(names)} column names; "
+                "remove "
                 "it if it is a note, or quote the values that hold the separator."
             )
         cells = (cells + [""] * len(names))[: len(names)]

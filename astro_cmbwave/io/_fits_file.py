@@ -59,7 +59,8 @@ def _check_sizes(path: Path) -> None:
             size = (math.prod(axes or [0]) + header.get("PCOUNT", 0)) * abs(header["BITPIX"]) // 8
             if min([size, *axes]) < 0 or stream.tell() + size > length:
                 raise FileFormatError(
-                    f"a header promises {size:,} bytes of data but {length - stream.tell():,} follow; "
+                    f"a header promises {size:,} bytes of data but {length - stream.tell():,} "
+                    "follow; "
                     "the file is cut off or damaged, so fetch it again."
                 )
             stream.seek(size + -size % 2880, 1)

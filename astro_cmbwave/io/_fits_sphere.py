@@ -156,7 +156,8 @@ def read_cube(table: PixelTable) -> SkyCubeMap:
     _refuse_lazy(table, "it lists its pixels")
     if table.index_column is None:
         raise FileFormatError(
-            "it is a COBE file but no sky map, as its table has no pixel numbers; pass a map product."
+            "it is a COBE file but no sky map, as its table has no pixel numbers; pass a map "
+            "product."
         )
     resolution = table.header.get("PIXRESOL")
     if not isinstance(resolution, int) or not 1 <= resolution <= 30:

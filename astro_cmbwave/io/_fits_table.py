@@ -150,9 +150,12 @@ class PixelTable:
         """What brings a noise column to the unit of the signal's column."""
         own = re.sub(r"[()]|(\^|\*\*)?\(?-?2\)?$", "", self.unit_text(column) or "")
         try:
-            return float(parse_unit(own)[0].to(parse_unit(self.unit_text(signal))[0])) ** power  # type: ignore[union-attr]
-        except (AttributeError, TypeError, ValueError):  # either lacks a usable unit
+            units = parse_unit(own)[0], parse_unit(self.unit_text(signal))[0]
+        except ValueError:
             return 1.0
+        if units[0] is None or units[1] is None or not units[0].is_equivalent(units[1]):
+            return 1.0
+        return float(units[0].to(units[1])) ** power
 
     def arrays(self, load: Callable[[int], Array], unit: u.UnitBase | None) -> dict[str, Any]:
         """The map's data, mask and uncertainty. ``load`` gives a column, with gaps as NaN."""
@@ -170,7 +173,7 @@ class PixelTable:
                 )
             sigma0 = float(in_unit(self.request.sigma0, unit, "sigma0"))
             uncertainty = uncertainty_of(
-                StdDevUncertainty, sigma0 / np.sqrt(np.where(mask, np.nan, counts))
+                StdDevUncertainty, sigma0 / np.sqrt(np.where(counts > 0, counts, np.nan))
             )
         elif column is not None:
             uncertainty = uncertainty_of(

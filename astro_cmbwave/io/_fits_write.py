@@ -14,7 +14,7 @@ import numpy as np
 from astropy.io import fits
 
 from .._exceptions import MetadataWarning
-from .._parallel import Array, dask_batch_size, is_lazy
+from .._parallel import Array, computed, dask_batch_size, is_lazy
 from .._plain import split_plain, to_json
 from ..maps import FlatMap, HealpixMap, SkyMap
 from ..maps._arrays import UNSEEN, float_type
@@ -107,7 +107,7 @@ def _write_image(sky: FlatMap, path: Path) -> None:
     if sky.mask is not None:
         hdus.append(fits.ImageHDU(sky.mask.astype(np.uint8), name=MASK_EXTENSION))
     if sky.uncertainty is not None:
-        hdus.append(fits.ImageHDU(sky._sigma().copy(), name=UNCERTAINTY_EXTENSION))  # type: ignore[union-attr]
+        hdus.append(fits.ImageHDU(sky._sigma().copy(), name=UNCERTAINTY_EXTENSION))
         hdus[-1].header["UTYPE"] = "StdDevUncertainty"
     hdus.extend(extensions)
     hdus.writeto(path)
@@ -117,16 +117,11 @@ def _batches(arrays: list[Array]) -> Iterator[tuple[int, list[np.ndarray]]]:
     """Matching runs of some arrays, in memory a few at a time, each with its start."""
     size = min(_ROWS_AT_ONCE, len(arrays[0]) // 12 if len(arrays[0]) % 12 == 0 else len(arrays[0]))
     starts = range(0, len(arrays[0]), size)
-    if not any(map(is_lazy, arrays)):
-        yield from ((k, [array[k : k + size] for array in arrays]) for k in starts)
-        return
-    import dask
-
-    step = 2 * dask_batch_size()
+    step, count = 2 * dask_batch_size() if any(map(is_lazy, arrays)) else 1, len(arrays)
     for first in range(0, len(starts), step):
         batch = starts[first : first + step]
-        runs = dask.compute(*([array[k : k + size] for array in arrays] for k in batch))
-        yield from zip(batch, runs, strict=True)
+        runs = computed([array[k : k + size] for k in batch for array in arrays])
+        yield from ((k, runs[n * count : (n + 1) * count]) for n, k in enumerate(batch))
 
 
 def _table_header(row: np.dtype, count: int, unit: u.UnitBase | None) -> fits.Header:

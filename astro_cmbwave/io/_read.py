@@ -62,7 +62,8 @@ def _read_fits(path: Path, which: int | str | None, request: Request) -> SkyMap:
             hdu, kind = candidates[-1], "healpix"
         if hdu is None:
             raise FileFormatError(
-                f"{'it' if which is None else f'HDU {which}'} holds no image, HEALPix table or COBE sky cube; "
+                f"{'it' if which is None else f'HDU {which}'} holds no image, HEALPix table or "
+                "COBE sky cube; "
                 "if it is a HEALPix table with no keywords, pass order=."
             )
         header = merged_header(hdus, hdu)

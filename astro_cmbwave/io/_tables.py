@@ -69,7 +69,8 @@ def _write_fits(table: Table, path: Path) -> None:
         column.unit = None
     if changed:
         warnings.warn(
-            f"FITS holds only ASCII, so other characters in {changed} are written as escapes; ASDF and ECSV keep them.",
+            f"FITS holds only ASCII, so other characters in {changed} are written as escapes; ASDF "
+            "and ECSV keep them.",
             MetadataWarning,
             stacklevel=3,
         )

@@ -13,14 +13,14 @@ from ._fits_write import write_fits
 from ._read import read_map
 
 
-def _read_as(cls: type, path: PathLike, **options: Any) -> SkyMap:
+def _read_as(cls: type, path: PathLike, **options: Any) -> Any:
     """Read a map from FITS or ASDF. The options are those of `astro_cmbwave.read_map`."""
     sky = read_map(path, **options)
     if cls is FlatMap and isinstance(sky, SkyCubeMap):
         return sky.unfold()
     if not isinstance(sky, cls):
         raise FileFormatError(f"{path} holds {sky!r}, not a {cls.__name__}; open it with read_map.")
-    return sky  # type: ignore[return-value]
+    return sky
 
 
 def _write_asdf(sky: SkyMap, path: PathLike, *, overwrite: bool = False) -> None:

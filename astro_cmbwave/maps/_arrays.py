@@ -40,7 +40,7 @@ def all_valid(values: np.ndarray) -> bool:
     return bool(float(values.min()) > UNSEEN / 2 and values.max() < np.inf)
 
 
-def either(first: Array | None, second: Array | None) -> Array | None:
+def either(first: Array, second: Array) -> Array:
     """The union of two masks, of which each may be None."""
     if first is None or second is None:
         return second if first is None else first

@@ -70,7 +70,7 @@ def to_healpix(sky: SkyMap, nside: int, order: str | None, frame: str | None) ->
     return regridded(sky, HealpixGrid(depth_of_nside(nside), name, order))
 
 
-def to_image(sky: SkyMap, wcs: Any, shape: tuple[int, int] | None) -> FlatMap:
+def to_image(sky: SkyMap, wcs: Any, shape: tuple[int, ...] | None) -> FlatMap:
     wcs = header_wcs(wcs) if isinstance(wcs, fits.Header) else wcs
     if not (isinstance(wcs, WCS) and wcs.naxis == 2 and wcs.has_celestial):
         raise ValueError("The target must be a WCS or FITS header with two celestial axes.")

@@ -74,6 +74,10 @@ class Grid(ABC):
     def unravel(self, index: np.ndarray) -> Triple: ...
 
     @property
+    def on_sky(self) -> bool:
+        return True
+
+    @property
     def size(self) -> int:
         return self.n_faces * self.face_shape[0] * self.face_shape[1]
 

@@ -39,7 +39,7 @@ def alm_power(alm: np.ndarray, lmax: int) -> np.ndarray:
 
 
 class Harmonics:
-    """Synthesis at a grid's pixel centres, and its adjoint. Values are flat, in the grid's order."""
+    """Transforms at a grid's pixel centres. Values are flat, in the grid's order."""
 
     def __init__(self, grid: Grid, lmax: int, *, threads: int | None = None) -> None:
         self._grid = grid

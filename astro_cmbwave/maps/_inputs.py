@@ -1,6 +1,7 @@
 """The one parser for whatever may stand in for a map, and the way back."""
 
 import copy
+import numbers
 from typing import Any
 
 import astropy.units as u
@@ -58,6 +59,11 @@ def is_list_of_maps(data: Any) -> bool:
     )
 
 
+def is_number(value: Any) -> bool:
+    """Whether this is one number or Quantity, rather than an array or a map."""
+    return isinstance(value, numbers.Real) or (isinstance(value, np.ndarray) and value.ndim == 0)
+
+
 def as_sphere(data: Any, user: str) -> SphericalMap:
     if not isinstance(data, SphericalMap):
         raise TypeError(
@@ -100,7 +106,7 @@ def aligned(other: Any, sky: SkyMap, name: str) -> SkyMap:
     else:
         same = isinstance(other, FlatMap) and other.shape == sky.shape
         grids = other._grid, sky._grid
-        if same and other.wcs is not sky.wcs and all(grid.on_sky for grid in grids):  # type: ignore[attr-defined]
+        if same and other.wcs is not sky.wcs and all(grid.on_sky for grid in grids):
             probes = np.linspace(0, grids[0].size - 1, 23).astype(int)
             first, second = (grid.centres(probes) for grid in grids)
             same = grids[0].frame.name == grids[1].frame.name and np.allclose(
@@ -129,11 +135,12 @@ def pixel_values(value: Any, sky: SkyMap, name: str) -> Array:
         )
     value = in_unit(value, sky.unit, name)
     if isinstance(value, np.ma.MaskedArray | Masked):
-        return value.astype(float).filled(np.nan)
+        masked: Any = value.astype(float)
+        return masked.filled(np.nan)
     return as_floats(value if hasattr(value, "dtype") else np.asarray(value))
 
 
-def noise_sigma(noise: Any, sky: SkyMap) -> Array | None:
+def noise_sigma(noise: Any, sky: SkyMap) -> Any:
     """σ from ``noise`` or else the map's uncertainty: a float, one per pixel, or None.
 
     Where σ is NaN or infinite, a pixel carries no information and counts as masked.

@@ -1,5 +1,7 @@
 """Dask arrays between HEALPix's RING and nested orders."""
 
+from typing import Any
+
 import astropy_healpix as ah
 import dask.array as da
 import numpy as np
@@ -22,7 +24,7 @@ def _gather(
     return result
 
 
-def reorder_lazily(values: da.Array, side: int, *, to_ring: bool) -> da.Array:
+def reorder_lazily(values: Any, side: int, *, to_ring: bool) -> da.Array:
     size = min(CHUNK, side**2)
     count = len(values) // size
     prefix, undone = (_RING_OF, _NESTED_OF) if to_ring else (_NESTED_OF, _RING_OF)
@@ -37,7 +39,7 @@ def reorder_lazily(values: da.Array, side: int, *, to_ring: bool) -> da.Array:
     touches = (starts + size > north[:, None] - 4 * side) & (starts <= south[:, None] + 4 * side)
     values = values.rechunk(size)
     name = prefix + values.name
-    layer = {}
+    layer: dict[Any, Any] = {}
     for target, row in enumerate(touches.T if to_ring else touches):
         sources = np.flatnonzero(row).tolist()
         chunks = ((values.name, source) for source in sources)

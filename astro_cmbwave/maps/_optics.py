@@ -24,7 +24,7 @@ def working_grid(sky: SkyMap) -> tuple[Grid, bool]:
     An image with no WCS is put on a tiny made-up patch, so that one geometry serves all maps.
     """
     grid = sky._grid
-    if not isinstance(grid, FlatGrid) or grid.on_sky:
+    if grid.on_sky:
         return grid, True
     wcs = make_wcs("TAN", "equatorial")
     wcs.wcs.cdelt = [-1e-4, 1e-4]

@@ -86,9 +86,9 @@ class SkyTile(Tile):
         margin: float,
         cell: float,
     ) -> None:
-        """The core spans ``angles`` (x, y; least, most) about the first of a cube face's ``axes``."""
+        """The core spans ``angles`` (x, y; least, most) on the cube face with these ``axes``."""
         self._grid, self._side, self._least_cell = grid, blocks.side, cell
-        a, b = np.meshgrid(*(np.tan(np.linspace(*span, 9)) for span in angles))
+        a, b = np.meshgrid(*(np.tan(np.linspace(low, high, 9)) for low, high in angles))
         outline = axes[0] + a[..., None] * axes[1] + b[..., None] * axes[2]
         outline /= np.linalg.norm(outline, axis=-1, keepdims=True)
         centre = outline[4, 4]

@@ -12,7 +12,7 @@ from astropy.nddata import NDData
 from astropy.utils.masked import Masked
 from astropy.wcs import WCS
 
-from .._parallel import Array, is_lazy
+from .._parallel import Array, computed, is_lazy
 from . import _arrays
 from ._arithmetic import MapArithmetic
 from ._beam import checked_beam
@@ -116,7 +116,7 @@ class SkyMap(MapArithmetic, NDData):
     def _grid(self) -> Grid: ...
 
     @property
-    def mask(self) -> Array | None:
+    def mask(self) -> Array:
         """True where a pixel is bad, or None."""
         return self._mask
 
@@ -200,8 +200,8 @@ class SkyMap(MapArithmetic, NDData):
         """The mask as an array, with any NaN written into the data since it was made."""
         return _arrays.either(self.mask, ~np.isfinite(self.data))
 
-    def _sigma(self) -> Array | None:
-        """The uncertainty as a standard deviation in the map's unit."""
+    def _sigma(self) -> Array:
+        """The uncertainty as a standard deviation in the map's unit, or None."""
         if self.uncertainty is None:
             return None
         return _arrays.standard_deviation(self.uncertainty, self.unit)
@@ -256,9 +256,7 @@ class SkyMap(MapArithmetic, NDData):
         arrays = [self.data, self.mask, getattr(self.uncertainty, "array", None)]
         if not any(map(is_lazy, arrays)):
             return self
-        import dask
-
-        data, mask, noise = dask.compute(*arrays)
+        data, mask, noise = computed(arrays)
         if noise is not None:
             noise = type(self.uncertainty)(noise, unit=self.uncertainty.unit, copy=False)
         return self._replace(data, mask=mask, uncertainty=noise)

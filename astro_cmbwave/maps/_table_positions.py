@@ -120,20 +120,22 @@ def _degrees(
         degrees = np.where(missing, np.nan, values.astype(float)) * factor
     else:
         degrees = np.full(len(values), np.nan)
-        # A sexagesimal right ascension is in hours unless marked d or °, whatever the column's unit.
+        # A sexagesimal right ascension is in hours unless marked d or °, whatever its unit.
         for row in np.flatnonzero(~missing):
             text = values[row].decode() if isinstance(values[row], bytes) else str(values[row])
             try:
                 number, own = _parse_angle(text, right_ascension)
             except ValueError:
                 raise ValueError(
-                    f"Row {row + 1} of column {name!r} holds {text!r}, which is no angle; correct or blank it."
+                    f"Row {row + 1} of column {name!r} holds {text!r}, which is no angle; correct "
+                    "or blank it."
                 ) from None
             degrees[row] = number * (own or factor)
     wrong = np.flatnonzero((degrees < limits[0]) | (degrees > limits[1]))
     if wrong.size:
         raise ValueError(
-            f"Row {wrong[0] + 1} of column {name!r} comes to {degrees[wrong[0]]:g} degrees, outside "
+            f"Row {wrong[0] + 1} of column {name!r} comes to {degrees[wrong[0]]:g} degrees, "
+            "outside "
             f"{limits[0]:g} to {limits[1]:g}; check the column and its unit."
         )
     return degrees
@@ -149,7 +151,8 @@ def table_positions(table: Table, columns: tuple[str, str, str] | None = None) -
     if columns is None:
         raise ValueError(
             f"No sky positions were found among the columns {', '.join(table.colnames[:12])}; name "
-            "them RA and Dec, or GLON and GLAT, or say which they are with read_catalogue's columns=."
+            "them RA and Dec, or GLON and GLAT, or say which they are with read_catalogue's "
+            "columns=."
         )
     lon_name, lat_name, frame = columns
     equatorial = frame in ("icrs", "fk5", "fk4")
@@ -165,6 +168,7 @@ def table_positions(table: Table, columns: tuple[str, str, str] | None = None) -
         and np.nanmax(lat) - np.nanmin(lat) > 50
     ):
         raise ValueError(
-            f"Column {lon_name!r} has no unit and never passes 24, so it may be in hours; name it '{lon_name} (h)' or '{lon_name} (deg)'."
+            f"Column {lon_name!r} has no unit and never passes 24, so it may be in hours; name it "
+            f"'{lon_name} (h)' or '{lon_name} (deg)'."
         )
     return SkyCoord(lon * u.deg, lat * u.deg, frame=frame)

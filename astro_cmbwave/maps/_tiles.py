@@ -88,9 +88,7 @@ class ImageTile(Tile):
     smoothing = 0.0
     pixel_sides = np.eye(2)
 
-    def __init__(
-        self, grid: Grid, core: tuple[range, range], margin: int, steps: np.ndarray
-    ) -> None:
+    def __init__(self, grid: Grid, core: tuple[range, ...], margin: int, steps: np.ndarray) -> None:
         self._grid, self._core, self.steps = grid, core, steps
         self.shape = tile_length(len(core[0]) + 2 * margin), tile_length(len(core[1]) + 2 * margin)
         self._origin = [

@@ -25,8 +25,10 @@ def save_figure(axes: Any, path: Path, kind: str) -> None:
 def demo_figure(observed: Any, clean: Any, truth: Any, sources: Any) -> np.ndarray:
     views = [View.of(sky) for sky in (observed, clean, truth, observed)]
     axes = axes_for(views)
-    limits = dict(zip(("vmin", "vmax"), robust_limits(views[2].values), strict=True))
+    limits: dict[str, Any] = dict(
+        zip(("vmin", "vmax"), robust_limits(views[2].values), strict=True)
+    )
     for view, ax, title in zip(views, axes, ("Observed", "Denoised", "True sky"), strict=False):
-        draw(view, ax, title=title, **limits)  # type: ignore[arg-type]
+        draw(view, ax, title=title, **limits)
     plot_sources(clean, sources, ax=axes[3], title="Sources found", **limits)
     return axes

@@ -56,11 +56,9 @@ def plot_coefficients(
     draw(views[0], axes[0], **{"title": "Approximation"} | options)
     signed = not isinstance(coefficients.transform, SphericalHaar | PlanarWavelet)
     for k, (view, ax) in enumerate(zip(views[1:], axes[1:], strict=True), 1):
-        style = (
-            {"title": f"Level {k} of {count}"}
-            if signed
-            else {"title": f"Level {k} of {count}: size of details", "cmap": "viridis"}
-        )
+        style: dict[str, Any] = {"title": f"Level {k} of {count}"}
+        if not signed:
+            style = {"title": f"{style['title']}: size of details", "cmap": "viridis"}
         draw(view, ax, **style | options)
     return axes
 
@@ -88,7 +86,8 @@ def plot_denoised(before: Any, after: Any, *, axes: Any = None, **options: Any) 
     for view, ax, title, (vmin, vmax) in zip(
         views, axes, ("Before", "After", "Removed"), limits, strict=True
     ):
-        draw(view, ax, **{"title": title, "vmin": vmin, "vmax": vmax} | options)
+        style: dict[str, Any] = {"title": title, "vmin": vmin, "vmax": vmax}
+        draw(view, ax, **style | options)
     return axes
 
 
@@ -114,7 +113,7 @@ def plot_sources(sky: Any, sources: Any, *, ax: Any = None, **options: Any) -> A
     if not len(vectors):
         return ax
     x, y = view.pixels(vectors) if optics.on_sky else optics.grid.vectors_to_face(vectors)[1:]
-    groups = [("o", "k", np.ones(len(x), bool), None)]
+    groups: list[Any] = [("o", "k", np.ones(len(x), bool), None)]
     if "matched" in getattr(sources, "colnames", ()):
         matched = np.asarray(sources["matched"])
         groups = [
@@ -156,7 +155,11 @@ def plot_adaptive_pixels(cells: Any, *, ax: Any = None, **options: Any) -> Any:
     """
     view = View.of(cells.resolution_map())
     low, high = int(cells.resolutions.min()), int(cells.resolutions.max())
-    style = {"cmap": plt.get_cmap("viridis", high - low + 1), "vmin": low - 0.5, "vmax": high + 0.5}
+    style: dict[str, Any] = {
+        "cmap": plt.get_cmap("viridis", high - low + 1),
+        "vmin": low - 0.5,
+        "vmax": high + 0.5,
+    }
     style |= {
         "title": f"{len(cells):,} cells for {cells.map.data.size:,} pixels",
         "colorbar": "Resolution",

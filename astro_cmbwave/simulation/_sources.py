@@ -43,9 +43,9 @@ def pixels_near(
     half = int(np.ceil(outer / _probe_spacing(grid, vectors[placed])))
     if half > 150:  # as near the pole of a plate carrée: looking at every pixel is quicker
         centres = grid.centres()
-        for source in placed:
-            index = np.flatnonzero(centres @ vectors[source] >= np.cos(radii[source]))
-            yield np.full(len(index), source), index, centres[index]
+        for one in placed:
+            index = np.flatnonzero(centres @ vectors[one] >= np.cos(radii[one]))
+            yield np.full(len(index), one), index, centres[index]
         return
     offsets = np.mgrid[-half : half + 1, -half : half + 1].reshape(2, -1) * (outer / half)
     offsets = offsets[:, np.hypot(*offsets) <= outer]
@@ -71,7 +71,8 @@ def _integrated(flux: Any, sky: SkyMap, optics: Optics, vectors: np.ndarray) -> 
     if isinstance(flux, u.Quantity) and flux.unit.is_equivalent(u.Jy):
         if optics.jansky is None:
             raise u.UnitsError(
-                "Janskys need the map's unit, WCS and frequency; give it those, or give fluxes in its unit."
+                "Janskys need the map's unit, WCS and frequency; give it those, or give fluxes in "
+                "its unit."
             )
         return np.broadcast_to(flux.to_value(u.Jy) / optics.jansky, len(vectors))
     return np.asarray(in_unit(flux, sky.unit, "flux"), dtype=float) * optics.pixel_areas(vectors)

@@ -39,7 +39,7 @@ def combine(
     images: Sequence[np.ndarray],
     usable: np.ndarray,
 ) -> np.ndarray:
-    """One image in which a source has the ``reference`` beam and the flux it has in each of ``images``.
+    """One image in which a source has the ``reference`` beam, and its flux in ``images``.
 
     In every wavelet band the weights minimise the variance, which cancels much of the CMB and of
     the Galaxy, as their spectra differ from the sources'.

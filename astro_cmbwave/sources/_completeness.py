@@ -97,7 +97,8 @@ def completeness(
     waiting = rng.permutation(np.repeat(np.arange(len(fluxes)), count))
     if len(waiting) > _MOST_ROUNDS * at_once:
         raise ValueError(
-            f"The map has room for {at_once} sources at a time; pass a count below {_MOST_ROUNDS * at_once // len(fluxes) + 1}."
+            f"The map has room for {at_once} sources at a time; pass a count below "
+            f"{_MOST_ROUNDS * at_once // len(fluxes) + 1}."
         )
     ratios: list[list[float]] = [[] for _ in fluxes]
     for kinds in np.array_split(waiting, -(-len(waiting) // at_once)):

@@ -95,7 +95,8 @@ class CrossMatch:
     def __repr__(self) -> str:
         return (
             f"<CrossMatch {len(self)} of {len(self.table)} sources matched, "
-            f"{len(self.unmatched_catalogue)} catalogue rows not; chance rate {self.chance_rate:.1%}>"
+            f"{len(self.unmatched_catalogue)} catalogue rows not; chance rate "
+            f"{self.chance_rate:.1%}>"
         )
 
 

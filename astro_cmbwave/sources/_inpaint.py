@@ -70,7 +70,7 @@ def inpaint(
 
     ``modes`` is its present transform, and ``precision(shape)`` is C⁻¹ on a real FFT's modes.
     """
-    rows, columns = gaps.all(axis=1)[:, None], gaps.all(axis=0)
+    rows, columns = gaps.all(axis=1, keepdims=True), gaps.all(axis=0, keepdims=True)
     parts = [gaps]
     if max(rows.mean(), columns.mean()) < 0.15 and np.array_equal(gaps, rows | columns):
         # An image's corner: two thin strips cost far less than the box round both.

@@ -28,7 +28,8 @@ def relative_fluxes(maps: Sequence[SkyMap], optics: Sequence[Optics], index: flo
     for k, (sky, one) in enumerate(zip(maps, optics, strict=True)):
         if one.jansky is None or sky.frequency is None:
             raise ValueError(
-                f"To combine bands, each map needs a frequency and a unit that converts to janskys; "
+                "To combine bands, each map needs a frequency and a unit that converts to "
+                "janskys; "
                 f"give them to map {k}, {sky!r}."
             )
         fluxes.append(sky.frequency.to_value(u.GHz) ** index / one.jansky)
@@ -40,7 +41,8 @@ def _joined(results: Iterable[Rows]) -> tuple[Rows, np.ndarray]:
     results = list(results)
     if not results:
         raise ValueError(
-            "The map has too few good pixels to measure its background; check the mask and the beam."
+            "The map has too few good pixels to measure its background; check the mask and the "
+            "beam."
         )
     rows = {key: np.concatenate([result[key] for result in results]) for key in results[0]}
     tiles = rows.pop("tile")

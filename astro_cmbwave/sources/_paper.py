@@ -71,7 +71,7 @@ def source_pixels(estimate: SourceField, k: float, sign: int) -> np.ndarray:
 def field_rows(
     estimate: SourceField, optics: Optics, k: float, snr: float, sign: int
 ) -> dict[str, np.ndarray]:
-    """A row for each island of source pixels whose peak reaches ``snr`` times the MAD, best first."""
+    """Rows, best first, for the islands of source pixels whose peak reaches ``snr`` MADs."""
     in_face = np.zeros((3, 3, 3), bool)
     in_face[1] = True
     labels, count = np.zeros(estimate.field.shape, int), 0

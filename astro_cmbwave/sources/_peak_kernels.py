@@ -137,7 +137,7 @@ def _ring(residual: np.ndarray, x: float, y: float, radius: float) -> np.ndarray
     return values
 
 
-@kernel
+@inline
 def noise_at(noise: np.ndarray, bin_size: int, x: float, y: float) -> float:
     """The binned noise map, interpolated linearly."""
     u = min(max((x + 0.5) / bin_size - 0.5, 0.0), noise.shape[1] - 1.001)
@@ -148,14 +148,15 @@ def noise_at(noise: np.ndarray, bin_size: int, x: float, y: float) -> float:
     return low + (v - j) * (high - low)
 
 
-@kernel
+@inline
 def error_of(
-    residual: np.ndarray, sources: np.ndarray, source: np.ndarray, scene: tuple, rings: bool
+    residual: np.ndarray, sources: np.ndarray, source: np.ndarray, scene: tuple, ring_reach: float
 ) -> float:
     """A source's error: the local noise, and what brighter neighbours may have left behind.
 
     Of each neighbour we distrust a fixed share, and also whatever its fit leaves all round it at
-    this source's distance. That is what keeps rings and sidelobes out.
+    this source's distance. That is what keeps rings and sidelobes out; a ``ring_reach`` of 0
+    skips it.
     """
     noise, bin_size, distrust, fwhm = scene
     sigma = noise_at(noise, bin_size, source[0], source[1])
@@ -169,7 +170,7 @@ def error_of(
         distance = math.sqrt(squared)
         doubt = abs(distrust[int(distance)] * sources[k, 2])
         variance += doubt**2
-        if rings and (distance < _RING_REACH * fwhm or doubt > 0.1 * sigma):
+        if ring_reach and (distance < ring_reach * fwhm or doubt > 0.1 * sigma):
             ring = _ring(residual, sources[k, 0], sources[k, 1], distance)
             variance += max(np.sum(ring * ring) / _RING_POINTS - 2 * sigma**2, 0.0)
     return math.sqrt(variance)
@@ -194,7 +195,7 @@ def _holds_up(
 ) -> bool:
     """However low the threshold, a source must stand well clear of its neighbours' misfit."""
     error, sigma = (
-        error_of(residual, sources, source, scene, True),
+        error_of(residual, sources, source, scene, _RING_REACH),
         noise_at(scene[0], scene[1], source[0], source[1]),
     )
     return abs(source[2]) >= max(
@@ -202,7 +203,7 @@ def _holds_up(
     )
 
 
-@kernel
+@inline
 def _try_source(
     residual: np.ndarray,
     response: np.ndarray,
@@ -298,7 +299,7 @@ def extract(
     threshold: float,
     jointly: bool,
 ) -> int:
-    """Turn peaks, brightest first, into sources after the first ``count``; returns the new count."""
+    """Turn peaks, brightest first, into sources after the first ``count``; returns the total."""
     noise, bin_size, _, fwhm = scene
     for k in range(len(peaks)):
         i, j, value = int(peaks[k, 0]), int(peaks[k, 1]), peaks[k, 2]
@@ -317,7 +318,7 @@ def extract(
         ):
             continue
         new[0], new[1], new[2] = _climb(residual, float(i), float(j), np.sign(value), fwhm)
-        if abs(new[2]) < threshold * error_of(residual, sources[:count], new, scene, False):
+        if abs(new[2]) < threshold * error_of(residual, sources[:count], new, scene, 0.0):
             continue
         if not _crowded(sources[:count], new, fwhm) and _try_source(
             residual, response, sources[: count + 1], scene, threshold, jointly
@@ -344,7 +345,7 @@ def polish(
             most, _refit(residual, response, source, fwhm) / (sigma + 0.003 * abs(source[2]))
         )
         if _crowded(sources, source, fwhm) or abs(source[2]) < threshold * error_of(
-            residual, sources, source, scene, False
+            residual, sources, source, scene, 0.0
         ):
             add_source(residual, response, source[0], source[1], source[2])
             source[2] = 0.0
@@ -379,6 +380,6 @@ def describe(
             if squared > 0:
                 nearest = min(nearest, squared)
         out[n, 0] = noise_at(noise, bin_size, x, y)
-        out[n, 1] = error_of(residual, sources, points[n], scene, True)
+        out[n, 1] = error_of(residual, sources, points[n], scene, _RING_REACH)
         out[n, 2], out[n, 3] = covered / total, math.sqrt(nearest)
         out[n, 4] = np.sum(_ring(residual, x, y, 0.75 * fwhm)) / _RING_POINTS

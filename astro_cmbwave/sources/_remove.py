@@ -116,7 +116,8 @@ def remove_sources(
             )
             if name is None:
                 raise ValueError(
-                    "Subtracting needs a table with a flux column; get one from the finder's measure()."
+                    "Subtracting needs a table with a flux column; get one from the finder's "
+                    "measure()."
                 )
             flux = u.Quantity(sources[name]) if sources[name].unit else np.asarray(sources[name])
             known = np.isfinite(flux)

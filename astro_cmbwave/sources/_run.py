@@ -35,7 +35,8 @@ def plan_tiles(optics: Sequence[Optics]) -> list[Tile]:
         isinstance(grid, FlatGrid) and widest > max(grid.face_shape) * grid.pixel_size / 2
     ):
         raise ValueError(
-            f"Sources {np.degrees(widest):.3g} deg ({widest / grid.pixel_size:.3g} pixels) wide are too large "
+            f"Sources {np.degrees(widest):.3g} deg ({widest / grid.pixel_size:.3g} pixels) wide "
+            "are too large "
             "to find in this map; check the beam and its unit, or use a larger or finer map."
         )
     core = max(min(_CORE * min(widths), _MOST_PIXELS_A_SIDE * grid.pixel_size), 24 * widest)

@@ -43,7 +43,7 @@ class Cells:
 
 
 def tapered(values: np.ndarray, gaps: np.ndarray, fwhm: float) -> tuple[np.ndarray, np.ndarray]:
-    """The image with gaps filled smoothly and its rim brought to 0, and the cells left as they were."""
+    """The image with its gaps filled and its rim brought to 0, and the cells left unchanged."""
     image, usable = fill_gaps(values, gaps), ~gaps
     width = min(int(np.ceil(_TAPER * fwhm)), min(image.shape) // 4)
     ramp = (np.sin(np.pi / 2 * (np.arange(width) + 0.5) / width) ** 2).astype(np.float32)

@@ -108,8 +108,10 @@ class WaveletLikelihood:
         if count > MOST_GOOD_PIXELS:
             lower = sky.resolution - int(np.ceil(np.log(count / MOST_GOOD_PIXELS) / np.log(4)))
             raise ValueError(
-                f"The likelihood costs O(N³) and takes at most {MOST_GOOD_PIXELS:,} good pixels, not {count:,}. "
-                f"Degrade the map with to_resolution({lower}) and pass pixel_window=True, or use null_test."
+                f"The likelihood costs O(N³) and takes at most {MOST_GOOD_PIXELS:,} good pixels, "
+                f"not {count:,}. "
+                f"Degrade the map with to_resolution({lower}) and pass pixel_window=True, or use "
+                "null_test."
             )
         weights, grid = parts.nested_weights(), parts.sky._grid
         good = np.flatnonzero(weights)

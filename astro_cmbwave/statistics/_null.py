@@ -52,7 +52,8 @@ class NullTest:
         return plot_null_test(self, **options)
 
     def __repr__(self) -> str:
-        return f"<NullTest of {len(self.table)} rows against {len(self.simulated_z)} simulations: p = {self.p_value:.3g}>"
+        count, rows = self.simulated_z.shape
+        return f"<NullTest of {rows} rows against {count} simulations: p = {self.p_value:.3g}>"
 
 
 @dataclass(frozen=True)

@@ -96,7 +96,7 @@ def local_z(
     if not parts.has_noise or patches is None:
         raise ValueError("A map of z needs patches and the noise; pass patches= and noise=.")
     sums, grid = parts.sums(sky._values()), parts.sky._grid
-    labels = parts.labels
+    labels: Any = parts.labels
     if isinstance(patches, numbers.Integral):
         grid = dataclasses.replace(grid, depth=int(patches) - grid.root_resolution)
         labels = np.arange(grid.size)

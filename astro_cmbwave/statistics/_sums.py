@@ -96,7 +96,8 @@ class Decomposition:
             coarsest = grid.resolution - levels
             if not grid.root_resolution <= int(patches) <= coarsest:
                 raise ValueError(
-                    f"Patches of resolution {patches} do not fit: with {levels} levels it must be from "
+                    f"Patches of resolution {patches} do not fit: with {levels} levels it must be "
+                    "from "
                     f"{grid.root_resolution} to {coarsest}. Use larger patches or fewer levels."
                 )
             self.patch_pixels = 4 ** (grid.resolution - int(patches))
@@ -113,7 +114,8 @@ class Decomposition:
             or not np.all(labels == np.round(labels))
         ):
             raise ValueError(
-                "patches must be a resolution, or a whole number for each pixel (negative for none)."
+                "patches must be a resolution, or a whole number for each pixel (negative for "
+                "none)."
             )
         return labels.astype(np.int64)
 

@@ -53,7 +53,7 @@ def _mean_legendre(angles: np.ndarray, shares: np.ndarray, lmax: int) -> np.ndar
 
 
 def _windows(parts: Decomposition, lmax: int) -> np.ndarray:
-    """The means at each resolution keep the share <P_ell> of the power; a level is the difference."""
+    """Each resolution's means keep the share <P_ell> of the power; levels are differences."""
     weights, grid = parts.nested_weights(), parts.sky._grid
     if not weights.any():
         raise ValueError("No good pixel is left; check the mask, or use gaps='adapt'.")

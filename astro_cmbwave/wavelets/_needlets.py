@@ -112,7 +112,9 @@ class Needlets(WaveletTransform):
         lmax = windows.shape[1] - 1
         harmonics, ell = Harmonics(smooth._grid, lmax), degrees(lmax)
         bands = [smooth.data, *coefficients.details]
-        alm = sum(harmonics.analysis(b) * w[ell] for b, w in zip(bands, windows, strict=True))
+        alm = np.sum(
+            [harmonics.analysis(b) * w[ell] for b, w in zip(bands, windows, strict=True)], 0
+        )
         values = (bands[-1] + harmonics.synthesis(alm)).astype(smooth.data.dtype)
         return smooth._replace(values, mask=copy.copy(coefficients._layout.mask))
 

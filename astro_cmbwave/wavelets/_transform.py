@@ -40,7 +40,7 @@ class WaveletTransform(ABC):
     def __init__(self, levels: int) -> None:
         if not isinstance(levels, numbers.Integral) or levels < 1:
             raise ValueError(f"levels must be a whole number, 1 or more, not {levels!r}.")
-        self._levels = int(levels)
+        self._levels: int = int(levels)
 
     @property
     def levels(self) -> int:

@@ -81,6 +81,9 @@ def flat():
     hats = [true(peers.mexican_hat(patch, image, scale)[0]) for scale in peers.HAT_SCALES]
     others = {
         "DAOStarFinder": true(peers.daofind(image, patch.fwhm, 2 * patch.sigma)[0]),
+        "the paper's method": true(
+            xy_of(cw.WaveletSourceFinder(method="sureshrink", snr=2, k=2)(image))
+        ),
         "sep": true(peers.sextractor(image, patch.fwhm)[0]),
         "Mexican hat 2, best scale": max(hats, key=lambda one: true_before_false(one, FALSE)),
     }

@@ -1,4 +1,7 @@
-"""Large maps, and start-up: ``python -m tests.benchmarks.scale``. It needs 7 GB of disk and 12 of memory."""
+"""Large maps, and start-up: ``python -m tests.benchmarks.scale``.
+
+It needs 7 GB of disk and 12 GB of memory.
+"""
 
 import os
 import subprocess
@@ -65,21 +68,18 @@ def time_per_pixel():
 
 def start_up():
     """The cost of the entry point, and the demo with nothing compiled yet."""
-    code = "import astropy.modeling"
-    costs = []
-    for _ in range(5):
-        log = subprocess.run(
-            [sys.executable, "-X", "importtime", "-c", code],
-            capture_output=True,
-            text=True,
-            check=True,
-        ).stderr
-        rows = [
-            line.split("|")
-            for line in log.splitlines()
-            if "astro_cmbwave" in line or "lazy_loader" in line
-        ]
-        costs.append(sum(int(row[0].split(":")[1]) for row in rows) / 1000)
+    # Our entry points are hidden while astropy.modeling loads, and then timed alone.
+    code = """
+import importlib.metadata as metadata, time
+ours = metadata.entry_points(group="astropy.modeling")
+metadata.entry_points = lambda: metadata.EntryPoints([])
+import astropy.modeling, sys
+assert len(ours) == 2 and "astro_cmbwave" not in sys.modules
+start = time.perf_counter()
+[entry.load() for entry in ours]
+print(1000 * (time.perf_counter() - start))
+"""
+    costs = [float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(5)]
     report("added to import astropy.modeling, ms", min(costs), at_most=50)
     with tempfile.TemporaryDirectory() as folder:
         for name in "first run", "later runs":

@@ -70,7 +70,8 @@ def test_every_type_comes_back_to_the_bit_and_outlives_the_file(options):
 
 def test_a_new_process_needs_no_import():
     cw.write_asdf(stored_objects(), "all.asdf")
-    code = "import asdf\nwith asdf.open('all.asdf') as f: c = f['planar_coefficients']\nprint(c.inverse())"
+    code = "import asdf\nwith asdf.open('all.asdf') as f: c = f['planar_coefficients']\n"
+    code += "print(c.inverse())"
     done = subprocess.run(
         [sys.executable, "-W", "error", "-c", code], capture_output=True, text=True, check=True
     )

@@ -70,6 +70,12 @@ def test_a_code_page_is_not_guessed_in_silence():
     check(cw.read_catalogue("in.csv", encoding="mac_roman"))
 
 
+@pytest.mark.parametrize("number", ["1,200.25", "1.200,25", "1 200,25", "1'200.25"])
+def test_thousands_marks(number):
+    Path("in.csv").write_text(f"ra;dec;flux\n1;2;{number}\n")
+    assert cw.read_catalogue("in.csv")["flux"][0] == 1200.25
+
+
 def test_unusual_columns_can_be_named():
     Path("in.csv").write_text("name,x,y,flux\n" + GALACTIC, encoding="utf-8")
     check(cw.read_catalogue("in.csv", columns=("X", "y"), frame="galactic"))

@@ -1,4 +1,4 @@
-"""The results of Tenorio et al. (1999), computed afresh. Tests check them; a script tabulates them."""
+"""The results of Tenorio et al. (1999), for the tests and for the manual's page."""
 
 import astropy.units as u
 import numpy as np
@@ -35,7 +35,7 @@ def table_1_realised(ell, seed=0):
 
 
 def table_2(snr, wavelet, size, trials=10):
-    """The relative error inside one source that covers ``size`` per cent, and the ripple outside."""
+    """The relative error inside a source that covers ``size`` per cent, and the ripple outside."""
     rng, (y, x) = np.random.default_rng(size), np.indices(PATCH)
     sigma_squared = size / 100 * x.size / (2 * np.pi * np.log(100 * snr))
     finder = cw.WaveletSourceFinder(method="sureshrink", transform=cw.PlanarWavelet(wavelet))

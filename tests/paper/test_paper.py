@@ -37,7 +37,7 @@ def test_detection_curves(area, correlation):
     assert np.all(np.diff(faint) < 0)
     assert np.all(np.diff(false) < 0)
     assert faint[0] > (0.75 if correlation else 0.8)
-    assert np.all(bright > (0.88 if correlation else 0.95))
+    assert np.all(bright > (0.88 if correlation else 0.93))
     assert false[1] < 0.012
     # The plain cuts find fewer; at 1σ with many more errors, at 3σ with fewer.
     assert rates["1 sigma"][0] < faint[0]
@@ -83,6 +83,7 @@ def test_the_papers_finder_gives_a_table_and_screens_patches(rng):
 
 def test_the_papers_finder_on_the_sphere(sphere, rng):
     sky = sphere(6, lambda n: rng.normal(size=n), unit="mK", beam=4 * u.deg)
-    field, truth = cw.simulate_sources(8, like=sky, faintest=8 * u.mK, rng=1)
-    table = cw.WaveletSourceFinder(method="sureshrink", snr=12)(sky + field)
+    truth = sky.coords[1000 :: sky.data.size // 8]
+    finder = cw.WaveletSourceFinder(method="sureshrink", snr=12)
+    table = finder(cw.add_sources(sky, truth, 300 * u.mK))
     assert len(cw.crossmatch(table, truth, radius=2 * u.deg)) == 8

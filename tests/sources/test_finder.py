@@ -275,7 +275,7 @@ def test_tiny_and_odd_images(shape, rng):
 
 @pytest.mark.parametrize("fwhm", [0.2, 0.9, 1.5, 25])
 def test_beams_below_a_pixel_and_far_above(fwhm, rng):
-    truth = rng.uniform(-0.5, 0.5, (4, 2)) + [(100, 100), (100, 400), (400, 100), (400, 400)]
+    truth = rng.uniform(-0.5, 0.5, (4, 2)) + np.array([(1, 1), (1, 4), (4, 1), (4, 4)]) * 100
     flux = 200 * max(fwhm, 1)
     table = find(
         cw.add_sources(rng.normal(size=(500, 500)), truth, flux, fwhm=fwhm), fwhm=fwhm, snr=5.5

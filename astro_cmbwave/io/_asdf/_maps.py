@@ -50,7 +50,7 @@ class MapConverter(Converter):
         def load(array: Any) -> Any:
             return _lazily(array, node, faces) if lazy else loaded(array)
 
-        arrays = {key: load(node[key]) for key in ("data", "mask") if key in node}
+        arrays: dict[str, Any] = {key: load(node[key]) for key in ("data", "mask") if key in node}
         if "uncertainty" in node:
             noise = node["uncertainty"]
             kind = {"std": StdDevUncertainty, "var": VarianceUncertainty, "ivar": InverseVariance}
