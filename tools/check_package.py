@@ -1,0 +1,60 @@
+"""Try a wheel built from the sdist, and an install from git, as a user would get them.
+
+Each goes into a new, read-only environment outside the checkout. Run it with ``tox -e package``.
+"""
+
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import venv
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+OPEN_FILES = """
+import sys, asdf
+for name in sys.argv[1:]:
+    with asdf.open(name) as file:
+        kinds = {type(value).__name__ for value in file.tree.values()}
+    assert kinds & {"HealpixMap", "CompressedMap"} and "TaggedDict" not in kinds, kinds
+"""
+
+
+def try_install(requirement: str, folder: Path) -> None:
+    environment, work = folder / "environment", folder / "work"
+    venv.create(environment, with_pip=True)
+    subprocess.run([environment / "bin/pip", "install", "--quiet", requirement], check=True)
+    shutil.copytree(ROOT / "tests/io/stored", work)
+    package = next(environment.glob("lib/*/site-packages/astro_cmbwave"))
+    for cache in list(package.rglob("__pycache__")):
+        # Unlike a mode, a file in the cache's place stops root from writing there too.
+        shutil.rmtree(cache)
+        cache.touch()
+    subprocess.run(["chmod", "-R", "a-w", environment], check=True)
+    options = {"cwd": work, "env": os.environ | {"XDG_CACHE_HOME": os.devnull}, "check": True}
+    try:
+        subprocess.run([environment / "bin/cmbwave", "demo"], **options)
+        files = [path.name for path in work.glob("*.asdf")]
+        subprocess.run(
+            [environment / "bin/python", "-W", "error", "-c", OPEN_FILES, *files], **options
+        )
+    finally:
+        subprocess.run(["chmod", "-R", "u+w", environment], check=True)
+
+
+def main() -> None:
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        # With no options, build makes the sdist and then the wheel from it.
+        subprocess.run(
+            [sys.executable, "-m", "build", "--outdir", folder, ROOT],
+            check=True,
+            stdout=subprocess.DEVNULL,
+        )
+        try_install(str(next(folder.glob("*.whl"))), folder / "wheel")
+        try_install(f"git+{ROOT.as_uri()}", folder / "git")
+
+
+if __name__ == "__main__":
+    main()
