@@ -37,24 +37,21 @@ def combine(
     optics: Sequence[Optics],
     reference: Optics,
     images: Sequence[np.ndarray],
+    backgrounds: Sequence[np.ndarray],
     usable: np.ndarray,
 ) -> np.ndarray:
     """One image in which a source has the ``reference`` beam, and its flux in ``images``.
 
-    In every wavelet band the weights minimise the variance, which cancels much of the CMB and of
-    the Galaxy, as their spectra differ from the sources'.
+    In every wavelet band the weights minimise the variance of the ``backgrounds``, which cancels
+    much of the CMB and of the Galaxy, as their spectra differ from the sources'.
     """
     plane = Plane(tile, source_width(tile, reference), tile.shape)
     wanted = plane.source(reference)
     ratios = [plane.source(one) / np.where(wanted == 0, 1, wanted) for one in optics]
     passed = np.array([ratio**2 / (ratio**2 + _LEAST_RATIO**2) for ratio in ratios])
-    modes = np.array(
-        [
-            fft.rfft2(image) * (r / (r**2 + _LEAST_RATIO**2))
-            for image, r in zip(images, ratios, strict=True)
-        ]
-    )
-    samples = np.array([plane.band_samples(one, usable) for one in modes], dtype=float)
+    sharpen = np.array([ratio / (ratio**2 + _LEAST_RATIO**2) for ratio in ratios])
+    modes, quiet = (fft.rfft2(np.array(stack)) * sharpen for stack in (images, backgrounds))
+    samples = np.array([plane.band_samples(one, usable) for one in quiet], dtype=float)
     counts = np.bincount(plane.bins.ravel(), minlength=WINDOWS.shape[1])
     totals = np.array(
         [np.bincount(plane.bins.ravel(), one.ravel(), WINDOWS.shape[1]) for one in passed]

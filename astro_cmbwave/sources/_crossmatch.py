@@ -58,7 +58,7 @@ class CrossMatch:
     ----------
     table : QTable
         Every source, with ``matched``, ``separation``, ``catalogue_index`` (-1 if unmatched) and
-        the catalogue's columns, masked where unmatched, under names that start with ``catalogue_``.
+        the catalogue's columns, masked where unmatched, under names that start with the prefix.
     unmatched_catalogue : QTable
         The catalogue's rows that no source matches.
     chance_rate : float
@@ -114,7 +114,9 @@ def _column_at(column: Any, index: np.ndarray) -> Any:
     return values
 
 
-def crossmatch(sources: Any, catalogue: Any, *, radius: u.Quantity) -> CrossMatch:
+def crossmatch(
+    sources: Any, catalogue: Any, *, radius: u.Quantity, prefix: str = "catalogue_"
+) -> CrossMatch:
     """Match sources to a catalogue, one to one, the closest pairs first.
 
     Parameters
@@ -124,6 +126,9 @@ def crossmatch(sources: Any, catalogue: Any, *, radius: u.Quantity) -> CrossMatc
         first SkyCoord column, or else columns with names such as RA and Dec, or GLON and GLAT.
     radius
         The greatest separation.
+    prefix
+        Put before the names of the catalogue's columns. A table can be matched again under
+        another prefix; ``matched`` and ``separation`` then describe the new match.
 
     Examples
     --------
@@ -138,6 +143,8 @@ def crossmatch(sources: Any, catalogue: Any, *, radius: u.Quantity) -> CrossMatc
     """
     reach = float(angle_in_radians(radius, "matching radius"))
     (table, ours), (known, theirs) = _listing(sources), _listing(catalogue)
+    if f"{prefix}index" in table.colnames:
+        raise ValueError(f"The sources already have columns {prefix}*; pass another prefix=.")
     vectors, others = (to_vectors(coords, FRAMES["equatorial"]) for coords in (ours, theirs))
     placed, listed = (np.flatnonzero(np.isfinite(v).all(axis=1)) for v in (vectors, others))
     vectors, tree = vectors[placed], KDTree(others[listed])
@@ -155,21 +162,11 @@ def crossmatch(sources: Any, catalogue: Any, *, radius: u.Quantity) -> CrossMatc
     index, distance = np.full(len(table), -1), np.full(len(table), np.nan)
     index[placed[first]], distance[placed[first]] = listed[second], separation
     table = table.copy()
-    table.remove_columns(
-        [
-            name
-            for name in table.colnames
-            if "matched" in table.colnames and name.startswith("catalogue_")
-        ]
-    )
-    table["matched"], table["separation"], table["catalogue_index"] = (
-        index >= 0,
-        (distance * u.rad).to(u.arcmin),
-        index,
-    )
+    table["matched"], table["separation"] = index >= 0, (distance * u.rad).to(u.arcmin)
+    table[f"{prefix}index"] = index
     for name, column in known.columns.items():
         if isinstance(column, np.ndarray) and column.dtype.kind != "O":
-            table[f"catalogue_{name}{'_' * (name == 'index')}"] = _column_at(column, index)
+            table[f"{prefix}{name}{'_' * (name == 'index')}"] = _column_at(column, index)
     rate = chance / len(_SHIFTS) / max(len(placed), 1)
     table.meta.update(match_radius=radius, chance_rate=rate)
     return CrossMatch(table, known[np.setdiff1d(np.arange(len(known)), index)], rate)

@@ -1,7 +1,8 @@
 """Compiled loops that take sources out of a filtered tile, one by one.
 
 A source is a row (x, y, flux). The *response* is the filtered image of a source of flux 1, so
-the filtered tile reads as the flux of a source at each place.
+the filtered tile reads as the flux of a source at each place. A *scene* is the binned noise, the
+bins' side, the share of a source that we distrust at each distance, the FWHM and the typical noise.
 """
 
 import math
@@ -9,83 +10,22 @@ import math
 import numpy as np
 
 from .._jit import inline, kernel
-
-_HALF = 6
-_PHASES = 512
-_OFFSETS = np.arange(1 - _HALF, _HALF + 1) - np.arange(_PHASES + 2)[:, None] / _PHASES
-_SINC = np.sinc(_OFFSETS) * np.i0(6.5 * np.sqrt(np.maximum(1 - (_OFFSETS / _HALF) ** 2, 0)))
-_SINC /= _SINC.sum(axis=1, keepdims=True)
-# Cells that interpolation needs on each side of a point, with room to move.
-RIM = _HALF + 2
+from ._stamp_kernels import RIM, add_source, is_inside, value_at
 
 # In FWHM: the least distance of two sources of one sign and of opposite signs, the distance
 # within which they are fitted together, and how far a source's misfit is looked for.
 _LEAST_APART, _OPPOSITE_APART, _GROUP, _RING_REACH = 0.5, 1.5, 2.0, 4.0
 _RING_POINTS = 16
+# How many times its neighbours' misfit a source must be.
 _CLEAR = 5.0
+# Among close positive sources, their rings add up to a trough as deep as their peaks. So a
+# negative peak ranks as this much weaker, which still leaves a true one above its own ring.
+NEGATIVE_RANK = 0.7
 
 
 @inline
-def _taps(position: float, out: np.ndarray) -> int:
-    """Fill in windowed-sinc weights; returns the first cell that they apply to."""
-    whole = math.floor(position)
-    phase = (position - whole) * _PHASES
-    row = int(phase)
-    for k in range(2 * _HALF):
-        out[k] = _SINC[row, k] + (phase - row) * (_SINC[row + 1, k] - _SINC[row, k])
-    return int(whole) + 1 - _HALF
-
-
-@inline
-def _inside(image: np.ndarray, x: float, y: float) -> bool:
-    return RIM - 1 <= x <= image.shape[1] - RIM and RIM - 1 <= y <= image.shape[0] - RIM
-
-
-@kernel
-def value_at(image: np.ndarray, x: float, y: float) -> float:
-    """The band-limited image between its cells; 0 too near the edge."""
-    if not _inside(image, x, y):
-        return 0.0
-    taps = np.empty((2, 2 * _HALF))
-    x0, y0 = _taps(x, taps[0]), _taps(y, taps[1])
-    total = 0.0
-    for j in range(2 * _HALF):
-        row, line = image[y0 + j, x0 : x0 + 2 * _HALF], 0.0
-        for i in range(2 * _HALF):
-            line += taps[0, i] * row[i]
-        total += taps[1, j] * line
-    return total
-
-
-@kernel
-def values_at(image: np.ndarray, x: np.ndarray, y: np.ndarray, out: np.ndarray) -> None:
-    for k in range(out.size):
-        out[k] = value_at(image, x[k], y[k])
-
-
-@kernel
-def add_source(image: np.ndarray, stamp: np.ndarray, x: float, y: float, flux: float) -> None:
-    """Add ``flux`` times a stamp, which is centred and has a spare `RIM`, at (x, y)."""
-    centre = len(stamp) // 2
-    radius = centre - RIM
-    x0, y0 = max(round(x) - radius, 0), max(round(y) - radius, 0)
-    columns = min(round(x) + radius + 1, image.shape[1]) - x0
-    rows = min(round(y) + radius + 1, image.shape[0]) - y0
-    taps = np.empty((2, 2 * _HALF), np.float32)
-    i0, j0 = _taps(centre + x0 - x, taps[0]), _taps(centre + y0 - y, taps[1])
-    shifted = np.zeros((rows + 2 * _HALF - 1, columns), np.float32)
-    for j in range(len(shifted)):
-        out = shifted[j]
-        for k in range(2 * _HALF):
-            weight, row = taps[0, k], stamp[j0 + j, i0 + k : i0 + k + columns]
-            for i in range(columns):
-                out[i] += weight * row[i]
-    for j in range(rows):
-        out = image[y0 + j, x0 : x0 + columns]
-        for k in range(2 * _HALF):
-            weight, row = np.float32(flux * taps[1, k]), shifted[j + k]
-            for i in range(columns):
-                out[i] += weight * row[i]
+def _outranks(first: float, second: float) -> bool:
+    return max(first, -NEGATIVE_RANK * first) > max(second, -NEGATIVE_RANK * second)
 
 
 @inline
@@ -108,7 +48,7 @@ def _climb(
             dx, dy = 2 * np.sign(gx), 2 * np.sign(gy)
         length = math.hypot(dx, dy)
         scale = h * min(1.0, 4 / length) if length > 0 else 0.0
-        if not _inside(image, x + scale * dx, y + scale * dy):
+        if not is_inside(image, x + scale * dx, y + scale * dy):
             break
         x, y = x + scale * dx, y + scale * dy
         if length < 0.1:
@@ -158,21 +98,33 @@ def error_of(
     this source's distance. That is what keeps rings and sidelobes out; a ``ring_reach`` of 0
     skips it.
     """
-    noise, bin_size, distrust, fwhm = scene
+    noise, bin_size, distrust, fwhm, typical = scene
     sigma = noise_at(noise, bin_size, source[0], source[1])
-    variance = sigma**2
+    variance, alone = sigma**2, sigma > 2 * typical
     for k in range(len(sources)):
-        if abs(sources[k, 2]) <= abs(source[2]):
+        if not _outranks(sources[k, 2], source[2]):
             continue
         squared = (sources[k, 0] - source[0]) ** 2 + (sources[k, 1] - source[1]) ** 2
         if squared >= len(distrust) ** 2:
             continue
         distance = math.sqrt(squared)
+        alone = alone and distance > _RING_REACH * fwhm
         doubt = abs(distrust[int(distance)] * sources[k, 2])
         variance += doubt**2
         if ring_reach and (distance < ring_reach * fwhm or doubt > 0.1 * sigma):
             ring = _ring(residual, sources[k, 0], sources[k, 1], distance)
             variance += max(np.sum(ring * ring) / _RING_POINTS - 2 * sigma**2, 0.0)
+    if (
+        alone
+        and is_inside(residual, source[0] - 4 * fwhm, source[1] - 4 * fwhm)
+        and is_inside(residual, source[0] + 4 * fwhm, source[1] + 4 * fwhm)
+    ):
+        # A bright knot's misfit passes for local noise. Quiet sky all round shows that it is not.
+        highest = typical
+        for radius in 3.0, 3.5, 4.0:
+            for value in _ring(residual, source[0], source[1], radius * fwhm):
+                highest = max(highest, abs(value))
+        variance += min(highest**2 - sigma**2, 0.0)
     return math.sqrt(variance)
 
 
@@ -180,7 +132,7 @@ def error_of(
 def _crowded(sources: np.ndarray, source: np.ndarray, fwhm: float) -> bool:
     """Whether a brighter source is too close for this one to be told from it."""
     for k in range(len(sources)):
-        if abs(sources[k, 2]) > abs(source[2]):
+        if _outranks(sources[k, 2], source[2]):
             least = _LEAST_APART if sources[k, 2] * source[2] > 0 else _OPPOSITE_APART
             if (sources[k, 0] - source[0]) ** 2 + (sources[k, 1] - source[1]) ** 2 < (
                 least * fwhm
@@ -213,7 +165,7 @@ def _try_source(
     jointly: bool,
 ) -> bool:
     """Fit the last source, perhaps with its neighbours, and undo that unless it holds up."""
-    noise, bin_size, _, fwhm = scene
+    noise, bin_size, _, fwhm, _ = scene
     new = sources[-1]
     first = 0 if jointly else len(sources) - 1
     group = [
@@ -300,7 +252,7 @@ def extract(
     jointly: bool,
 ) -> int:
     """Turn peaks, brightest first, into sources after the first ``count``; returns the total."""
-    noise, bin_size, _, fwhm = scene
+    noise, bin_size, _, fwhm, _ = scene
     for k in range(len(peaks)):
         i, j, value = int(peaks[k, 0]), int(peaks[k, 1]), peaks[k, 2]
         # A peak that has changed much was a brighter source's ring, or has moved.
@@ -334,7 +286,7 @@ def polish(
     residual: np.ndarray, response: np.ndarray, sources: np.ndarray, scene: tuple, threshold: float
 ) -> float:
     """Refit every source, zeroing those that no longer hold up; returns the most change in σ."""
-    noise, bin_size, _, fwhm = scene
+    noise, bin_size, _, fwhm, _ = scene
     most = 0.0
     for k in range(len(sources)):
         source = sources[k]
@@ -362,9 +314,9 @@ def describe(
     scene: tuple,
     out: np.ndarray,
 ) -> None:
-    """For each point (x, y, flux): local noise, error, share of its response on data, distance
-    to the nearest other source, and the mean residual on a circle of 0.75 FWHM."""
-    noise, bin_size, _, fwhm = scene
+    """For each point (x, y, flux): local noise, error, share of its response on data, distances
+    to the two nearest other sources, and the mean residual on a circle of 0.75 FWHM."""
+    noise, bin_size, _, fwhm, _ = scene
     centre, reach = len(response) // 2, int(1.5 * fwhm + 1)
     for n in range(len(points)):
         x, y = points[n, 0], points[n, 1]
@@ -374,12 +326,13 @@ def describe(
                 weight = response[centre + j - round(y), centre + i - round(x)] ** 2
                 total += weight
                 covered += 0.0 if gaps[j, i] else weight
-        nearest = np.inf
+        nearest = second = np.inf
         for k in range(len(sources)):
             squared = (sources[k, 0] - x) ** 2 + (sources[k, 1] - y) ** 2
             if squared > 0:
-                nearest = min(nearest, squared)
+                nearest, second = min(nearest, squared), min(second, max(nearest, squared))
         out[n, 0] = noise_at(noise, bin_size, x, y)
         out[n, 1] = error_of(residual, sources, points[n], scene, _RING_REACH)
         out[n, 2], out[n, 3] = covered / total, math.sqrt(nearest)
-        out[n, 4] = np.sum(_ring(residual, x, y, 0.75 * fwhm)) / _RING_POINTS
+        out[n, 4] = math.sqrt(second)
+        out[n, 5] = np.sum(_ring(residual, x, y, 0.75 * fwhm)) / _RING_POINTS

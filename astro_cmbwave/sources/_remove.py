@@ -1,5 +1,6 @@
 """Taking sources out of a map."""
 
+import os
 from typing import Any
 
 import astropy.units as u
@@ -64,6 +65,33 @@ def _radii(sources: Any, radius: Any, optics: Optics) -> Any:
     return optics.fwhm * np.maximum(falls, 1.5)
 
 
+def _band(sources: Any, sky: SkyMap) -> int | None:
+    """Which of the table's bands the map is; None if it is at another frequency."""
+    frequencies = getattr(sources, "meta", {}).get("frequencies")
+    if frequencies is None or sky.frequency is None:
+        return 0
+    same = np.flatnonzero(u.isclose(frequencies, sky.frequency, rtol=0.01))
+    return int(same[0]) if same.size else None
+
+
+def _fluxes(sources: Any, band: int | None, optics: Optics) -> Any:
+    """In janskys if possible, as those hold on any pixels and in any unit."""
+    names = getattr(sources, "colnames", ())
+    prefix = f"band{band}_" if f"band{band}_flux" in names else ""
+    if band is None or not {"flux", "flux_density"} & set(names):
+        raise ValueError(
+            "Subtracting needs a table of fluxes at this map's frequency; get one from the "
+            "finder's measure()."
+        )
+    if f"{prefix}flux_density" in names and (optics.jansky is not None or "flux" not in names):
+        return u.Quantity(sources[f"{prefix}flux_density"], u.Jy)
+    flux = u.Quantity(sources[f"{prefix}flux"])
+    area = sources.meta.get("pixel_area")
+    if area is not None and optics.on_sky:
+        flux = flux * (area.to_value(u.sr) / optics.grid.pixel_area)
+    return flux.value if flux.unit == u.one else flux
+
+
 def remove_sources(
     sky: Any, sources: Any, *, method: str = "mask", radius: Any = None, fwhm: Any = None
 ) -> Any:
@@ -78,8 +106,8 @@ def remove_sources(
         catalogue or its path.
     method
         ``"mask"`` masks a disc round each (with NaN, for an array that has no mask).
-        ``"subtract"`` takes away the beam times ``flux``, or ``flux_density`` if the table has
-        only that. ``"inpaint"`` fills the discs smoothly from their rims, with no noise.
+        ``"subtract"`` takes away the beam times ``flux_density``, or ``flux`` where janskys
+        are unknown. ``"inpaint"`` fills the discs smoothly from their rims, with no noise.
     radius
         Of the discs: an angle, one for each source, or a number of pixels. By default 1.5 FWHM,
         and more for bright sources.
@@ -101,25 +129,18 @@ def remove_sources(
     original = as_map(sky).compute()
     values, mask = original._values().copy(), original.mask
     if sources is not None:
-        meta = getattr(sources, "meta", {})
-        fwhm = meta.get("fwhm") if fwhm is None else fwhm
-        optics = Optics.of(
-            original,
-            fwhm,
-            meta.get("pixel_window"),
-            required=method == "subtract" or radius is None,
-        )
+        if isinstance(sources, str | os.PathLike):
+            from ..io import read_catalogue
+
+            sources = read_catalogue(sources)
+        meta, band = getattr(sources, "meta", {}), _band(sources, original)
+        if fwhm is None and (band == 0 or original.beam is None):
+            fwhm = meta.get("fwhm")
+        needs_beam = method == "subtract" or radius is None
+        optics = Optics.of(original, fwhm, meta.get("pixel_window"), required=needs_beam)
         vectors = optics.locate(sources)
         if method == "subtract":
-            name = next(
-                (n for n in ("flux", "flux_density") if n in getattr(sources, "colnames", ())), None
-            )
-            if name is None:
-                raise ValueError(
-                    "Subtracting needs a table with a flux column; get one from the finder's "
-                    "measure()."
-                )
-            flux = u.Quantity(sources[name]) if sources[name].unit else np.asarray(sources[name])
+            flux = _fluxes(sources, band, optics)
             known = np.isfinite(flux)
             values -= source_image(original, optics, vectors[known], flux[known])
         else:

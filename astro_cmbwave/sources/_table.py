@@ -30,7 +30,7 @@ class SourceFlags(enum.IntFlag):
     EDGE = 1
     #: Another source is within two FWHM.
     BLEND = 2
-    #: The source is clearly wider than the beam, so its flux is too low.
+    #: The source is wider than the beam, or one of a tight knot; its flux is only a part.
     EXTENDED = 4
     #: The local noise is over three times the map's median, as in the Galactic plane.
     BRIGHT_BACKGROUND = 8
@@ -86,9 +86,18 @@ def source_table(
         table["pixel"] = grid.nearest(vectors) if len(vectors) else np.empty(0, np.int64)
     for k in range(len(maps) if len(maps) > 1 else 0):
         _add_fluxes(table, f"band{k}_", rows, maps[k], optics[k], areas)
-    fwhm = first.beam if first.on_sky else round(beam_fwhm(first.beam) / grid.pixel_size, 9)
-    if not first.has_beam or is_tabulated(first.beam):  # a table is the map's to keep
+    fwhm = first.stated_beam
+    if fwhm is not None and not first.on_sky:
+        fwhm = round(beam_fwhm(fwhm) / grid.pixel_size, 9)
+    elif is_tabulated(fwhm):  # a table is the map's to keep
         fwhm = None
-    known = {"fwhm": fwhm, "pixel_window": first.pixel_window, "versions": dict(_versions())}
+    known: dict[str, Any] = {
+        "fwhm": fwhm,
+        "pixel_window": first.pixel_window,
+        "versions": dict(_versions()),
+    }
+    known["pixel_area"] = grid.pixel_area * u.sr if first.on_sky else None
+    if all(one.frequency is not None for one in maps):
+        known["frequencies"] = u.Quantity([one.frequency for one in maps], u.GHz)
     table.meta.update({key: value for key, value in (meta | known).items() if value is not None})
     return table

@@ -9,16 +9,19 @@ from scipy import ndimage
 
 from ..maps._optics import Optics
 from ..maps._tiles import Tile
-from . import _peak_kernels as peaks
 from ._bands import source_width
 from ._combine import combine
+from ._stamp_kernels import values_at
 from ._table import SourceFlags
 from ._tile_search import EDGE_COVER, Cells, TileSearch, tapered
 
 # A source needs this share of its response on data to be reported.
 _LEAST_COVER = 0.4
-# In FWHM: neighbours nearer than this are blends; tiles report this far past their cores.
-_BLEND, _OVERLAP = 2.0, 0.3
+# In FWHM: one neighbour this near makes a blend, and two this near a knot; tiles report this
+# far past their cores.
+_BLEND, _KNOT, _OVERLAP = 2.0, 1.3, 0.3
+# The S/N above which a source is kept out of the bands' covariance. No CMB peak reaches it.
+_DOMINANT = 10.0
 # A pixel this many times noisier than those round it counts as a gap.
 _MOST_NOISY = 5.0
 
@@ -88,25 +91,30 @@ class Job:
         usable = usables[0]
         if np.count_nonzero(usable) < 4 * fwhm**2:
             return None
-        image = images[0]
+        image, bands = images[0], []
         if len(cells) > 1:
-            scaled = [
-                i * np.float32(c.unit / cells[0].unit / f)
-                for i, c, f in zip(images, cells, self.fluxes, strict=True)
+            bands = [
+                TileSearch(tile, optics, one, own.copy(), usable)
+                for optics, one, own in zip(self.optics, cells, images, strict=True)
             ]
-            image = combine(tile, self.optics, self.reference, scaled, usable)
+            scales = [
+                float(one.unit / cells[0].unit / f)
+                for one, f in zip(cells, self.fluxes, strict=True)
+            ]
+            signals = [own * scale for own, scale in zip(images, scales, strict=True)]
+            # Left in, a bright source of another spectrum would be cancelled like the CMB.
+            backgrounds = [
+                band.without_sources(own, _DOMINANT) * scale
+                for band, own, scale in zip(bands, images, scales, strict=True)
+            ]
+            image = combine(tile, self.optics, self.reference, signals, backgrounds, usable)
         search = TileSearch(tile, self.reference, cells[0], image, usable)
         per_cell = abs(np.linalg.det(tile.steps))
         result = self._run(tile, search, cells[0].unit * per_cell)
-        if len(cells) > 1 and "x" in result:
-            for k, (optics, one, own) in enumerate(zip(self.optics, cells, images, strict=True)):
-                points, about = TileSearch(tile, optics, one, own, usable).forced(
-                    result["x"], result["y"]
-                )
-                result[f"band{k}_flux"] = points[:, 2] * one.unit * per_cell
-                result[f"band{k}_flux_err"] = (
-                    about[:, 1] / np.sqrt(np.maximum(about[:, 2], 1e-9)) * one.unit * per_cell
-                )
+        for k, band in enumerate(bands if "x" in result else []):
+            points, about = band.forced(result["x"], result["y"])
+            result[f"band{k}_flux"] = points[:, 2] * cells[k].unit * per_cell
+            result[f"band{k}_flux_err"] = _flux_error(about) * cells[k].unit * per_cell
         return result
 
     def _run(self, tile: Tile, search: TileSearch, unit: float) -> Rows:
@@ -114,20 +122,26 @@ class Job:
         raise NotImplementedError
 
 
+def _flux_error(about: np.ndarray) -> np.ndarray:
+    noise, error, cover, *_ = about.T
+    return np.maximum(error, noise) / np.sqrt(np.maximum(cover, 1e-9))
+
+
 def _rows(
     tile: Tile, search: TileSearch, points: np.ndarray, about: np.ndarray, unit: float
 ) -> Rows:
     x, y, flux = np.ascontiguousarray(points.T)
-    noise, error, cover, nearest, ring = about.T
-    error = error / np.sqrt(np.maximum(cover, 1e-9))
-    snr = flux / error
+    noise, error, cover, nearest, second, ring = about.T
+    snr, misfit = flux * np.sqrt(cover) / error, error < 0.8 * noise
+    error = _flux_error(about)
     overlap = search.response_at(np.minimum(nearest, 1e3), np.zeros(len(x))).clip(-0.95, 0.95)
     error = np.hypot(error / np.sqrt(1 - overlap**2), search.aliasing * flux)
     flags = SourceFlags.EDGE * (cover < EDGE_COVER) | SourceFlags.BLEND * (
         nearest < _BLEND * search.fwhm
     )
-    # A wide source leaves a ring that is both significant and a fair share of its peak.
-    flags |= SourceFlags.EXTENDED * (ring * np.sign(flux) > np.maximum(2 * noise, 0.1 * abs(flux)))
+    # A round, wide source leaves a ring; an irregular one is fitted as a knot of several.
+    wide = ring * np.sign(flux) > np.maximum(1.5 * noise, 0.1 * abs(flux))
+    flags |= SourceFlags.EXTENDED * (wide | misfit | (second < _KNOT * search.fwhm))
     cell = np.sqrt(abs(np.linalg.det(tile.steps)))
     return {
         "x": x,
@@ -192,7 +206,7 @@ class Significance(Job):
     def _run(self, tile: Tile, search: TileSearch, unit: float) -> Rows:
         index, x, y = tile.core_pixels()
         flux = np.empty(len(index))
-        peaks.values_at(search.filtered(), x, y, flux)
+        values_at(search.filtered(), x, y, flux)
         noise, size = search.scene[:2]
         sigma = ndimage.map_coordinates(
             noise, (np.array([y, x]) + 0.5) / size - 0.5, order=1, mode="nearest"

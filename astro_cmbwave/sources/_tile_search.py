@@ -14,6 +14,7 @@ from . import _peak_kernels as peaks
 from ._bands import Plane, source_width
 from ._inpaint import inpaint
 from ._local_noise import binned, edge_excess, local_noise
+from ._stamp_kernels import RIM, add_source, values_at
 
 # Peaks of either sign above this S/N are taken out before the background is measured. Pure noise
 # seldom reaches it, and being fixed it keeps a source's S/N independent of the threshold asked for.
@@ -67,7 +68,7 @@ class TileSearch:
         self._source = self._plane(tile.shape).source(optics)
         stretch = float(np.linalg.norm(beam_matrix(optics.beam), 2))
         self._radius = int(np.ceil(_RESPONSE_REACH * fwhm * stretch))
-        self._small = self._plane((fft.next_fast_len(3 * self._radius + 2 * peaks.RIM, True),) * 2)
+        self._small = self._plane((fft.next_fast_len(3 * self._radius + 2 * RIM, True),) * 2)
         self._small_source = self._small.source(optics)
         self._bin = max(round(_BIN * fwhm), 2)
         width = optics.fwhm / np.sqrt(abs(np.linalg.det(tile.steps))) / FWHM_PER_SIGMA
@@ -81,16 +82,23 @@ class TileSearch:
         self._settle()
 
     def _stamp(self, transfer: np.ndarray) -> np.ndarray:
-        around = np.arange(-self._radius - peaks.RIM, self._radius + peaks.RIM + 1)
+        around = np.arange(-self._radius - RIM, self._radius + RIM + 1)
         return fft.irfft2(transfer, self._small.shape)[np.ix_(around, around)]
+
+    def without_sources(self, image: np.ndarray, least_snr: float = 0.0) -> np.ndarray:
+        """An image of this tile less the sources found so far; itself if there are none."""
+        sources = self.sources
+        if least_snr:
+            sources = sources[abs(sources[:, 2]) > least_snr * np.median(self.noise)]
+        if len(sources):
+            image, stamp = image.copy(), self._stamp(self._small_source)
+            for x, y, flux in sources:
+                add_source(image, stamp, x, y, -flux)
+        return image
 
     def _filter(self) -> None:
         """Measure the background with the known sources gone, and filter by it."""
-        image, plane = self._image, self._plane(self._image.shape)
-        if len(self.sources):
-            image, stamp = image.copy(), self._stamp(self._small_source)
-            for x, y, flux in self.sources:
-                peaks.add_source(image, stamp, x, y, -flux)
+        image, plane = self.without_sources(self._image), self._plane(self._image.shape)
         modes = fft.rfft2(image)
         inverse, gentle = plane.weights(plane.power(modes, self.usable))
         if self.gaps.any():
@@ -136,7 +144,8 @@ class TileSearch:
             abs(self.sources[:, 2]).max(initial=0), self.residual.max(), -self.residual.min()
         )
         self.noise = np.maximum(noise, _DYNAMIC_RANGE * float(brightest) + 1e-12)
-        self.scene = (self.noise, self._bin, self._distrust, self.fwhm)
+        typical = float(np.median(self.noise[::3, ::3]))
+        self.scene = (self.noise, self._bin, self._distrust, self.fwhm, typical)
 
     def _polish(self, threshold: float) -> float:
         change = peaks.polish(self.residual, self.response, self.sources, self.scene, threshold)
@@ -156,7 +165,8 @@ class TileSearch:
                     self.residual, closed, self.noise, self._bin, threshold, sign, found
                 )
             ]
-            listed = listed[np.argsort(-abs(listed[:, 2]), kind="stable")]
+            rank = np.maximum(listed[:, 2], -peaks.NEGATIVE_RANK * listed[:, 2])
+            listed = listed[np.argsort(-rank, kind="stable")]
             before = count
             count = peaks.extract(
                 self.residual,
@@ -195,7 +205,9 @@ class TileSearch:
             )
             if not (disturbed or at_gaps):
                 break
-        if len(self.sources) and np.any(abs(self.sources[:, 2]) < SECURE * described[:, 0]):
+        if len(self.sources) and np.any(
+            abs(self.sources[:, 2]) < SECURE * described[:, :2].min(axis=1)
+        ):
             self._polish(SECURE)
             self._measure_noise()
 
@@ -230,7 +242,7 @@ class TileSearch:
 
     def describe(self, points: np.ndarray) -> np.ndarray:
         """See `_peak_kernels.describe`."""
-        out = np.empty((len(points), 5))
+        out = np.empty((len(points), 6))
         peaks.describe(
             self.residual, self.response, self.gaps, self.sources, points, self.scene, out
         )
@@ -238,13 +250,13 @@ class TileSearch:
 
     def response_at(self, dx: np.ndarray, dy: np.ndarray) -> np.ndarray:
         out, centre = np.empty(len(dx)), len(self.response) // 2
-        peaks.values_at(self.response, dx + centre, dy + centre, out)
+        values_at(self.response, dx + centre, dy + centre, out)
         return out
 
     def forced(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Points (x, y, flux) at fixed positions, and their description."""
         flux = np.empty(len(x))
-        peaks.values_at(self.residual, x, y, flux)
+        values_at(self.residual, x, y, flux)
         points = np.column_stack([x, y, flux])
         stand_ins = points.copy()
         if len(self.sources) and len(x):
@@ -260,7 +272,7 @@ class TileSearch:
         """The filtered tile with its sources put back."""
         image = self.residual.copy()
         for x, y, flux in self.sources:
-            peaks.add_source(image, self.response, x, y, flux)
+            add_source(image, self.response, x, y, flux)
         return image
 
     def curvature(self) -> float:

@@ -31,8 +31,10 @@ def test_matches_are_one_to_one_and_closest_first():
     assert match.unmatched_catalogue["name"].tolist() == ["c", "e"]
     assert (len(match), len(match.unmatched_sources)) == (3, 1)
     assert catalogue.colnames == ["RA", "Dec", "name", "flux"]
-    again = cw.crossmatch(match.table, sources, radius=1 * u.arcsec)
-    assert "catalogue_name" not in again.table.colnames
+    with pytest.raises(ValueError, match="prefix="):
+        cw.crossmatch(match.table, sources, radius=1 * u.arcsec)
+    again = cw.crossmatch(match.table, sources, radius=1 * u.arcsec, prefix="own_").table
+    assert (again["own_index"].tolist(), again["catalogue_name"][0]) == ([0, 1, 2, 3], "b")
 
 
 def test_matching_agrees_with_astropy_and_chance_with_the_density(rng):
@@ -112,3 +114,27 @@ def test_completeness_follows_the_error_function(rng):
     assert table["flux_bias"][1] > 0.05
     assert abs(table["flux_bias"][3]) < 0.02
     assert table["reliability"][3] == 1
+
+
+@pytest.mark.parametrize("ending", ["asdf", "ecsv", "fits"])
+def test_a_saved_table_is_subtracted_from_other_pixels_units_and_bands(ending, rng):
+    place = SkyCoord(30, 40, unit="deg")
+
+    def observed(nside, unit, frequency, flux):
+        blank = cw.HealpixMap(
+            np.zeros(12 * nside**2), unit=unit, beam=5 * u.deg, frequency=frequency * u.GHz
+        )
+        return cw.add_sources(blank, place, flux * u.Jy)
+
+    bands = [observed(32, "uK", 30, 900), observed(32, "uK", 60, 500)]
+    cw.write_table(
+        cw.WaveletSourceFinder()([b + rng.normal(size=b.shape) * u.uK for b in bands]),
+        f"t.{ending}",
+    )
+    for sky in observed(64, "mK", 30, 900), observed(32, "uK", 60, 500):
+        assert (
+            abs(cw.remove_sources(sky, f"t.{ending}", method="subtract").data).max()
+            < 0.02 * sky.data.max()
+        )
+    with pytest.raises(ValueError, match="frequency"):
+        cw.remove_sources(observed(32, "uK", 90, 1), f"t.{ending}", method="subtract")

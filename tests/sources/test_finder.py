@@ -59,6 +59,7 @@ def test_errors_are_honest_and_subtraction_leaves_background(rng):
     ):
         assert abs(pull.mean()) < 0.2
         assert pull.std() == pytest.approx(1, abs=0.15)
+    assert np.mean(rows["flags"] & SourceFlags.EXTENDED > 0) < 0.01
     left = patch.ideal_snr(cw.remove_sources(image, table, method="subtract"))
     assert rms(left) == pytest.approx(1, abs=0.02)
     assert abs(left).max() < 5.5
@@ -149,8 +150,7 @@ def test_close_pairs_are_separated(background, apart, ratio):
     assert all(table["flags"] == SourceFlags.BLEND)
 
 
-@pytest.mark.parametrize("width", [1.4, 2])
-@pytest.mark.parametrize("snr", [40, 400])
+@pytest.mark.parametrize(("width", "snr"), [(1.4, 40), (1.4, 400), (2, 40), (2, 400), (3, 400)])
 def test_an_extended_source_is_one_flagged_row(background, width, snr):
     wide = PlanckPatch(384, beam=7.2 * width).sources([(120.4, 130.2)], snr * SIGMA * width**3)
     table = find(background + wide + PATCH.sources([(300, 300)], snr * SIGMA))
@@ -159,6 +159,13 @@ def test_an_extended_source_is_one_flagged_row(background, width, snr):
         4,
         0,
     ]
+
+
+def test_a_bright_knot_is_not_lost_in_its_own_misfit(background):
+    truth = np.array([(200, 200), (204.2, 200), (202.1, 203.7)])
+    table = find(background + PATCH.sources(truth, 100 * SIGMA))
+    assert all(table["flags"] & SourceFlags.EXTENDED)
+    assert KDTree(truth).query(xy_of(table))[0].max() < PATCH.fwhm / 2
 
 
 def test_a_rough_background_is_flagged_and_makes_no_sources(background, rng):

@@ -5,7 +5,7 @@ from scipy import fft, ndimage
 
 from astro_cmbwave.maps._tile_kernels import spread, spreading_table
 from astro_cmbwave.sources import _band_kernels as bands
-from astro_cmbwave.sources import _peak_kernels as peaks
+from astro_cmbwave.sources import _stamp_kernels as stamps
 from astro_cmbwave.sources._inpaint import inpaint
 
 
@@ -16,11 +16,11 @@ def blob(shape, x, y, sigma=1.7):
 
 def test_interpolation_and_stamps_are_those_of_a_band_limited_function():
     np.testing.assert_allclose(
-        peaks.value_at(blob((40, 40), 20, 20), 20.4, 18.7), blob((1, 1), 0.4, 1.3)[0, 0], atol=5e-4
+        stamps.value_at(blob((40, 40), 20, 20), 20.4, 18.7), blob((1, 1), 0.4, 1.3)[0, 0], atol=5e-4
     )
     for place in (20.3, 30.8), (1.2, 48.6):
         image = np.zeros((50, 45), np.float32)
-        peaks.add_source(image, blob((37, 37), 18, 18), *place, 2.0)
+        stamps.add_source(image, blob((37, 37), 18, 18), *place, 2.0)
         np.testing.assert_allclose(image, 2 * blob(image.shape, *place), atol=1e-3)
 
 
