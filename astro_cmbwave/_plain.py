@@ -3,6 +3,7 @@
 import json
 from typing import Any
 
+import astropy.units as u
 import numpy as np
 
 
@@ -30,3 +31,16 @@ def split_plain(meta: dict[Any, Any]) -> tuple[dict[str, Any], dict[Any, Any]]:
         else:
             other[key] = value
     return plain, other
+
+
+def spelled(value: Any) -> Any:
+    """A quantity or an array as JSON can hold it."""
+    if isinstance(value, u.Quantity):
+        return {"value": np.asarray(value.value).tolist(), "unit": str(value.unit)}
+    return None if value is None else value.tolist()
+
+
+def unspelled(value: Any) -> Any:
+    """The reverse of `spelled` for quantities; anything else as it is."""
+    is_quantity = isinstance(value, dict) and value.keys() == {"value", "unit"}
+    return u.Quantity(value["value"], value["unit"]) if is_quantity else value

@@ -30,7 +30,7 @@ def wmap(band):
 
 
 def dmr():
-    beam = np.loadtxt(DATA / "cobe" / "cobe_dmr_beam.dat")[:, 1]
+    beam = DATA / "cobe" / "cobe_dmr_beam.dat"
     return cw.read_map(DATA / "cobe" / "dmr_53GHz_n16.fits", beam=beam)
 
 

@@ -79,7 +79,11 @@ def denoise(args: argparse.Namespace) -> None:
         sky, method=args.method, levels=args.levels, **options, **noise_options(args, sky)
     )
     clean = model(sky)
-    if args.method == "adaptive":
+    if args.method == "adaptive" and np.isnan(fit["rms_error"]):
+        print(
+            f"The error left cannot be estimated: the map shows less noise than {fit['noise']:.4g}."
+        )
+    elif args.method == "adaptive":
         print(
             f"RMS noise {fit['noise']:.4g} before; estimated RMS error {fit['rms_error']:.4g} "
             "after."

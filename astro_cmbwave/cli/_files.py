@@ -7,8 +7,6 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from .._exceptions import FileFormatError
 from ..io import read_map
 from ..io._files import atomic, checked_target, existing_file, format_of
@@ -32,19 +30,7 @@ _PASSED_ON = (
 
 
 def _beam(text: str) -> Any:
-    if not Path(text).is_file():
-        return quantity(text)
-    try:
-        table = np.loadtxt(text, ndmin=2)
-    except ValueError:
-        table = np.empty((0, 0))
-    if not table.size or (
-        table.shape[1] > 1 and not np.array_equal(table[:, 0], np.arange(len(table)))
-    ):
-        raise UsageError(
-            f"{text} is no beam: it needs one column of b_ell, or ell from 0 and then b_ell."
-        )
-    return table[:, min(table.shape[1] - 1, 1)]
+    return text if Path(text).is_file() else quantity(text)
 
 
 def _for_each(text: str | None, parse: Callable[[str], Any], count: int) -> list[Any]:
@@ -74,6 +60,8 @@ def read_maps(args: argparse.Namespace) -> list[SkyMap]:
         _for_each(args.beam, _beam, len(paths)),
         _for_each(args.frequency, quantity, len(paths)),
     )
+    if len(paths) > 1 and args.frequency is not None and "," not in args.frequency:
+        raise UsageError("Give --frequency for each map, with commas between them.")
     lazy = args.lazy or args.scheduler is not None
     maps = [
         _read(path, lazy, beam=beam, frequency=frequency, **options)

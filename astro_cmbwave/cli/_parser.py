@@ -102,8 +102,9 @@ def _sources(parser: argparse.ArgumentParser) -> None:
     _reading(parser, several=True)
     _writing(parser, ".asdf, .fits, .ecsv, .vot, .csv or .reg")
     add = parser.add_argument
-    add("--snr", type=float, default=5.0, help="least signal to noise (default: 5)")
-    add("--fdr", type=float, help="instead, a false-discovery rate such as 0.05")
+    threshold = parser.add_mutually_exclusive_group().add_argument
+    threshold("--snr", type=float, default=5.0, help="least signal to noise (default: 5)")
+    threshold("--fdr", type=float, help="instead, a false-discovery rate such as 0.05")
     add("--fwhm", type=quantity, help="the sources' width in pixels, for an image with no WCS")
     add("--method", choices=["matched", "sureshrink"], default="matched")
     add("--sign", choices=["positive", "negative", "both"], default="positive")

@@ -1,5 +1,6 @@
 """Choosing the quantiser's step for a target error or size."""
 
+import io
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -15,8 +16,8 @@ from ._compressed import CompressedMap, packed_map
 
 T = TypeVar("T")
 
-# What an ASDF file adds to a compressed map, at most.
-_CONTAINER_BYTES = 1300
+# How much the bytes that ASDF adds can differ between two codings of one map.
+_CONTAINER_SLACK = 40
 # Past this many pixels, the first guess at the step comes from a few squares of the map.
 _MOST_SEARCHED = 2**22
 _SAMPLE_SIDE = 128
@@ -84,13 +85,23 @@ def _for_error(faces: np.ndarray, good: np.ndarray, error: float, slack: float) 
     return _search(trial, step, _step_limits(encoder, max(faces.shape[1:])), slack)
 
 
+def _container_bytes(packed: CompressedMap) -> int:
+    import asdf
+
+    stream = io.BytesIO()
+    asdf.AsdfFile({"map": packed}).write_to(stream)
+    return len(stream.getvalue()) - packed.nbytes + _CONTAINER_SLACK
+
+
 def _for_ratio(sky: SkyMap, faces: np.ndarray, good: np.ndarray, ratio: float) -> CompressedMap:
     encoder = Encoder(faces, good)
     finest, coarsest = _step_limits(encoder, max(faces.shape[1:]))
 
+    container = _container_bytes(packed_map(sky, good, encoder.quantise(coarsest)))
+
     def trial(fineness: float) -> tuple[float, CompressedMap]:
         packed = packed_map(sky, good, encoder.quantise(1 / fineness))
-        return (packed.nbytes + _CONTAINER_BYTES) * ratio / faces.nbytes, packed
+        return (packed.nbytes + container) * ratio / sky.data.nbytes, packed
 
     packed = _search(trial, 100 / (encoder.span or 1.0), (1 / coarsest, 1 / finest), 0.01)
     if packed is None:

@@ -13,7 +13,7 @@ import astropy.units as u
 import numpy as np
 from astropy.io import fits
 
-from .._plain import split_plain, to_json
+from .._plain import spelled, split_plain, to_json, unspelled
 from ..maps import FlatMap, HealpixMap, SkyMap
 from ..maps._convert import MOST_PIXELS
 from ..maps._cube_grid import CubeGrid
@@ -23,22 +23,9 @@ from ..maps._grid import Grid, SphereGrid
 from ..maps._header import header_wcs
 from ..maps._healpix_grid import HealpixGrid
 from ..maps._spherical import map_on_grid
+from ..maps._units import is_per_pixel
 from ._codec import Quantised, decode, usage
 from ._entropy import Reader, damaged, deflate, inflate
-
-
-def _spelled(value: Any) -> Any:
-    """A quantity or array as JSON."""
-    if isinstance(value, u.Quantity):
-        return {
-            "value": value.value.tolist() if value.shape else float(value.value),
-            "unit": str(value.unit),
-        }
-    return None if value is None else value.tolist()
-
-
-def _unspelled(value: Any) -> Any:
-    return u.Quantity(value["value"], value["unit"]) if isinstance(value, dict) else value
 
 
 def _digest(text: str, payload: bytes) -> str:
@@ -58,13 +45,15 @@ def packed_map(sky: SkyMap, good: np.ndarray, quantised: Quantised) -> "Compress
         else "cube",
         "face_shape": list(good.shape[1:]),
         "dtype": sky._values().dtype.name,
+        "source_dtype": None if sky.data.dtype.kind == "f" else sky.data.dtype.name,
         "step": quantised.step,
         "rms_error": quantised.rms_error,
         "masked": masked,
         "unit": None if sky.unit is None else str(sky.unit),
         "temperature_scale": sky.temperature_scale,
-        "beam": _spelled(sky.beam),
-        "frequency": _spelled(sky.frequency),
+        "beam": spelled(sky.beam),
+        "blur": spelled(sky.blur),
+        "frequency": spelled(sky.frequency),
         "meta": plain or None,
     } | sky._geometry()
     if header.get("wcs") is not None:
@@ -127,7 +116,8 @@ class CompressedMap:
     @property
     def ratio(self) -> float:
         """The size of the map's values over `nbytes`."""
-        return self._grid().size * np.dtype(self._header["dtype"]).itemsize / self.nbytes
+        dtype = np.dtype(self._header.get("source_dtype", self._header["dtype"]))
+        return self._grid().size * dtype.itemsize / self.nbytes
 
     @property
     def rms_error(self) -> Any:
@@ -136,10 +126,10 @@ class CompressedMap:
         return u.Quantity(error, self._header["unit"]) if "unit" in self._header else error
 
     def decompress(self, *, drop_levels: int = 0) -> Any:
-        """The map, NaN where masked.
+        """The map, NaN where masked. Any image comes back as a `FlatMap`.
 
         ``drop_levels`` leaves that many of the finest levels undecoded, which gives a preview
-        whose pixels are the means of ``2**drop_levels`` a side.
+        whose pixels are the means (for values per pixel, the sums) of ``2**drop_levels`` a side.
         """
         header, grid, reader = self._header, self._grid(), Reader(self._payload)
         most = (max(grid.face_shape) - 1).bit_length()
@@ -158,9 +148,12 @@ class CompressedMap:
             grid = dataclasses.replace(grid, depth=grid.depth - drop_levels)
         stack = FaceStack(grid)
         options = {
-            key: _unspelled(header.get(key)) for key in ("beam", "frequency", "temperature_scale")
+            key: unspelled(header.get(key))
+            for key in ("beam", "blur", "frequency", "temperature_scale")
         }
         options["unit"] = u.Unit(header["unit"]) if "unit" in header else None
+        if is_per_pixel(options["unit"]):
+            faces *= 4**drop_levels
         options["meta"] = copy.deepcopy(header.get("meta", {}) | self._other_meta)
         if header["masked"]:
             faces[~used[-1 - drop_levels]] = np.nan

@@ -143,7 +143,8 @@ class AdaptiveShrink(Denoiser):
         risk = (power + weights @ gram @ weights - 2 * weights @ response) / len(pixels)
         unit = 1 if noise.sky.unit is None else noise.sky.unit
         rms = np.sqrt(power / len(pixels)) * bands.scale
-        return {"rms_error": np.sqrt(max(risk, 0)) * bands.scale * unit, "noise": rms * unit}
+        error = np.sqrt(risk) if risk >= 0 else np.nan  # the map holds less noise than was given
+        return {"rms_error": error * bands.scale * unit, "noise": rms * unit}
 
     def __repr__(self) -> str:
         state = "not fitted" if np.isnan(self.weights.value).any() else "fitted"

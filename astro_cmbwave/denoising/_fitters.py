@@ -64,17 +64,18 @@ class AdaptiveShrinkFitter(_SureFitter):
     ----------
     fit_info : dict
         ``rms_error``, the estimated RMS of the denoised map less the true sky, and ``noise``,
-        the RMS of the noise before.
+        the RMS of the noise before. The estimate is NaN if it comes out negative, as it does
+        when the noise is overstated.
 
     Examples
     --------
     >>> import numpy as np
     >>> import astro_cmbwave as cw
-    >>> image = np.random.default_rng(0).normal(size=(128, 128))
+    >>> image = np.random.default_rng(0).normal(0, 2**0.5, (128, 128))  # signal and noise of 1
     >>> fitter = cw.AdaptiveShrinkFitter()
     >>> fitted = fitter(cw.AdaptiveShrink(noise=1), image)
-    >>> bool(fitter.fit_info["rms_error"] < 0.3)
-    True
+    >>> print(f"{fitter.fit_info['rms_error']:.1f}")
+    0.7
     """
 
     _model_name = "AdaptiveShrink"

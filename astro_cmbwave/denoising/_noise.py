@@ -65,6 +65,8 @@ def _estimate(sky: SkyMap) -> float:
         _warn_not_white(
             f"its highest frequencies are {checker / slopes:.2f} times as strong as the next"
         )
+    elif count >= 100 and checker == 0 and np.nanmin(sky.filled()) < np.nanmax(sky.filled()):
+        _warn_not_white("most of its pixels equal their neighbours")
     return checker
 
 

@@ -85,8 +85,14 @@ class SureShrink(Denoiser):
         self.transform, self.rule, self.select, self.keep = transform, rule, select, keep
         if thresholds is None:
             thresholds = u.Quantity(np.nan, getattr(noise, "unit", None))
+        thresholds = self._per_level(thresholds)
+        bounds = options.get("bounds", {}).get("thresholds", ())
+        units = [value.unit for value in (thresholds, *bounds) if isinstance(value, u.Quantity)]
+        if units and bounds:  # astropy would drop the bounds' units without converting
+            thresholds = thresholds << units[0]
+            options["bounds"] = {"thresholds": [in_unit(b, units[0], "bound") for b in bounds]}
         settings = NoiseSettings(noise, half_difference, noise_cl)
-        super().__init__(settings, thresholds=self._per_level(thresholds), **options)
+        super().__init__(settings, thresholds=thresholds, **options)
 
     def _settings(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("transform", "rule", "select", "keep")}

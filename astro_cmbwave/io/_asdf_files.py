@@ -1,12 +1,12 @@
 """Whole ASDF files."""
 
 import contextlib
-import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 from .._exceptions import FileFormatError
+from .._filters import ignoring
 from ._asdf._nodes import LAZY_PATH, loaded
 from ._files import MAP_FORMATS, PathLike, atomic, existing_file, first_bytes, format_of, parsing
 
@@ -75,7 +75,12 @@ def _check_blocks(path: Path) -> None:
 def _opened(path: Path, *, lazy: bool = False) -> Iterator[Mapping[str, Any]]:
     import asdf
 
-    with parsing(path, "ASDF"), warnings.catch_warnings(), asdf.config_context() as config:
+    # The block index is only a short cut, so damage to it does no harm.
+    with (
+        parsing(path, "ASDF"),
+        ignoring(asdf.exceptions.AsdfBlockIndexWarning),
+        asdf.config_context() as config,
+    ):
         # By default asdf would hand us an object that it could not rebuild as a bare dictionary.
         config.validate_on_read, config.warn_on_failed_conversion = True, False
         if not first_bytes(path).startswith(ASDF_MAGIC):
@@ -83,8 +88,6 @@ def _opened(path: Path, *, lazy: bool = False) -> Iterator[Mapping[str, Any]]:
                 "it is not an ASDF file; for FITS, use read_map or read_catalogue."
             )
         _check_blocks(path)
-        # The index is only a short cut, and other packages' versions are not our concern.
-        warnings.simplefilter("ignore", asdf.exceptions.AsdfBlockIndexWarning)
         token = LAZY_PATH.set(path if lazy else None)
         try:
             with (

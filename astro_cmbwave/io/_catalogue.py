@@ -13,12 +13,14 @@ from astropy.io import fits, votable
 from astropy.table import QTable, Table
 
 from .._exceptions import FileFormatError, MetadataWarning
+from .._filters import ignoring
+from .._plain import unspelled
 from ..maps._frames import FRAMES, frame_name
-from ..maps._table_positions import as_qtable, position_columns, table_positions
+from ..maps._table_positions import EQUATORIAL, as_qtable, position_columns, table_positions
 from ._asdf_files import ASDF_MAGIC, pick, read_asdf
 from ._delimited import decoded, read_delimited
 from ._files import PathLike, existing_file, first_bytes, parsing
-from ._fits_file import GZIP_MAGIC, open_fits
+from ._fits_file import GZIP_MAGIC, exact_meta, open_fits
 
 # The most that a catalogue in text may hold, unpacked.
 _MOST_TEXT = 2**30
@@ -37,16 +39,24 @@ def _from_fits(path: Path, find: Any) -> Table:
             Table.read(hdu, unit_parse_strict="silent", character_as_bytes=False).copy()
             for hdu in tables
         ]
-    table = _first_with_positions(read, find)
+        table = _first_with_positions(read, find)
+        table.meta = {k: unspelled(v) for k, v in exact_meta(hdus, table.meta).items()}
     table.convert_bytestring_to_unicode()
     return table
 
 
 def _from_votable(raw: bytes, find: Any) -> Table:
     document = votable.parse(io.BytesIO(raw), verify="ignore")
-    table = _first_with_positions(
-        [one.to_table(use_names_over_ids=True) for one in document.iter_tables()], find
-    )
+    systems, tables = {system.ID: system for system in document.iter_coosys()}, []
+    for one in document.iter_tables():
+        tables.append(one.to_table(use_names_over_ids=True))
+        for field, column in zip(one.fields, tables[-1].itercols(), strict=True):
+            system = systems.get(field.ref)
+            if system is not None and system.system in ("eq_FK4", "eq_FK5"):
+                column.meta["equinox"] = system.equinox or (
+                    "B1950" if "4" in system.system else "J2000"
+                )
+    table = _first_with_positions(tables, find)
     for name in table.colnames:
         if table[name].dtype.kind == "O" and all(isinstance(value, str) for value in table[name]):
             table[name] = table[name].astype(str)
@@ -56,7 +66,7 @@ def _from_votable(raw: bytes, find: Any) -> Table:
 def _by_content_descriptors(table: Table) -> tuple[str, str, str] | None:
     """Position columns by their UCDs, as VOTables give them."""
     for lon, lat, frame in (
-        ("pos.eq.ra", "pos.eq.dec", "icrs"),
+        ("pos.eq.ra", "pos.eq.dec", EQUATORIAL),
         ("pos.galactic.lon", "pos.galactic.lat", "galactic"),
     ):
         ucds = {
@@ -134,7 +144,9 @@ def read_catalogue(
     system = (
         "fk4"
         if str(frame).lower() in ("fk4", "b1950")
-        else FRAMES[frame_name(frame or "icrs")].name
+        else FRAMES[frame_name(frame)].name
+        if frame
+        else EQUATORIAL
     )
 
     def find(names: list[str]) -> tuple[str, str, str] | None:
@@ -146,8 +158,7 @@ def read_catalogue(
         return (found[0], found[1], system) if found[0] and found[1] else None
 
     tree = read_asdf(path) if first_bytes(path).startswith(ASDF_MAGIC) else None
-    with parsing(path, "a catalogue"), warnings.catch_warnings():
-        warnings.simplefilter("ignore", u.UnitsWarning)
+    with parsing(path, "a catalogue"), ignoring(u.UnitsWarning):
         table = (
             pick(tree, None, "sources", Table, "table")
             if tree is not None

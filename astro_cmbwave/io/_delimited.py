@@ -14,6 +14,7 @@ import numpy as np
 from astropy.table import Column, MaskedColumn, Table
 
 from .._exceptions import FileFormatError, MetadataWarning
+from .._filters import ignoring
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -157,8 +158,7 @@ def _column(name: str, cells: list[str], unit: str, decimal: str | None) -> Colu
         )
     column = MaskedColumn(values, name, mask=blank) if blank.any() else Column(values, name)
     if unit := unit.strip('"[]() -'):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", u.UnitsWarning)
+        with ignoring(u.UnitsWarning):
             column.unit = u.Unit(unit, parse_strict="silent")
     return column
 
@@ -171,18 +171,40 @@ def _decimal_mark(rows: list[list[str]]) -> str | None:
     return "." if any("." in cell for cell in numbers) else None
 
 
+def _without_comments(body: str, separator: str, width: int, positions: list[int]) -> str:
+    """Blank the lines that start with #, unless they are rows whose first cell does, like #1."""
+    kept = 0
+
+    def judged(line: re.Match[str]) -> str:
+        nonlocal kept
+        cells = _rows(line[0], separator)[0][1]
+        if 0 in positions or len(cells) != width or re.match(r"#(\s|#|$)", cells[0]):
+            return ""
+        is_row = all(re.match(r"[+\-\N{MINUS SIGN}]?\d", cells[k]) for k in positions)
+        kept += is_row
+        return line[0] if is_row else ""
+
+    body = re.sub(r"(?m)^#.*$", judged, body)
+    if kept:
+        warnings.warn(
+            f"{kept} line(s) of the catalogue start with # and were read as sources; if they are "
+            "comments, put a space after the #.",
+            MetadataWarning,
+            stacklevel=2,
+        )
+    return body
+
+
 def read_delimited(text: str, find_positions: Callable[[list[str]], Any]) -> Table:
     """The first table whose header has position columns, as ``find_positions(names)`` judges."""
     separator, names, line = _find_header(text, lambda cells: find_positions(cells) is not None)
     positions = [names.index(name) for name in find_positions(names)[:2]]
-    body = re.split(r"(?m)^#(?:Table|RESOURCE)", "\n".join(text.split("\n")[line:]))[
-        0
-    ]  # VizieR's next table
+    after = "\n".join(text.split("\n")[line:])
+    body = re.split(r"(?m)^#(?:Table|RESOURCE)", after)[0]  # up to VizieR's next table
     rows: list[list[str]] = []
     units = None
-    for number, cells in _rows(
-        re.sub(r"(?m)^#(?![^\n]*\d[.:]\d[^\n]*\d[.:]\d).*$", "", body), separator
-    ):
+    body = _without_comments(body, separator, len(names), positions)
+    for number, cells in _rows(body, separator):
         if (
             not any(cells)
             or cells == names

@@ -5,17 +5,17 @@ import gzip
 import json
 import math
 import tempfile
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from astropy.io import fits
-from astropy.utils.exceptions import AstropyUserWarning
 
 from .._exceptions import FileFormatError
+from .._filters import ignoring
 from ..maps._convert import MOST_PIXELS
+from ..maps._header import WCS_CARDS
 from ._files import first_bytes
 
 GZIP_MAGIC = b"\x1f\x8b"
@@ -69,10 +69,8 @@ def _check_sizes(path: Path) -> None:
 @contextlib.contextmanager
 def open_fits(path: Path) -> Iterator[fits.HDUList]:
     with contextlib.ExitStack() as stack:
-        stack.enter_context(warnings.catch_warnings())
         # astropy mends small faults of old headers; we judge the ones that matter ourselves.
-        warnings.filterwarnings("ignore", category=AstropyUserWarning, module="astropy")
-        warnings.filterwarnings("ignore", category=fits.verify.VerifyWarning)
+        stack.enter_context(ignoring(fits.verify.VerifyWarning, module="astropy"))
         if first_bytes(path, 2) == GZIP_MAGIC:
             path = _unpack(path, stack.enter_context(tempfile.TemporaryDirectory()))
         if first_bytes(path, 6) != b"SIMPLE":
@@ -83,26 +81,25 @@ def open_fits(path: Path) -> Iterator[fits.HDUList]:
 
 
 def merged_header(hdus: fits.HDUList, hdu: Any) -> fits.Header:
-    """An HDU's header, plus what only the primary header says."""
-    header = hdu.header.copy()
+    """An HDU's header, plus what the primary header says that is not about another image."""
+    header, primary = hdu.header.copy(), hdus[0].header
     if hdu is not hdus[0]:
         own = set(header) - {"HISTORY", "COMMENT"} | {"BSCALE", "BZERO", "BLANK"}
-        header.extend([card for card in hdus[0].header.cards if card.keyword not in own])
+        if primary["NAXIS"] or "CTYPE1" in header:
+            own |= set(filter(WCS_CARDS.fullmatch, primary))
+        if primary["NAXIS"]:
+            own.add("BUNIT")
+        header.extend([card for card in primary.cards if card.keyword not in own])
     return header
 
 
-def stored_extras(hdus: fits.HDUList, options: dict[str, Any]) -> dict[str, Any]:
-    """A map's options, completed from the extensions that our writer adds."""
-    options = dict(options)
-    if BEAM_EXTENSION in hdus:
-        options["beam"] = np.array(hdus[BEAM_EXTENSION].data, dtype=float)
-    if META_EXTENSION in hdus:
-        exact = json.loads(hdus[META_EXTENSION].data.tobytes())
-        covered = {key.upper() for key in exact}
-        options["meta"] = {
-            k: v for k, v in options["meta"].items() if k.upper() not in covered
-        } | exact
-    return options
+def exact_meta(hdus: fits.HDUList, meta: dict[str, Any]) -> dict[str, Any]:
+    """Metadata from a header, completed from the extension that our writers add."""
+    if META_EXTENSION not in hdus:
+        return meta
+    exact = json.loads(hdus[META_EXTENSION].data.tobytes())
+    covered = {key.upper() for key in exact}
+    return {key: value for key, value in meta.items() if key.upper() not in covered} | exact
 
 
 def native(values: np.ndarray) -> np.ndarray:

@@ -9,12 +9,13 @@ from astropy.io import fits
 from astropy.nddata import InverseVariance, StdDevUncertainty, VarianceUncertainty
 
 from .._exceptions import FileFormatError
+from .._parallel import Array, is_lazy
 from ..maps import FlatMap, SkyCubeMap, SkyMap
-from ..maps._arrays import either, invalid_values, uncertainty_of
+from ..maps._arrays import either, uncertainty_of
 from ..maps._cube_grid import CubeGrid
 from ..maps._faces import FaceStack
 from ..maps._frames import FRAMES, change_frame
-from ..maps._header import header_options, header_wcs
+from ..maps._header import header_options, header_wcs, marked_missing
 from ._file_array import FileArray
 from ._fits_file import check_pixel_count, native
 from ._fits_table import Request
@@ -24,15 +25,16 @@ MASK_EXTENSION, UNCERTAINTY_EXTENSION = "MASK", "UNCERT"
 _UNCERTAINTIES = {k.__name__: k for k in (StdDevUncertainty, VarianceUncertainty, InverseVariance)}
 
 
-def _plane(data: np.ndarray, field: Any) -> np.ndarray:
-    planes = math.prod(data.shape[:-2])
+def _plane(shape: tuple[int, ...], field: Any) -> tuple[int, ...]:
+    """The index of the chosen plane along an image's leading axes."""
+    planes = math.prod(shape[:-2])
     if field is None and planes > 1:
         raise FileFormatError(
             f"its image has {planes} planes; pick one with field=0 to {planes - 1}."
         )
     if (field or 0) not in range(planes):
         raise FileFormatError(f"it has no plane {field!r}; field must be from 0 to {planes - 1}.")
-    return data[np.unravel_index(field or 0, data.shape[:-2])]
+    return tuple(map(int, np.unravel_index(field or 0, shape[:-2])))
 
 
 def _off_sky(image: FlatMap) -> np.ndarray | None:
@@ -52,7 +54,7 @@ def _frame_of_axes(header: fits.Header, request: Request) -> str:
     return request.frame or {"GL": "galactic", "RA": "equatorial"}.get(axis, "ecliptic")
 
 
-def _from_six_planes(data: np.ndarray, header: fits.Header, request: Request) -> np.ndarray:
+def _from_six_planes(data: np.ndarray, header: fits.Header) -> np.ndarray:
     """Planes on a CUBEFACE axis, in COBE's pixel order."""
     side = data.shape[-1]
     wcs = header_wcs(header)
@@ -126,41 +128,43 @@ def _companions(hdus: fits.HDUList, hdu: Any, load: Any) -> dict[str, Any]:
     return result
 
 
+def _without_marks(data: Array, header: fits.Header) -> tuple[Array, Array | None]:
+    """The data with NaN for what is missing; whole numbers stay so, and get a mask instead."""
+    missing = marked_missing(data, header)
+    if data.dtype.kind == "f":
+        return np.where(missing, np.nan, data), None
+    return data, missing if is_lazy(data) or missing.any() else None
+
+
 def read_image(
     hdus: fits.HDUList, hdu: Any, header: fits.Header, request: Request, path: Path
 ) -> SkyMap:
     if not request.lazy:
         check_pixel_count(math.prod(hdu.shape), "read it with lazy=True")
-    options = header_options(header, request.unit or header.get("BUNIT"))
+    if request.sigma0 is not None:
+        raise FileFormatError(
+            "sigma0 needs a table's N_OBS column, but this is an image; leave it out."
+        )
+    unit = request.unit or header.get("BUNIT")
     if any(str(header.get(f"CTYPE{axis}", "")).upper() == "CUBEFACE" for axis in (3, 4)):
-        values = _from_six_planes(native(hdu.data), header, request)
-        return SkyCubeMap(values, frame=_frame_of_axes(header, request), **options)
+        values, mask = _without_marks(_from_six_planes(native(hdu.data), header), header)
+        frame = _frame_of_axes(header, request)
+        return SkyCubeMap(values, mask=mask, frame=frame, **header_options(header, unit))
+    plane = _plane(hdu.shape, request.field)
 
     def load(extension: Any) -> Any:
-        plane = _plane(extension.data, request.field)
         if not request.lazy:
-            return native(plane)
-        source = FileArray.behind(plane, path)
+            return native(extension.data[plane])
+        source = FileArray.behind(extension.data[plane], path)
         if source is None:
             raise FileFormatError(
                 "it is compressed or scaled, so it cannot be read lazily; unpack it."
             )
         return source.as_image()
 
-    data, arrays = load(hdu), _companions(hdus, hdu, load)
-    if data.dtype.kind in "iu" and isinstance(header.get("BLANK"), int):
-        arrays["mask"] = either(
-            arrays["mask"], data == header["BLANK"] + int(header.get("BZERO", 0))
-        )
-    elif data.dtype.kind == "f":
-        mark = header.get("BAD_DATA")
-        missing = invalid_values(data)
-        data = np.where(
-            missing | (data == data.dtype.type(mark)) if isinstance(mark, int | float) else missing,
-            np.nan,
-            data,
-        )
-    image = FlatMap(data, wcs=header_wcs(header), **arrays, **options)
+    (data, mask), arrays = _without_marks(load(hdu), header), _companions(hdus, hdu, load)
+    arrays["mask"] = either(arrays["mask"], mask)
+    image = FlatMap(data, wcs=header_wcs(header), **arrays, **header_options(header, unit, plane))
     blank = _off_sky(image)
     image = image if blank is None else image.with_mask(blank)
     return image if request.lazy else _folded(image, header, request)

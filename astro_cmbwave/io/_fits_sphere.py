@@ -12,6 +12,7 @@ from .._parallel import Array
 from ..maps import HealpixMap, SkyCubeMap
 from ..maps._header import header_options
 from ..maps._healpix_grid import depth_of_nside, order_name
+from ..maps._units import is_per_pixel
 from ._file_array import FileArray
 from ._fits_file import check_pixel_count, native
 from ._fits_table import PixelTable, scattered, stated_frame
@@ -68,10 +69,15 @@ def _read_multi_order(table: PixelTable, options: dict[str, Any]) -> HealpixMap:
     nside = table.request.nside
     depth = int(depths.max()) if nside is None else depth_of_nside(nside)
     check_pixel_count(12 * 4**depth, _SMALLER)
-    arrays = table.arrays(
-        lambda column: _rasterised(_in_memory(table, column), depths, pixels, depth),
-        options["unit"],
-    )
+    scale = 4.0 ** (depths - depth) if is_per_pixel(options["unit"]) else 1
+
+    def load(column: int) -> np.ndarray:
+        values = _in_memory(table, column)
+        return _rasterised(
+            values * scale if len(values) == len(pixels) else values, depths, pixels, depth
+        )
+
+    arrays = table.arrays(load, options["unit"])
     return HealpixMap(frame=stated_frame(table.header, table.request, None), **arrays, **options)
 
 
@@ -144,6 +150,8 @@ def _read_degraded(
     check_pixel_count(12 * table.request.nside**2, _SMALLER)
     nested = ah.HEALPix(2**depth).ring_to_nested(index) if order == "ring" else index
     values = _in_memory(table, table.signal_column())
+    if is_per_pixel(options["unit"]):
+        values = values * (2**depth / table.request.nside) ** 2
     data = _rasterised(
         values, np.full(len(index), depth), nested, depth_of_nside(table.request.nside)
     )

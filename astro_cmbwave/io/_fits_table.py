@@ -13,8 +13,9 @@ from astropy.nddata import InverseVariance, StdDevUncertainty, VarianceUncertain
 
 from .._exceptions import FileFormatError, MetadataWarning
 from .._parallel import Array
-from ..maps._arrays import invalid_values, uncertainty_of
+from ..maps._arrays import UNSEEN, uncertainty_of
 from ..maps._frames import frame_name
+from ..maps._header import marked_missing
 from ..maps._units import in_unit, parse_unit
 
 INDEX_COLUMNS = ("PIXEL", "PIX", "PIXEL_NO", "IPIX", "HPX", "HEALPIX", "UNIQ", "NUNIQ")
@@ -55,6 +56,30 @@ def stated_frame(header: fits.Header, request: Request, default: str | None) -> 
             stacklevel=2,
         )
         return default or "galactic"
+
+
+def _known_unit(text: Any) -> u.UnitBase | None:
+    try:
+        return parse_unit(text)[0]
+    except ValueError:
+        return None
+
+
+def noise_factor(
+    own: u.UnitBase | bool | None, unit: u.UnitBase | None, power: int, name: str
+) -> float:
+    """What brings noise in ``own`` (True for an unreadable unit) to ``unit**power``."""
+    if own is None or own is False or unit is None:
+        return 1.0
+    if own is not True and own.is_equivalent(unit**power):
+        return float(own.to(unit**power))
+    warnings.warn(
+        f"{name} has a unit that does not convert to {unit**power}, which is assumed instead; "
+        "if that is wrong, set the map's uncertainty yourself.",
+        MetadataWarning,
+        stacklevel=2,
+    )
+    return 1.0
 
 
 class PixelTable:
@@ -121,41 +146,32 @@ class PixelTable:
 
     def missing(self, values: Array, column: int) -> Array:
         """Where a column holds any of the marks for no data."""
-        missing = invalid_values(values)
-        for key in "BAD_DATA", "BADPIX", f"TNULL{column + 1}":
-            mark = self.header.get(key)
-            if isinstance(mark, int | float) and not isinstance(mark, bool):
-                if key.startswith("TNULL"):
-                    mark = mark * (self.hdu.columns[column].bscale or 1) + (
-                        self.hdu.columns[column].bzero or 0
-                    )
-                with np.errstate(over="ignore"):
-                    missing = missing | (
-                        values == (values.dtype.type(mark) if values.dtype.kind == "f" else mark)
-                    )
-        if "DIRBE" in str(self.header.get("INSTRUME", "")).upper():
+        described = self.hdu.columns[column]
+        marks = []
+        if isinstance(described.null, int):
+            marks = [described.null * (described.bscale or 1) + (described.bzero or 0)]
+        missing = marked_missing(values, self.header, *marks)
+        ours = UNSEEN in (self.header.get("BAD_DATA"), self.header.get("BADPIX"))
+        if "DIRBE" in str(self.header.get("INSTRUME", "")).upper() and not ours:
             missing = missing | (values <= -16375)
         return missing
 
     def _noise_column(self, signal: int) -> tuple[int | None, type]:
-        stokes = re.fullmatch(r"([IQU])(_.*)?|(T)(EMPERATURE)?", self.names[signal])
-        if stokes and (column := self.find([f"{(stokes[1] or 'I') * 2}_COV"])) is not None:
+        first = signal == self._default_column()
+        stokes = re.fullmatch(r"([IQU])(_.*)?", self.names[signal])
+        letter = stokes[1] if stokes else "I" * first
+        if (column := self.find([f"{letter * 2}_COV"])) is not None:
             return column, VarianceUncertainty
-        column = self.find(_NOISE_COLUMNS) if signal == self._default_column() else None
+        column = self.find(_NOISE_COLUMNS) if first else None
         if column is None or column == signal:
             return None, StdDevUncertainty
         return column, _NOISE_COLUMNS[self.names[column]]
 
-    def _noise_scale(self, column: int, signal: int, power: int) -> float:
-        """What brings a noise column to the unit of the signal's column."""
-        own = re.sub(r"[()]|(\^|\*\*)?\(?-?2\)?$", "", self.unit_text(column) or "")
-        try:
-            units = parse_unit(own)[0], parse_unit(self.unit_text(signal))[0]
-        except ValueError:
-            return 1.0
-        if units[0] is None or units[1] is None or not units[0].is_equivalent(units[1]):
-            return 1.0
-        return float(units[0].to(units[1])) ** power
+    def _noise_scale(self, column: int, signal: int, power: int, unit: u.UnitBase | None) -> float:
+        """What brings a noise column to the signal's unit: the file's own, if it has one."""
+        own, base = (_known_unit(self.unit_text(k)) for k in (column, signal))
+        stated = (self.unit_text(column) or "").strip().lower() not in ("", "unknown")
+        return noise_factor(own or stated, base or unit, power, f"Column {self.names[column]}")
 
     def arrays(self, load: Callable[[int], Array], unit: u.UnitBase | None) -> dict[str, Any]:
         """The map's data, mask and uncertainty. ``load`` gives a column, with gaps as NaN."""
@@ -177,7 +193,7 @@ class PixelTable:
             )
         elif column is not None:
             uncertainty = uncertainty_of(
-                kind, load(column) * self._noise_scale(column, signal, _POWERS[kind])
+                kind, load(column) * self._noise_scale(column, signal, _POWERS[kind], unit)
             )
         return {"data": data, "mask": mask, "uncertainty": uncertainty}
 

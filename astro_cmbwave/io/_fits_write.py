@@ -20,6 +20,7 @@ from ..maps import FlatMap, HealpixMap, SkyMap
 from ..maps._arrays import UNSEEN, float_type
 from ..maps._header import STRUCTURAL
 from ..maps._spherical import SphericalMap
+from ..maps._units import is_per_pixel
 from ._files import PathLike, atomic
 from ._fits_file import BEAM_EXTENSION, META_EXTENSION
 from ._fits_image import MASK_EXTENSION, UNCERTAINTY_EXTENSION
@@ -89,6 +90,8 @@ def _labels(sky: SkyMap, header: fits.Header) -> list[fits.ImageHDU]:
             header[key] = value, "[deg]"
     elif sky.beam is not None:
         extensions.append(fits.ImageHDU(sky.beam, name=BEAM_EXTENSION))
+    if sky.blur is not None:
+        header["BLUR"] = sky.blur.to_value(u.deg), "[deg] FWHM added by regridding"
     if sky.frequency is not None:
         header["FREQ"] = sky.frequency.to_value(u.GHz), "[GHz]"
     if sky.temperature_scale is not None:
@@ -109,7 +112,8 @@ def _write_image(sky: FlatMap, path: Path) -> None:
     if sky.uncertainty is not None:
         hdus.append(fits.ImageHDU(sky._sigma().copy(), name=UNCERTAINTY_EXTENSION))
         hdus[-1].header["UTYPE"] = "StdDevUncertainty"
-    hdus.extend(extensions)
+    for extension in extensions:
+        hdus.append(extension)  # unlike extend, this sets the EXTEND card
     hdus.writeto(path)
 
 
@@ -215,7 +219,10 @@ def write_multi_order(
 ) -> None:
     """Write nested cells of mixed depths as a NUNIQ table."""
     rows = np.empty(len(values), [("UNIQ", ">i8"), ("SIGNAL", values.dtype)])
-    rows["UNIQ"], rows["SIGNAL"] = ah.level_ipix_to_uniq(depths, pixels), values
+    rows["UNIQ"] = ah.level_ipix_to_uniq(depths, pixels)
+    rows["SIGNAL"] = (
+        values * 4.0 ** (like.resolution - depths) if is_per_pixel(like.unit) else values
+    )
     rows.sort(order="UNIQ")
     header = _table_header(rows.dtype, len(rows), like.unit)
     header.update(

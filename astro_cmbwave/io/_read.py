@@ -1,5 +1,8 @@
 """Reading maps and masks from any supported file."""
 
+import contextlib
+import os
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -8,8 +11,9 @@ import numpy as np
 from astropy.io import fits
 from astropy.nddata import InverseVariance
 
-from .._exceptions import FileFormatError
-from ..maps import HealpixMap, SkyMap
+from .._exceptions import FileFormatError, MetadataWarning
+from .._filters import ignoring
+from ..maps import FlatMap, HealpixMap, SkyMap
 from ..maps._arrays import uncertainty_of
 from ..maps._beam import checked_beam
 from ..maps._frames import frame_name
@@ -19,10 +23,13 @@ from ..maps._regrid import regrid
 from ..maps._units import checked_frequency, parse_unit, scale_name
 from ._asdf_files import ASDF_MAGIC, read_asdf_map
 from ._files import PathLike, existing_file, first_bytes, parsing
-from ._fits_file import BEAM_EXTENSION, META_EXTENSION, merged_header, open_fits, stored_extras
+from ._fits_file import BEAM_EXTENSION, META_EXTENSION, exact_meta, merged_header, open_fits
 from ._fits_image import read_image
 from ._fits_sphere import read_cube, read_healpix
-from ._fits_table import PixelTable, Request
+from ._fits_table import PixelTable, Request, noise_factor
+
+_IMAGE_FRAMES = {"galactic": ["galactic"], "ecliptic": ["barycentricmeanecliptic"]}
+_IMAGE_FRAMES["equatorial"] = ["icrs", "fk5"]
 
 
 def _kind(hdus: fits.HDUList, hdu: Any) -> str | None:
@@ -49,7 +56,22 @@ def _kind(hdus: fits.HDUList, hdu: Any) -> str | None:
     )
 
 
-def _read_fits(path: Path, which: int | str | None, request: Request) -> SkyMap:
+def _warn_of_contradictions(sky: SkyMap, request: Request, **stated: Any) -> None:
+    """The options label the values, which is easy to take for a conversion."""
+    readers = {"unit": lambda text: parse_unit(text)[0], "frame": frame_name, "order": order_name}
+    for name, text in stated.items():
+        with contextlib.suppress(ValueError):  # the file says nothing that we can read
+            theirs, ours = readers[name](text), getattr(sky, name, None)
+            if None not in (getattr(request, name), theirs, ours) and theirs != ours:
+                warnings.warn(
+                    f"The file's {name} is {theirs}; {name}= relabels it as {ours} and converts "
+                    "nothing. Leave that out if the file is right.",
+                    MetadataWarning,
+                    stacklevel=2,
+                )
+
+
+def _read_fits(path: Path, which: int | str | None, request: Request, frequency: Any) -> SkyMap:
     with open_fits(path) as hdus:
         try:
             candidates = list(hdus) if which is None else [hdus[which]]
@@ -67,15 +89,21 @@ def _read_fits(path: Path, which: int | str | None, request: Request) -> SkyMap:
                 "if it is a HEALPix table with no keywords, pass order=."
             )
         header = merged_header(hdus, hdu)
+        if frequency is not None:  # so that nothing is assumed, and said, in vain
+            header.remove("FREQ", ignore_missing=True)
         sky: SkyMap
+        unit = header.get("BUNIT")
         if kind == "image":
             sky = read_image(hdus, hdu, header, request, path)
-        elif kind == "healpix":
-            sky = read_healpix(PixelTable(hdu, header, request), path)
         else:
-            sky = read_cube(PixelTable(hdu, header, request))
-        for name, value in stored_extras(hdus, {"meta": sky.meta}).items():
-            setattr(sky, name, value)
+            table = PixelTable(hdu, header, request)
+            sky = read_healpix(table, path) if kind == "healpix" else read_cube(table)
+            unit = table.unit_text(table.signal_column()) or unit
+        frame, order = header.get("COORDSYS"), header.get("ORDERING")
+        _warn_of_contradictions(sky, request, unit=unit, frame=frame, order=order)
+        sky.meta = exact_meta(hdus, sky.meta)
+        if BEAM_EXTENSION in hdus:
+            sky.beam = np.array(hdus[BEAM_EXTENSION].data, dtype=float)
         return sky
 
 
@@ -86,7 +114,9 @@ def _relabelled(sky: SkyMap, request: Request) -> SkyMap:
     changes = {key: value for key, value in changes.items() if value is not None}
     if not changes:
         return sky
-    return sky.with_data(sky.data, uncertainty=sky._sigma(), **changes)
+    result = sky.with_data(sky.data, uncertainty=sky._sigma(), **changes)
+    _warn_of_contradictions(result, request, **{key: getattr(sky, key) for key in changes})
+    return result
 
 
 def _with_inverse_variance(sky: SkyMap, source: Any, request: Request) -> SkyMap:
@@ -94,15 +124,18 @@ def _with_inverse_variance(sky: SkyMap, source: Any, request: Request) -> SkyMap
         frame = getattr(sky, "frame", None)
         source = read_map(source, frame=frame, lazy=request.lazy)
     weights = aligned(source, sky, "inverse-variance map")
-    unit = (
-        weights.unit
-        if sky.unit and weights.unit and weights.unit.is_equivalent(sky.unit**-2)
-        else None
-    )
-    values = weights.filled(0)
+    values = weights.filled(0) * noise_factor(weights.unit, sky.unit, -2, "The inverse variance")
     result = sky.with_mask(~(values > 0))
-    result.uncertainty = uncertainty_of(InverseVariance, values, unit)
+    result.uncertainty = uncertainty_of(InverseVariance, values)
     return result
+
+
+def _read_beam(path: PathLike) -> np.ndarray:
+    with parsing(file := existing_file(path), "a beam"), ignoring(UserWarning):
+        table = np.loadtxt(file, ndmin=2)
+        if not table.size or (table.shape[1] > 1 and np.any(table[:, 0] != np.arange(len(table)))):
+            raise FileFormatError("a beam needs one column of b_ell, or ell from 0 and then b_ell.")
+        return table[:, min(table.shape[1] - 1, 1)]
 
 
 def read_map(
@@ -135,6 +168,7 @@ def read_map(
         The FITS extension, by default the first that holds a map.
     frame, order, unit, temperature_scale, beam, frequency
         What the file leaves out or has wrong. They label the values and convert nothing.
+        ``beam`` may also be a text file of b_ell, alone or after a column of ell from 0.
     nside
         Bring a HEALPix map to this resolution. A multi-order map is read at it directly.
     mask
@@ -163,7 +197,10 @@ def read_map(
     path = existing_file(path)
     # A mistake in an option should not be blamed on the file.
     parse_unit(unit)
-    labels = {"beam": checked_beam(beam), "frequency": checked_frequency(frequency)}
+    labels = {
+        "beam": checked_beam(_read_beam(beam) if isinstance(beam, str | os.PathLike) else beam),
+        "frequency": checked_frequency(frequency),
+    }
     labels["temperature_scale"] = scale_name(temperature_scale)
     if nside is not None:
         depth_of_nside(nside)
@@ -175,7 +212,18 @@ def read_map(
         sky = _relabelled(read_asdf_map(path, field, lazy=lazy), request)
     else:
         with parsing(path, "a FITS map"):
-            sky = _read_fits(path, hdu, request)
+            sky = _read_fits(path, hdu, request, frequency)
+    if (
+        request.frame
+        and isinstance(sky, FlatMap)
+        and sky._grid.on_sky
+        and sky._grid.frame.name not in _IMAGE_FRAMES[request.frame]
+    ):
+        raise ValueError(
+            f"The image in {path} has a WCS in {sky._grid.frame.name}, which frame= cannot "
+            "relabel; "
+            "leave that out, or use reproject."
+        )
     for name, value in labels.items():
         if value is not None:
             setattr(sky, name, value)
@@ -220,7 +268,7 @@ def read_mask(source: Any, *, like: Any, threshold: float = 0.5, **options: Any)
     if good.min() < -1e-3 or good.max() > 1 + 1e-3:
         raise ValueError(
             f"A mask lies between 0 (bad) and 1 (good), but this one runs from {good.min():.3g} to "
-            f"{good.max():.3g}; pick its column with field=, or pass a boolean array to with_mask."
+            f"{good.max():.3g}; check that it is the right file and column."
         )
     if good.ndim == 1 or good.shape != like.shape or mask.wcs is not None:
         good = regrid(mask._replace(good, mask=None), like._grid)[0].reshape(like.shape)

@@ -13,6 +13,8 @@ from astropy.io import fits
 from astropy.table import Table
 
 from .._exceptions import MetadataWarning
+from .._filters import ignoring
+from .._plain import spelled
 from ..maps._table_positions import table_positions
 from ._asdf_files import write_asdf
 from ._delimited import FORMULA_STARTS
@@ -41,9 +43,7 @@ def flattened(table: Table) -> Table:
 
 
 def _plain_meta(meta: dict[str, Any]) -> dict[str, Any]:
-    return {
-        key: str(value) if isinstance(value, u.Quantity) else value for key, value in meta.items()
-    }
+    return {k: spelled(v) if isinstance(v, u.Quantity) else v for k, v in meta.items()}
 
 
 def _escaped(text: str) -> str:
@@ -93,10 +93,8 @@ def _write_votable(table: Table, path: Path) -> None:
     for name in ucds.keys() & set(flat.colnames):
         flat[name].meta["ucd"] = f"{ucds[name]};meta.main"
     flat.meta["description"] = "; ".join(f"{key} = {value}" for key, value in table.meta.items())
-    with warnings.catch_warnings():
-        # Units that VOUnit lacks, and names that are no XML IDs, are still written as they are.
-        warnings.simplefilter("ignore", u.UnitsWarning)
-        warnings.filterwarnings("ignore", module="astropy.io.votable")
+    # Units that VOUnit lacks, and names that are no XML IDs, are still written as they are.
+    with ignoring(u.UnitsWarning, module="astropy.io.votable"):
         flat.write(path, format="votable")
 
 
@@ -167,6 +165,10 @@ def write_table(
     name,ra,dec
     '=A1,10.0,20.0
     """
+    if table is None:
+        raise TypeError(
+            "The table is None, as when a finder finds nothing; there is nothing to write."
+        )
     if not isinstance(table, Table):
         raise TypeError(f"Expected a table, not {table!r}; for a cross-match, pass its .table.")
     kind = format_of(path, TABLE_FORMATS)

@@ -12,13 +12,15 @@ from ._arrays import float_type
 def _plain(sky: Any) -> NDDataRef:
     sky = sky.compute()
     sigma = sky._sigma()
-    uncertainty = None if sigma is None else StdDevUncertainty(sigma)
-    return NDDataRef(sky.filled(), unit=sky.unit, mask=sky.mask, uncertainty=uncertainty)
+    uncertainty = None if sigma is None else StdDevUncertainty(sigma.astype(float))
+    # Errors are propagated through squares, which may not fit single precision.
+    values = sky.filled() if sigma is None else sky.filled().astype(float)
+    return NDDataRef(values, unit=sky.unit, mask=sky.mask, uncertainty=uncertainty)
 
 
 def _combine(sky: Any, other: Any, operation: str, *, reflected: bool = False) -> Any:
     additive = operation in ("add", "subtract")
-    dtype = float_type(sky.data.dtype)
+    dtype, scale = float_type(sky.data.dtype), sky.temperature_scale
     if isinstance(other, MapArithmetic):
         from ._inputs import aligned
 
@@ -30,7 +32,7 @@ def _combine(sky: Any, other: Any, operation: str, *, reflected: bool = False) -
                 "bring them to one scale first."
             )
         dtype = np.promote_types(dtype, float_type(other.data.dtype))
-        other = _plain(other)
+        scale, other = scale or other.temperature_scale, _plain(other)
     else:
         other = NDDataRef(other)
     operands = [other, _plain(sky)] if reflected else [_plain(sky), other]
@@ -42,7 +44,13 @@ def _combine(sky: Any, other: Any, operation: str, *, reflected: bool = False) -
     else:
         sigma = None
     mask = None if result.mask is None else np.broadcast_to(result.mask, sky.shape).copy()
-    return sky.with_data(result.data.astype(dtype), unit=result.unit, mask=mask, uncertainty=sigma)
+    return sky.with_data(
+        result.data.astype(dtype),
+        unit=result.unit,
+        mask=mask,
+        uncertainty=sigma,
+        temperature_scale=scale,
+    )
 
 
 class MapArithmetic:

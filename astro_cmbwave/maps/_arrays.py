@@ -5,6 +5,7 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 from astropy.nddata import InverseVariance, NDUncertainty, StdDevUncertainty, VarianceUncertainty
+from astropy.utils.masked import Masked
 
 from .._parallel import Array, is_lazy
 from ._units import in_unit
@@ -80,6 +81,9 @@ def checked_uncertainty(value: Any, shape: tuple[int, ...], unit: Any) -> NDUnce
     """An astropy uncertainty of the map's shape. Plain values are standard deviations."""
     if value is None:
         return None
+    if isinstance(value, np.ma.MaskedArray | Masked):
+        masked: Any = value.astype(float)
+        value = masked.filled(np.nan)
     if not isinstance(value, NDUncertainty):
         value = uncertainty_of(StdDevUncertainty, in_unit(value, unit, "uncertainty"))
     if not isinstance(value, StdDevUncertainty | VarianceUncertainty | InverseVariance):

@@ -87,3 +87,12 @@ def beam_profile(beam: Any, angle: np.ndarray) -> np.ndarray:
     nodes = np.linspace(0, np.nanmax(angle, initial=0), 2048)
     terms = (2 * np.arange(len(beam)) + 1) * beam / (4 * np.pi)
     return np.interp(angle, nodes, np.polynomial.legendre.legval(np.cos(nodes), terms))
+
+
+def blurred(beam: Any, blur: u.Quantity | None) -> Any:
+    """The beam (None for none) convolved with a Gaussian of FWHM ``blur``."""
+    if blur is None or beam is None:
+        return beam if blur is None else blur
+    if is_tabulated(beam):
+        return beam * beam_window(blur, len(beam) - 1)
+    return np.hypot(beam, blur) if beam.isscalar else np.append(np.hypot(beam[:2], blur), beam[2])

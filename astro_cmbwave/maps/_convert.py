@@ -1,6 +1,8 @@
 """Maps of one kind or resolution made from another."""
 
+import copy
 import numbers
+import warnings
 from typing import Any
 
 import astropy.units as u
@@ -10,18 +12,20 @@ from astropy.io import fits
 from astropy.wcs import WCS
 from astropy.wcs.utils import celestial_frame_to_wcs
 
+from .._exceptions import MetadataWarning
 from ._arrays import float_type
+from ._beam import FWHM_PER_SIGMA
 from ._cube_grid import CubeGrid
 from ._flat import FlatMap
 from ._flat_grid import FlatGrid
-from ._frames import frame_name
+from ._frames import change_frame, frame_name, tangent_basis
 from ._grid import Grid, SphereGrid
 from ._header import header_wcs
 from ._healpix_grid import HealpixGrid, depth_of_nside, order_name
-from ._regrid import regrid
+from ._regrid import added_variance, regrid
 from ._skymap import SkyMap
 from ._spherical import map_on_grid
-from ._units import angle_in_radians
+from ._units import angle_in_radians, is_per_beam, is_per_pixel
 
 # The most pixels that a map may have in memory: nside 8192, with a little to spare.
 MOST_PIXELS = 2**30
@@ -37,6 +41,39 @@ def checked_depth(resolution: int, kind: type[SphereGrid]) -> int:
     return int(resolution) - kind.root_resolution
 
 
+def _turned_beam(beam: Any, source: Grid, target: Grid) -> Any:
+    """An elliptical beam with its angle from the new frame's north, at an image's middle."""
+    elliptical = isinstance(beam, u.Quantity) and not beam.isscalar
+    if not elliptical or source.frame.is_equivalent_frame(target.frame):
+        return copy.copy(beam)
+    image = next((grid for grid in (target, source) if isinstance(grid, FlatGrid)), None)
+    if image is None:
+        warnings.warn(
+            "The beam's position angle was left as it was, though north in the new frame turns "
+            "over the sky; set the new map's beam yourself.",
+            MetadataWarning,
+            stacklevel=2,
+        )
+        return beam.copy()
+    middle = image.face_to_vectors(0, *(np.array(image.shape[::-1]) - 1) / 2)
+    old, new = (change_frame(middle, image.frame, grid.frame) for grid in (source, target))
+    north = change_frame(tangent_basis(old)[1], source.frame, target.frame)
+    turn = np.arctan2(*np.array(tangent_basis(new)) @ north) * u.rad
+    return u.Quantity([beam[0], beam[1], (beam[2] + turn) % (180 * u.deg)])
+
+
+def _blur(sky: SkyMap, target: Grid) -> u.Quantity | None:
+    """All the smoothing that the beam and the new pixels do not account for."""
+    variance = added_variance(sky._grid, target)
+    if not is_per_beam(sky.unit):
+        variance += (sky._grid.pixel_area - target.pixel_area) / 12
+    if sky.blur is not None:
+        variance += (sky.blur.to_value(u.rad) / FWHM_PER_SIGMA) ** 2
+    if variance < 1e-4 * target.pixel_area:
+        return None
+    return (FWHM_PER_SIGMA * np.sqrt(variance) * u.rad).to(u.arcmin)
+
+
 def regridded(sky: SkyMap, grid: Grid) -> Any:
     if grid.size > MOST_PIXELS:
         raise ValueError(
@@ -45,8 +82,9 @@ def regridded(sky: SkyMap, grid: Grid) -> Any:
         )
     values, sigma = regrid(sky, grid)
     options = sky._options()
-    if sky.unit is not None and sky.unit.is_equivalent((u.Jy / u.pix, u.pix**-1, u.Jy)):
-        # Amounts per pixel, unlike brightnesses, grow with the pixel.
+    options["beam"] = _turned_beam(sky.beam, sky._grid, grid)
+    options["blur"] = _blur(sky, grid)
+    if is_per_pixel(sky.unit):
         ratio = grid.pixel_area / sky._grid.pixel_area
         values, sigma = values * ratio, None if sigma is None else sigma * ratio
     dtype = float_type(sky.data.dtype)
@@ -56,7 +94,7 @@ def regridded(sky: SkyMap, grid: Grid) -> Any:
     if isinstance(grid, SphereGrid):
         return map_on_grid(grid, data, **options)
     assert isinstance(grid, FlatGrid)
-    return FlatMap(data, wcs=grid.wcs, **options)
+    return FlatMap(data, wcs=copy.deepcopy(grid.given_wcs), **options)
 
 
 def to_cube(sky: SkyMap, resolution: int, frame: str | None) -> Any:

@@ -35,7 +35,9 @@ class FlatMap(SkyMap):
         if isinstance(data, NDData):
             own = {name: getattr(data, name) for name in ("unit", "mask", "uncertainty", "meta")}
             options = own | (data._options() if isinstance(data, SkyMap) else {}) | options
-            data, wcs = data.data, data.wcs if wcs is None else wcs
+            wcs = data.wcs if wcs is None else wcs
+            same = data.unit is None or options["unit"] is data.unit
+            data = data.data if same else data.data << data.unit  # so that it is converted
         wcs = getattr(data, "wcs", None) if wcs is None else wcs
         if np.ndim(data) != 2 or 0 in np.shape(data):
             raise ValueError(

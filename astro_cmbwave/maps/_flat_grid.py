@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 from astropy.coordinates import BaseCoordinateFrame
-from astropy.wcs import WCS
+from astropy.wcs import WCS, Sip
 from astropy.wcs.utils import proj_plane_pixel_area
 
 from ._frames import lonlat_to_vectors, vectors_to_lonlat, wcs_frame
@@ -14,14 +14,35 @@ from ._grid import Grid, Triple
 def binned_wcs(wcs: WCS, step: int, first: float) -> WCS:
     """The WCS of pixels ``step`` times as wide, the first centred on old pixel ``first``."""
     coarse = wcs.deepcopy()
-    coarse.sip = None  # its terms do not follow a change of scale
     coarse.wcs.crpix = (wcs.wcs.crpix - 1 - first) / step + 1
     if coarse.wcs.has_cd():
         coarse.wcs.cd = wcs.wcs.cd * step
     else:
         coarse.wcs.cdelt = wcs.wcs.cdelt * step
+    if wcs.sip is not None:
+        terms = [getattr(wcs.sip, name) for name in ("a", "b", "ap", "bp")]
+        scaled = (
+            t if t is None else t * float(step) ** (np.indices(t.shape).sum(0) - 1) for t in terms
+        )
+        coarse.sip = Sip(*scaled, coarse.wcs.crpix)
     coarse.array_shape = None
     return coarse
+
+
+def _centred(wcs: WCS, shape: tuple[int, ...]) -> WCS:
+    """Move a cylindrical projection's reference to the image's middle, in place.
+
+    wcslib takes pixels over 180° from the reference to be off the sky.
+    """
+    core = wcs.wcs
+    if core.ctype[0][-4:] in ("-CAR", "-CEA", "-MER") and core.crval[core.lat] == 0:
+        steps, middle = wcs.pixel_scale_matrix, (shape[1 - core.lng] + 1) / 2
+        shift = (middle - core.crpix[core.lng]) * steps[core.lng, core.lng]
+        if not (steps[0, 1] or steps[1, 0] or wcs.has_distortion) and core.latpole > 0 and shift:
+            core.crval[core.lng] = (core.crval[core.lng] + shift) % 360
+            core.crpix[core.lng] = middle
+            core.set()
+    return wcs
 
 
 class FlatGrid(Grid):
@@ -29,21 +50,21 @@ class FlatGrid(Grid):
 
     def __init__(self, shape: tuple[int, ...], wcs: WCS | None) -> None:
         self.shape = shape
-        self._wcs = wcs
+        self.given_wcs = wcs
 
     @property
     def on_sky(self) -> bool:
-        return self._wcs is not None and self._wcs.has_celestial
+        return self.given_wcs is not None and self.given_wcs.has_celestial
 
     @property
     def wcs(self) -> WCS:
         """A private copy, as wcslib's state cannot be shared between threads."""
-        if self._wcs is None or not self.on_sky:
+        if self.given_wcs is None or not self.on_sky:
             raise ValueError(
                 "This image has no celestial WCS, so its place and scale on the sky are unknown; "
                 "make it a FlatMap(data, wcs=...)."
             )
-        return self._wcs.deepcopy()
+        return _centred(self.given_wcs.deepcopy(), self.shape)
 
     @cached_property
     def frame(self) -> BaseCoordinateFrame:

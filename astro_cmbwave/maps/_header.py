@@ -5,21 +5,34 @@ import warnings
 from typing import Any
 
 import astropy.units as u
+import numpy as np
 from astropy.io import fits
 from astropy.wcs import WCS, FITSFixedWarning
 
 from .._exceptions import MetadataWarning
+from .._filters import ignoring
+from .._parallel import Array
+from ._arrays import invalid_values
 from ._units import parse_unit, scale_name
 
+# Cards of a WCS, in the standard's forms and in older ones.
+WCS_CARDS = re.compile(
+    r"(WCSAXES|WCSNAME|C(TYPE|RVAL|RPIX|DELT|UNIT|ROTA|NAME)\d|(PC|CD|PV|PS)\d+_\d+)[A-Z]?"
+    r"|(L(ON|AT)POLE|RADEC?SYS|EQUINOX)[A-Z]?|EPOCH|(PC|CD)\d{6}|PROJP\d+|[AB]P?_(ORDER|\d+_\d+)"
+    r"|PLT(RA|DEC)[A-Z]+|AMD[XY]\d+|PPO\d|CNPIX\d|[XY]PIXELSZ|MJDREF[IF]?|DATEREF"
+)
 # Cards that describe storage, or that become attributes of the map, and so are not metadata.
 STRUCTURAL = re.compile(
     r"SIMPLE|BITPIX|NAXIS\d*|EXTEND|XTENSION|[PG]COUNT|TFIELDS|THEAP|CHECKSUM|DATASUM|LONGSTRN"
     r"|T(TYPE|FORM|UNIT|DIM|SCAL|ZERO|NULL|DISP)\d+|BSCALE|BZERO|BLANK|BUNIT|EXTNAME|EXTVER|END"
     r"|PIXTYPE|ORDERING|NSIDE|ORDER|FIRSTPIX|LASTPIX|INDXSCHM|GRAIN|OBS_NPIX|BAD_DATA|BADPIX"
-    r"|MOC|MOCORDER|COORDSYS|PIXRESOL|TEMPTYPE|BMAJ|BMIN|BPA|FWHM|FREQ|CONTINUE"
-    r"|WCSAXES|C(TYPE|RVAL|RPIX|DELT|UNIT|ROTA)\d|(PC|CD|PV|PS)\d+_\d+|L(ON|AT)POLE|RADE(C?)SYS"
-    r"|EQUINOX|EPOCH|MJDREF[IF]?|DATEREF|[AB]P?_(ORDER|\d+_\d+)|RESTFRE?Q|"
+    r"|MOC|MOCORDER|COORDSYS|PIXRESOL|TEMPTYPE|BMAJ|BMIN|BPA|BLUR|FWHM|FREQ|RESTFRE?Q|CONTINUE"
+    rf"|GROUPS|ZIMAGE|ZTABLE|{WCS_CARDS.pattern}|"
 )
+_ANGLE_WORDS = {"arcsec": u.arcsec, "arcmin": u.arcmin, "deg": u.deg, "rad": u.rad}
+_ANGLE_WORDS |= {"arcsecond": u.arcsec, "arcminute": u.arcmin, "degree": u.deg, "radian": u.rad}
+_FREQUENCY_WORDS = {"hz": u.Hz, "khz": u.kHz, "mhz": u.MHz, "ghz": u.GHz, "thz": u.THz}
+_AIPS_BEAM = re.compile(r"BMAJ\s*=\s*(\S+)\s+BMIN\s*=\s*(\S+)\s+BPA\s*=\s*(\S+)")
 
 
 def header_meta(header: fits.Header) -> dict[str, Any]:
@@ -60,49 +73,91 @@ def header_unit(text: Any, header: fits.Header) -> dict[str, Any]:
     return {"unit": unit, "temperature_scale": scale}
 
 
-def _quantity(header: fits.Header, key: str, default: u.UnitBase | None) -> u.Quantity | None:
-    """A positive value, in the unit that the card's text or its comment gives."""
-    if key not in header:
-        return None
+def _number(value: Any) -> float | None:
     try:
-        value = u.Quantity(header[key])
+        return None if isinstance(value, bool) else float(value)
     except (TypeError, ValueError):
         return None
-    if value.unit == u.one:
-        named = re.search(r"\b(arcmin|arcsec|deg|rad|[kMGT]?Hz)", header.comments[key])
-        if not named and default is None:
-            return None
-        value = value.value * (u.Unit(named[1]) if named else default)
-    return value if value.value > 0 else None
+
+
+def marked_missing(values: Array, header: fits.Header, *marks: float) -> Array:
+    """Where values are invalid, or equal one of ``marks`` or of the header's marks for no data."""
+    missing, whole = invalid_values(values), values.dtype.kind != "f"
+    stated = [_number(header.get(key)) for key in ("BAD_DATA", "BADPIX")]
+    if whole and (blank := _number(header.get("BLANK"))) is not None:
+        stated.append(blank + header.get("BZERO", 0))
+    for mark in [*marks, *stated]:
+        if mark is not None:
+            with np.errstate(over="ignore"):
+                missing = missing | (values == (mark if whole else values.dtype.type(mark)))
+    return missing
+
+
+def _quantity(
+    header: fits.Header, key: str, words: dict[str, u.UnitBase], standard: u.UnitBase | None = None
+) -> u.Quantity | None:
+    """A positive value, in the unit that its text or comment names; else ``standard``, or none.
+
+    A comment overrides a standard unit only from within brackets.
+    """
+    parts = re.fullmatch(r"\s*([\d.]+(?:[eE][+-]?\d+)?)\s*(.*)", str(header.get(key, "")))
+    value = parts and _number(parts[1])
+    if not parts or not value:
+        return None
+    comment = header.comments[key]
+    text = parts[2] or (" ".join(re.findall(r"\[(.*?)\]", comment)) if standard else comment)
+    named = [word.removesuffix("s") for word in re.findall(r"[a-z]+", text.lower())]
+    unit = next((words[word] for word in named if word in words), None)
+    return None if parts[2] and unit is None else value * (unit or standard or u.one)
 
 
 def header_beam(header: fits.Header) -> u.Quantity | None:
-    major, minor = _quantity(header, "BMAJ", u.deg), _quantity(header, "BMIN", u.deg)
-    if major is not None and minor is not None and major != minor:
-        return u.Quantity([major, minor, float(header.get("BPA", 0)) * u.deg])
+    major, minor = (_quantity(header, key, _ANGLE_WORDS, u.deg) for key in ("BMAJ", "BMIN"))
+    angle = _number(header.get("BPA")) or 0.0
+    if major is None and (aips := _AIPS_BEAM.findall(" ".join(header.get("HISTORY", [])))):
+        major, minor, angle = ((_number(text) or 0.0) * u.deg for text in aips[-1])
+    if major is not None and major.value > 0:
+        round_beam = minor is None or minor == major or minor.value <= 0
+        return major if round_beam else u.Quantity([major, minor, angle << u.deg])
     # Planck gives FWHM in arcminutes and synfast in degrees, so only a stated unit will do.
-    for beam in major, _quantity(header, "FWHM", None):
-        if beam is not None and beam.unit.is_equivalent(u.deg):
-            return beam
+    fwhm = _quantity(header, "FWHM", _ANGLE_WORDS)
+    return None if fwhm is None or fwhm.unit == u.one else fwhm
+
+
+def _axis_frequency(header: fits.Header, plane: tuple[int, ...]) -> u.Quantity | None:
+    for axis in range(3, 6):
+        if str(header.get(f"CTYPE{axis}", "")).upper().startswith("FREQ"):
+            pixel = 1 + (plane[2 - axis] if axis - 2 <= len(plane) else 0)
+            step = header.get(f"CDELT{axis}", 0) * header.get(f"PC{axis}_{axis}", 1)
+            step = header.get(f"CD{axis}_{axis}", step)
+            value = header.get(f"CRVAL{axis}", 0) + (pixel - header.get(f"CRPIX{axis}", 1)) * step
+            unit = _FREQUENCY_WORDS.get(str(header.get(f"CUNIT{axis}") or "Hz").lower())
+            return value * unit if unit and value > 0 else None
     return None
 
 
-def header_frequency(header: fits.Header) -> u.Quantity | None:
-    candidates = [
-        _quantity(
-            header,
-            f"CRVAL{axis}",
-            u.Unit(header.get(f"CUNIT{axis}") or "Hz", parse_strict="silent"),
+def header_frequency(
+    header: fits.Header, plane: tuple[int, ...], is_cmb: bool
+) -> u.Quantity | None:
+    """``plane`` indexes the image's leading axes."""
+    frequency = _axis_frequency(header, plane)
+    if frequency is None:
+        frequency = _quantity(header, "FREQ", _FREQUENCY_WORDS)
+    for key in "RESTFRQ", "RESTFREQ":
+        if frequency is None:
+            frequency = _quantity(header, key, _FREQUENCY_WORDS, u.Hz)
+    if frequency is None or frequency.unit != u.one:
+        return frequency
+    if frequency.value >= 1e6:
+        return frequency.value * u.Hz
+    if not (is_cmb or re.search("PLANCK|WMAP", str(header.get("TELESCOP", "")).upper())):
+        warnings.warn(
+            f"FREQ = {frequency.value:g} has no unit, so GHz is assumed; to choose, pass "
+            "frequency=.",
+            MetadataWarning,
+            stacklevel=2,
         )
-        for axis in range(3, 6)
-        if str(header.get(f"CTYPE{axis}", "")).upper().startswith("FREQ")
-    ]
-    stated = _quantity(header, "FREQ", u.one)
-    if stated is not None and stated.unit == u.one:
-        # No map is made below 100 kHz or above 100 THz, so the size tells GHz from Hz.
-        stated = stated.value * (u.GHz if stated.value < 1e5 else u.Hz)
-    candidates += [stated, _quantity(header, "RESTFRQ", u.Hz), _quantity(header, "RESTFREQ", u.Hz)]
-    return next((c for c in candidates if c is not None and c.unit.is_equivalent(u.Hz)), None)
+    return frequency.value * u.GHz
 
 
 def header_wcs(header: fits.Header) -> WCS | None:
@@ -112,16 +167,20 @@ def header_wcs(header: fits.Header) -> WCS | None:
     header = header.copy()
     for key in [key for key in header if re.fullmatch(r"CTYPE[3-9]", key)]:
         header[key] = ""  # wcslib would stumble over CUBEFACE or a half-described spectral axis
-    with warnings.catch_warnings():
-        # These only report that wcslib brought dates and units up to the standard.
-        warnings.simplefilter("ignore", FITSFixedWarning)
+    with ignoring(FITSFixedWarning):  # which only says that dates and units were standardised
         return WCS(header, naxis=2)
 
 
-def header_options(header: fits.Header, unit_text: Any) -> dict[str, Any]:
+def header_options(
+    header: fits.Header, unit_text: Any, plane: tuple[int, ...] = ()
+) -> dict[str, Any]:
     """The options that all maps share."""
-    return header_unit(unit_text, header) | {
-        "beam": header_beam(header),
-        "frequency": header_frequency(header),
-        "meta": header_meta(header),
-    }
+    options = header_unit(unit_text, header)
+    options["beam"] = header_beam(header)
+    options["blur"] = _quantity(header, "BLUR", _ANGLE_WORDS, u.deg)
+    options["frequency"] = header_frequency(header, plane, options["temperature_scale"] == "cmb")
+    options["meta"] = header_meta(header)
+    for option, key in ("beam", "FWHM"), ("frequency", "FREQ"):
+        if options[option] is None and isinstance(header.get(key), str | int | float):
+            options["meta"][key] = header[key]  # we could not use it, but a person may
+    return options

@@ -7,13 +7,13 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 from astropy.io import fits
-from astropy.nddata import NDData
+from astropy.nddata import NDData, NDUncertainty
 from astropy.utils.masked import Masked
 
 from .._parallel import Array
-from ._arrays import as_floats
+from ._arrays import as_floats, checked_uncertainty, standard_deviation
 from ._flat import FlatMap
-from ._header import header_options, header_wcs
+from ._header import header_options, header_wcs, marked_missing
 from ._skymap import SkyMap
 from ._spherical import HealpixMap, SphericalMap
 from ._units import in_unit
@@ -21,17 +21,16 @@ from ._units import in_unit
 IMAGE_HDUS = (fits.PrimaryHDU, fits.ImageHDU, fits.CompImageHDU)
 
 
-def image_from_hdu(hdu: Any, **options: Any) -> FlatMap:
-    """The image in an HDU, less any axes of length 1. ``options`` override its header."""
+def image_from_hdu(hdu: Any) -> FlatMap:
+    """The image in an HDU, less any axes of length 1."""
     data, header = hdu.data, hdu.header
     if data is None:
         raise ValueError("This HDU holds no data; pass the extension with the image.")
     if data.ndim > 2 and set(data.shape[:-2]) == {1}:
         data = data.reshape(data.shape[-2:])
-    if data.dtype.kind in "iu" and isinstance(header.get("BLANK"), int):
-        options.setdefault("mask", data == header["BLANK"] + int(header.get("BZERO", 0)))
-    stated = header_options(header, options.pop("unit", None) or header.get("BUNIT"))
-    return FlatMap(data, **{"wcs": header_wcs(header)} | stated | options)
+    missing = marked_missing(data, header)
+    options = header_options(header, header.get("BUNIT"))
+    return FlatMap(data, wcs=header_wcs(header), mask=missing if missing.any() else None, **options)
 
 
 def as_map(data: Any) -> SkyMap:
@@ -67,8 +66,8 @@ def is_number(value: Any) -> bool:
 def as_sphere(data: Any, user: str) -> SphericalMap:
     if not isinstance(data, SphericalMap):
         raise TypeError(
-            f"{user} needs a HealpixMap or SkyCubeMap, not {type(data).__name__}; "
-            "wrap an array in one of them, or regrid an image with to_healpix."
+            f"{user} needs a map of the sphere (a HealpixMap or SkyCubeMap), not "
+            f"{type(data).__name__}; in Python, an image can be regridded with to_healpix."
         )
     return data
 
@@ -145,6 +144,8 @@ def noise_sigma(noise: Any, sky: SkyMap) -> Any:
 
     Where σ is NaN or infinite, a pixel carries no information and counts as masked.
     """
+    if isinstance(noise, NDUncertainty):
+        noise = standard_deviation(checked_uncertainty(noise, sky.shape, sky.unit), sky.unit)
     sigma = sky._sigma() if noise is None else pixel_values(noise, sky, "noise")
     if sigma is None:
         return None

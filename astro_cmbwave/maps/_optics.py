@@ -8,14 +8,16 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 from astropy.coordinates import SkyCoord
+from astropy.table import Table
 
-from ._beam import beam_area, beam_fwhm, checked_beam
+from ._beam import beam_area, beam_fwhm, blurred, checked_beam
+from ._brightness import jansky_per_steradian
 from ._flat_grid import FlatGrid
 from ._frames import make_wcs, to_vectors
 from ._grid import Grid
 from ._skymap import SkyMap
-from ._table_positions import table_positions
-from ._units import jansky_per_steradian
+from ._table_positions import has_positions, table_positions
+from ._units import is_per_beam, is_per_pixel
 
 
 def working_grid(sky: SkyMap) -> tuple[Grid, bool]:
@@ -51,7 +53,7 @@ class Optics:
     beam: Any
     pixel_window: bool
     jansky: float | None  # of one map unit over one steradian
-    has_beam: bool = True
+    stated_beam: Any  # `beam` without the blur of regridding, or None for a stand-in
 
     @classmethod
     def of(
@@ -68,10 +70,10 @@ class Optics:
         """
         grid, on_sky = working_grid(sky)
         pixels = width_in_pixels(fwhm)
+        per_beam = is_per_beam(sky.unit)
         if not required and fwhm is None and (sky.beam is None or not on_sky):
             stand_in = cls.of(sky, 1.0, pixel_window)
-            per_beam = sky.unit is not None and sky.unit.is_equivalent(u.Jy / u.beam)
-            return replace(stand_in, has_beam=False, jansky=None if per_beam else stand_in.jansky)
+            return replace(stand_in, stated_beam=None, jansky=None if per_beam else stand_in.jansky)
         if pixels is not None:
             beam = pixels * grid.pixel_size * u.rad
         elif fwhm is None and sky.beam is None:
@@ -82,23 +84,17 @@ class Optics:
             )
         else:
             beam = sky.beam if fwhm is None else checked_beam(fwhm)
-        per_beam = sky.unit is not None and sky.unit.is_equivalent(u.Jy / u.beam)
         # Without a WCS, the made-up scale cancels only in units per beam or per pixel.
-        known = (
-            on_sky
-            or per_beam
-            or (sky.unit is not None and sky.unit.is_equivalent((u.Jy, u.Jy / u.pix)))
-        )
         jansky = jansky_per_steradian(
-            sky.unit if known else None,
+            sky.unit if on_sky or per_beam or is_per_pixel(sky.unit) else None,
             scale=sky.temperature_scale,
             frequency=sky.frequency,
             beam_area=beam_area(sky.beam if per_beam and on_sky and sky.beam is not None else beam),
             pixel_area=grid.pixel_area,
         )
-        # Radio images sample the restoring beam; other maps average the sky over each pixel.
+        pixel_window = not per_beam if pixel_window is None else pixel_window
         return cls(
-            grid, on_sky, beam, not per_beam if pixel_window is None else pixel_window, jansky
+            grid, on_sky, blurred(beam, sky.blur if on_sky else None), pixel_window, jansky, beam
         )
 
     @property
@@ -116,19 +112,16 @@ class Optics:
             positions = read_catalogue(positions)
         if getattr(positions, "shape", None) != () and not len(positions):
             return np.empty((0, 3))
-        names = getattr(positions, "colnames", None)
-        if names is not None:
-            if self.on_sky and "sky_centroid" in names:
-                positions = positions["sky_centroid"]
-            elif "x_centroid" in names and "y_centroid" in names:
+        if isinstance(positions, Table):
+            names = positions.colnames
+            # Sky positions come first, as they hold on any pixels.
+            if {"x_centroid", "y_centroid"} <= set(names) and not (
+                self.on_sky and has_positions(positions)
+            ):
                 face = np.asarray(positions["face"]) if "face" in names else 0
-                x, y = (
-                    np.asarray(positions[name], dtype=float)
-                    for name in ("x_centroid", "y_centroid")
-                )
+                x, y = (np.asarray(positions[f"{axis}_centroid"], dtype=float) for axis in "xy")
                 return self.grid.face_to_vectors(face, x, y)
-            else:
-                positions = table_positions(positions)
+            positions = table_positions(positions)
         if isinstance(positions, SkyCoord):
             if not self.on_sky:
                 raise ValueError("The image has no celestial WCS; give positions as (x, y) pairs.")

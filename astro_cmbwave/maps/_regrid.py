@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -29,7 +30,9 @@ def _planes(sky: SkyMap, *, with_noise: bool) -> list[np.ndarray]:
     planes = [np.asarray(sky.filled()).ravel()]
     sigma = sky._sigma() if with_noise else None
     if sigma is not None:
-        planes.append(np.square(np.asarray(sigma).ravel(), dtype=float))
+        sigma = np.asarray(sigma, dtype=float).ravel()
+        planes[0][~((sigma >= 0) & (sigma < np.inf))] = np.nan  # these carry no information
+        planes.append(sigma**2)
     return planes
 
 
@@ -64,7 +67,7 @@ class Sampler:
         return result
 
 
-def _change_depth(sky: SkyMap, source: SphereGrid, target: SphereGrid) -> list[np.ndarray]:
+def _change_depth(sky: SkyMap, source: SphereGrid, target: Any) -> list[np.ndarray]:
     planes = [source.to_nested(plane) for plane in _planes(sky, with_noise=True)]
     ratio = 4 ** abs(target.depth - source.depth)
     if target.depth >= source.depth:
@@ -80,12 +83,48 @@ def _change_depth(sky: SkyMap, source: SphereGrid, target: SphereGrid) -> list[n
     return [target.from_nested(plane) for plane in planes]
 
 
+def _samples_per_side(source: Grid, target: Grid) -> int:
+    """Pixels larger than the source's take a mean of several samples, or they would alias."""
+    return min(math.ceil(target.pixel_size / source.pixel_size - 0.25), _MOST_SAMPLES) or 1
+
+
+def _nests_in(source: Grid, target: Grid) -> bool:
+    """Whether only the resolution or the order differs."""
+    kinds = [(type(grid), getattr(grid, "frame_name", None)) for grid in (source, target)]
+    return isinstance(source, SphereGrid) and kinds[0] == kinds[1]
+
+
+def added_variance(source: Grid, target: Grid) -> float:
+    """The variance along each axis, in steradians, that regridding adds to a source's profile."""
+    if _nests_in(source, target):
+        return abs(target.pixel_area - source.pixel_area) / 12
+    count = _samples_per_side(source, target)
+    smaller = min(source, target, key=lambda grid: grid.size * grid.pixel_area)
+    vectors = smaller.centres(np.random.default_rng(0).integers(smaller.size, size=2000))
+    vectors = change_frame(vectors[np.isfinite(vectors).all(axis=1)], smaller.frame, target.frame)
+    index = target.nearest(vectors)
+    face, x, y = target.unravel(index[index >= 0])
+    first = 0.5 / count - 0.5
+    points = change_frame(
+        target.face_to_vectors(face, x + first, y + first), target.frame, source.frame
+    )
+    points = points[np.isfinite(points).all(axis=1)]
+    points = points[source.nearest(points) >= 0]
+    if not len(points):
+        return 0.0
+    index, weights = source.stencil(points)
+    squares = np.sum((source.centres(index) - points) ** 2, axis=-1)
+    return (
+        float(np.nansum(weights * squares)) / len(points) / 2
+        + (1 - count**-2) * target.pixel_area / 12
+    )
+
+
 def _resample(sky: SkyMap, target: Grid) -> list[np.ndarray]:
     source = sky._grid
     sample = Sampler(sky, with_noise=True)
     frames = target.frame, source.frame
-    # Pixels larger than the source's take a mean of several samples, or they would alias.
-    per_side = min(math.ceil(target.pixel_size / source.pixel_size - 0.25), _MOST_SAMPLES) or 1
+    per_side = _samples_per_side(source, target)
     offsets = (np.arange(per_side) + 0.5) / per_side - 0.5
     dx, dy = (offset.reshape(-1, 1) for offset in np.meshgrid(offsets, offsets))
     independent = min(target.pixel_area / source.pixel_area, _MOST_SAMPLES**2)
@@ -107,12 +146,8 @@ def regrid(sky: SkyMap, target: Grid) -> tuple[np.ndarray, np.ndarray | None]:
 
     σ keeps the inverse variance per unit area, which is exact for means of whole pixels.
     """
-    source = sky._grid
-    if (
-        isinstance(source, SphereGrid)
-        and isinstance(target, SphereGrid)
-        and (source.n_faces, source.frame_name) == (target.n_faces, target.frame_name)
-    ):
+    source: Any = sky._grid
+    if _nests_in(source, target):
         values, *variance = _change_depth(sky, source, target)
     else:
         values, *variance = _resample(sky, target)

@@ -16,6 +16,7 @@ from .._parallel import Array, computed, is_lazy
 from . import _arrays
 from ._arithmetic import MapArithmetic
 from ._beam import checked_beam
+from ._brightness import conversion_factor
 from ._frames import FRAMES, change_frame, to_coords, to_vectors
 from ._grid import Grid
 from ._header import header_meta
@@ -62,6 +63,8 @@ class SkyMap(MapArithmetic, NDData):
         A dictionary or FITS header.
     beam
         A FWHM, ``(major, minor, position angle)``, or an array b_ell from ell = 0.
+    blur
+        The FWHM by which regridding has smoothed the map, beyond its beam and its pixels.
     frequency
         Of the observation; it turns temperatures into janskys.
     temperature_scale
@@ -90,6 +93,7 @@ class SkyMap(MapArithmetic, NDData):
         uncertainty: Any = None,
         meta: Any = None,
         beam: Any = None,
+        blur: u.Quantity | None = None,
         frequency: u.Quantity | None = None,
         temperature_scale: str | None = None,
     ) -> None:
@@ -108,6 +112,9 @@ class SkyMap(MapArithmetic, NDData):
         meta = header_meta(meta) if isinstance(meta, fits.Header) else dict(meta or {})
         super().__init__(data, mask=mask, meta=meta, unit=unit, uncertainty=uncertainty)
         self.beam = beam
+        if blur is not None:
+            angle_in_radians(blur, "blur")
+        self.blur = blur
         self.frequency = frequency
         self.temperature_scale = temperature_scale or scale or own_scale
 
@@ -212,6 +219,7 @@ class SkyMap(MapArithmetic, NDData):
             "unit": self.unit,
             "meta": copy.deepcopy(self.meta),
             "beam": copy.copy(self.beam),
+            "blur": self.blur,
             "frequency": self.frequency,
             "temperature_scale": self.temperature_scale,
         }
@@ -267,33 +275,37 @@ class SkyMap(MapArithmetic, NDData):
         return np.where(self._bad(), values.dtype.type(value), values)
 
     def to(self, unit: Any) -> Self:
-        """The map in another unit of the same kind, on the same temperature scale."""
+        """The map in another unit.
+
+        With the frequency (and for Jy/beam the beam) known, that may be another temperature
+        scale, or a surface brightness such as ``"MJy/sr"``.
+        """
         unit, scale = parse_unit(unit)
-        if self.unit is None:
-            raise u.UnitsError("The map has no unit to convert from; give it one with unit=.")
-        if scale and self.temperature_scale and scale != self.temperature_scale:
-            raise u.UnitsError(
-                f"The map is on the {self.temperature_scale!r} scale, not {scale!r}; convert "
-                "its values with astropy's thermodynamic_temperature and brightness_temperature."
-            )
-        factor = float(self.unit.to(unit))
+        factor = conversion_factor(self, unit, scale)
         sigma = self._sigma()
         return self.with_data(
             self.filled() * factor,
             unit=unit,
             uncertainty=None if sigma is None else sigma * factor,
-            temperature_scale=scale or self.temperature_scale,
+            temperature_scale=(scale or self.temperature_scale)
+            if unit and unit.is_equivalent(u.K)
+            else None,
         )
 
     def with_mask(self, mask: Any) -> Self:
         """The map with more pixels masked.
 
-        ``mask`` is an array, or a map on any grid, that is True (non-zero) where pixels are bad.
+        ``mask`` is an array, or a boolean map on any grid, that is True where pixels are bad.
         From another grid, a pixel is masked when over half of it is bad. See also `read_mask`.
         """
         if isinstance(mask, SkyMap):
             from ._regrid import mask_on_grid
 
+            if mask.data.dtype != bool:
+                raise TypeError(
+                    "A map given to with_mask must be boolean, True where pixels are bad. For a "
+                    "mask with 1 where they are good, pass read_mask(mask, like=sky)."
+                )
             mask = mask_on_grid(mask, self._grid).reshape(self.shape)
         mask = _arrays.either(self.mask, _arrays.checked_mask(mask, self.shape))
         return self._replace(self.data, mask=mask, uncertainty=self.uncertainty)

@@ -5,14 +5,16 @@ from typing import Any
 
 import astropy.units as u
 import numpy as np
-from astropy.coordinates import SkyCoord
+from astropy.coordinates import FK4, FK5, ICRS, SkyCoord
 from astropy.table import QTable, Table
 
+# Right ascension and declination, at whatever equinox the table states.
+EQUATORIAL = "equatorial"
 _J2000 = r"(j?2000|icrs|deg|degrees?|hms|dms|sex|str)*"
 _B1950 = r"b?1950(deg)?"
 # Longitude, latitude and frame, in order of preference; names are compared by letters and digits.
 _NAMES = (
-    (rf"(ra|rightascension|alpha){_J2000}", rf"(de|dec|decl|declination|delta){_J2000}", "icrs"),
+    (rf"(ra|rightascension){_J2000}", rf"(de|dec|decl|declination){_J2000}", EQUATORIAL),
     (
         r"(glon|gall|gallon|galacticlongitude|lii)(deg)?",
         r"(glat|galb|gallat|galacticlatitude|bii)(deg)?",
@@ -24,6 +26,7 @@ _NAMES = (
         "barycentricmeanecliptic",
     ),
     (rf"(ra|rightascension){_B1950}", rf"(de|dec|declination){_B1950}", "fk4"),
+    (rf"alpha{_J2000}", rf"delta{_J2000}", EQUATORIAL),  # alone, alpha is a spectral index
     (r"l(deg)?", r"b(deg)?", "galactic"),
 )
 _UNIT_IN_NAME = re.compile(r"\s*[(\[]\s*([^()\[\]]*?)\s*[)\]]\s*$")
@@ -64,6 +67,11 @@ def position_columns(names: Any) -> tuple[str, str, str] | None:
         if lon and lat:
             return lon[0], lat[0], frame
     return None
+
+
+def has_positions(table: Table) -> bool:
+    ready = any(isinstance(column, SkyCoord) for column in table.itercols())
+    return ready or position_columns(table.colnames) is not None
 
 
 def _stated_unit(name: str, column: Any) -> u.UnitBase | None:
@@ -141,6 +149,26 @@ def _degrees(
     return degrees
 
 
+def _equatorial_frame(table: Table, name: str) -> Any:
+    """By the column's name, then its own notes, then the table's keywords; else ICRS."""
+    column, keywords = table[name], {str(key).upper(): value for key, value in table.meta.items()}
+    notes = getattr(column, "meta", None) or {}
+    in_unit = re.search("1950|2000", f"{getattr(column, 'unit', '')} {notes.get('unit')}")
+    system = str(keywords.get("RADESYS", keywords.get("RADECSYS", ""))).upper()
+    clues = (
+        re.search("(?i)2000|icrs", name) and 2000,
+        notes.get("equinox"),
+        in_unit and in_unit[0],
+        "ICRS" in system and 2000,
+        keywords.get("EQUINOX"),
+        "FK4" in system and 1950,
+    )
+    year = float(str(next(filter(None, clues), 2000)).strip().lstrip("BJbj"))
+    if year == 2000:
+        return ICRS()
+    return FK4(equinox=f"B{year}") if year < 1984 else FK5(equinox=f"J{year}")
+
+
 def table_positions(table: Table, columns: tuple[str, str, str] | None = None) -> SkyCoord:
     """One position for each row; NaN where it is blank. Bare numbers are degrees."""
     if columns is None:
@@ -155,7 +183,7 @@ def table_positions(table: Table, columns: tuple[str, str, str] | None = None) -
             "columns=."
         )
     lon_name, lat_name, frame = columns
-    equatorial = frame in ("icrs", "fk5", "fk4")
+    equatorial = frame in (EQUATORIAL, "icrs", "fk4")
     lon = _degrees(lon_name, table[lon_name], right_ascension=equatorial, limits=(-360, 360))
     lat = _degrees(lat_name, table[lat_name], right_ascension=False, limits=(-90, 90))
     bare = table[lon_name].dtype.kind in "iuf" and _stated_unit(lon_name, table[lon_name]) is None
@@ -171,4 +199,5 @@ def table_positions(table: Table, columns: tuple[str, str, str] | None = None) -
             f"Column {lon_name!r} has no unit and never passes 24, so it may be in hours; name it "
             f"'{lon_name} (h)' or '{lon_name} (deg)'."
         )
-    return SkyCoord(lon * u.deg, lat * u.deg, frame=frame)
+    system = _equatorial_frame(table, lon_name) if frame == EQUATORIAL else frame
+    return SkyCoord(lon * u.deg, lat * u.deg, frame=system)

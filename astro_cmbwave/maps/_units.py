@@ -1,10 +1,12 @@
-"""Map units: their many spellings, temperature scales, and conversion to flux."""
+"""Map units: their many spellings, and their temperature scales."""
 
 import re
 from typing import Any
 
 import astropy.units as u
 import numpy as np
+
+from .._filters import ignoring
 
 # The CMB's temperature (Fixsen 2009).
 T_CMB = 2.7255 * u.K
@@ -20,6 +22,7 @@ _TEMPERATURE = re.compile(
 _NO_UNIT = ("", "unknown", "none", "n/a", "na", "undefined", "arbitrary")
 _WORDS = {"jy": "Jy", "jansky": "Jy", "beam": "beam", "sr": "sr", "pix": "pix", "pixel": "pix"}
 _WORDS |= {"counts": "count", "count": "count", "deg": "deg", "arcmin": "arcmin"}
+_WORDS |= {"b": "beam", "bm": "beam", "ster": "sr", "ujy": "uJy", "muk": "uK"}
 
 
 def scale_name(scale: object) -> str | None:
@@ -44,13 +47,27 @@ def parse_unit(unit: Any) -> tuple[u.UnitBase | None, str | None]:
     if not isinstance(unit, str):
         return u.Unit(unit), None
     # In capitals "MJY" could be mega or milli; the denominator tells which is in use.
-    text = re.sub(r"^MJY(?=\s*/\s*(BEAM|PIX))", "mJy", text)
-    text = re.sub(r"^MJY(?=\s*/\s*SR)", "MJy", text)
+    text = re.sub(r"^MJY(?=\s*/\s*(B|PIX))", "mJy", text)
+    text = re.sub(r"^MJY(?=\s*/?\s*(SR|STER))", "MJy", text)
+    # Powers of temperatures, as in (K_CMB)^2 or uK2_CMB.
+    scale = re.search(r"(?i)(?<=[k\d)])_?(cmb|rj)(?![a-z])", text)
+    text = re.sub(r"\(([A-Za-zµμ]+)\)", r"\1", text.replace(scale[0], "") if scale else text)
     text = re.sub(r"[A-Za-z]+", lambda word: _WORDS.get(word[0].lower(), word[0]), text)
     try:
-        return u.Unit(text), None
+        with ignoring(u.UnitsWarning):
+            return u.Unit(text), scale[1].lower() if scale else None
     except ValueError:
         raise ValueError(f"Unknown unit {unit!r}; pass one that astropy knows as unit=.") from None
+
+
+def is_per_beam(unit: u.UnitBase | None) -> bool:
+    """Whether this is a radio image's unit. Such images sample the sky; others average pixels."""
+    return unit is not None and unit.is_equivalent(u.Jy / u.beam)
+
+
+def is_per_pixel(unit: u.UnitBase | None) -> bool:
+    """Whether values are amounts, which unlike brightnesses grow with the pixel."""
+    return unit is not None and unit.is_equivalent((u.Jy / u.pix, u.pix**-1, u.Jy))
 
 
 def in_unit(value: Any, unit: u.UnitBase | None, name: str) -> Any:
@@ -89,33 +106,3 @@ def checked_frequency(frequency: Any) -> u.Quantity | None:
     if not (frequency.isscalar and 0 < frequency.value < np.inf):
         raise ValueError(f"The frequency must be one positive number, not {frequency}.")
     return frequency if frequency.unit.is_equivalent(u.Hz) else frequency.to(u.GHz, u.spectral())
-
-
-def jansky_per_steradian(
-    unit: u.UnitBase | None,
-    *,
-    scale: str | None,
-    frequency: u.Quantity | None,
-    beam_area: float | None,
-    pixel_area: float | None,
-) -> float | None:
-    """The surface brightness of one map unit, or None where too little is known.
-
-    Kelvins on no stated scale count as thermodynamic.
-    """
-    if unit is None:
-        return None
-    if unit.is_equivalent(u.Jy / u.sr):
-        return float(unit.to(u.Jy / u.sr))
-    if unit.is_equivalent(u.Jy / u.beam):
-        return float(unit.to(u.Jy / u.beam)) / beam_area if beam_area else None
-    for per_pixel in u.Jy / u.pix, u.Jy:
-        if unit.is_equivalent(per_pixel):
-            return float(unit.to(per_pixel)) / pixel_area if pixel_area else None
-    if unit.is_equivalent(u.K) and frequency is not None:
-        if scale == "rj":
-            equivalency = u.brightness_temperature(frequency)
-        else:
-            equivalency = u.thermodynamic_temperature(frequency, T_cmb=T_CMB)
-        return float(unit.to(u.Jy / u.sr, equivalencies=equivalency))
-    return None

@@ -5,6 +5,7 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.patheffects import withStroke
 
 from ..maps import FlatMap, SkyMap
 from ..maps._inputs import as_map
@@ -64,7 +65,7 @@ def plot_coefficients(
 
 
 def plot_denoised(before: Any, after: Any, *, axes: Any = None, **options: Any) -> np.ndarray:
-    """Draw a map, its denoised form and what was removed, on one scale; return the three Axes.
+    """Draw a map, its denoised form, and what was removed; return the three Axes.
 
     ``options`` are `plot_map`'s.
 
@@ -81,7 +82,8 @@ def plot_denoised(before: Any, after: Any, *, axes: Any = None, **options: Any) 
         raise ValueError("The two maps must have the same pixels and unit.")
     views.append(dataclasses.replace(views[0], values=views[0].values - views[1].values))
     low, high = robust_limits(views[0].values)
-    limits = [(low, high), (low, high), ((low - high) / 2, (high - low) / 2)]
+    most = max(map(abs, robust_limits(views[2].values))) or 1.0
+    limits = [(low, high), (low, high), (-most, most)]
     axes = axes_for(views, axes, columns=3)
     for view, ax, title, (vmin, vmax) in zip(
         views, axes, ("Before", "After", "Removed"), limits, strict=True
@@ -124,6 +126,7 @@ def plot_sources(sky: Any, sources: Any, *, ax: Any = None, **options: Any) -> A
         style = {
             "markerfacecolor": "none",
             "markeredgewidth": 0.6,
+            "path_effects": [withStroke(linewidth=1.5, foreground="w")],
             "markersize": 4 if view.whole_sky else 9,
         }
         ax.plot(
@@ -137,7 +140,8 @@ def plot_sources(sky: Any, sources: Any, *, ax: Any = None, **options: Any) -> A
             **style,
         )
     if len(groups) > 1:
-        ax.legend(loc="upper right", fontsize=7, handletextpad=0.1)
+        above = {"loc": "lower right", "bbox_to_anchor": (1, 1), "ncols": 2, "frameon": False}
+        ax.legend(fontsize=7, handletextpad=0.1, columnspacing=0.5, borderaxespad=0, **above)
     return ax
 
 

@@ -78,6 +78,11 @@ def draw(
             for key, value in options.items()
             if value is not None
         }
+        if options["vmin"] > options["vmax"]:
+            raise ValueError(
+                f"The colour scale would run from {options['vmin']:.4g} down to "
+                f"{options['vmax']:.4g}; check vmin and vmax."
+            )
     placed = {
         "origin": "lower",
         "interpolation": "nearest" if max(view.values.shape) < 900 else "antialiased",

@@ -10,7 +10,7 @@ from scipy.optimize import brentq
 
 from ..maps import FlatMap, SkyMap
 from ..maps._arrays import float_type
-from ..maps._beam import beam_window, checked_beam
+from ..maps._beam import beam_window, blurred, checked_beam
 from ..maps._inputs import as_map, like_input, noise_sigma
 from ._spectra import as_spectrum, spectrum_values
 
@@ -26,7 +26,10 @@ def observed_spectrum(
 
     power = spectrum_values(cl, sky.unit)
     lmax = len(power) - 1
-    beam = sky.beam if beam is None else None if beam is False else checked_beam(beam)
+    if beam is None:
+        beam = blurred(sky.beam, sky.blur)
+    else:
+        beam = None if beam is False else checked_beam(beam)
     power = power * beam_window(beam, lmax) ** 2
     if pixel_window:
         power *= _harmonics.pixel_window(sky._grid, lmax) ** 2
@@ -81,8 +84,8 @@ def simulate_sky(
     sigma = None if noise is None else copy.copy(noise_sigma(noise, sky))
     if sigma is not None:
         values += sigma * rng.standard_normal(sky.shape)
-    used = sky.beam if beam is None else None if beam is False else beam
-    result = sky.with_data(values.astype(float_type(sky.data.dtype)), uncertainty=sigma, beam=used)
+    used = {} if beam is None else {"beam": None if beam is False else beam, "blur": None}
+    result = sky.with_data(values.astype(float_type(sky.data.dtype)), uncertainty=sigma, **used)
     return like_input(result, like)
 
 

@@ -173,7 +173,7 @@ class WaveletLikelihood:
         return vectors / np.sqrt(values) @ vectors.T
 
     def __call__(self, cl: Any) -> float:
-        """ln L = -(γᵀ Σ⁻¹ γ + ln |2π Σ|) / 2, integrated over what is marginalised."""
+        """ln L = -(γᵀ Σ⁻¹ γ + ln det 2πΣ) / 2, integrated over what is marginalised."""
         root = linalg.cholesky(self.covariance(cl), lower=True, overwrite_a=True)
         white = linalg.solve_triangular(
             root, np.column_stack([self._nuisance, self.coefficients]), lower=True

@@ -91,12 +91,11 @@ def _p_values(squares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     The map is ranked as one more simulation, so both are exact under the null. The second is the
     step of Westfall & Young (1993), on cube roots, which make sums of squares nearly Gaussian.
     """
-    above, below = np.mean(squares >= squares[0], axis=0), np.mean(squares <= squares[0], axis=0)
     roots = np.cbrt(squares)
     spread = np.subtract(*np.percentile(roots, [84, 16], axis=0))
     departure = abs(roots - np.median(roots, axis=0)) / np.where(spread > 0, spread, np.inf)
-    alone = np.minimum(2 * np.minimum(above, below), 1)
-    return alone, np.mean(departure.max(axis=1, keepdims=True) >= departure[0], axis=0)
+    highest = departure.max(axis=1, keepdims=True)
+    return np.mean(departure >= departure[0], axis=0), np.mean(highest >= departure[0], axis=0)
 
 
 def null_test(

@@ -7,6 +7,7 @@ import astropy_healpix as ah
 import numpy as np
 import pytest
 from astropy.table import Table
+from astropy.wcs import Sip
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -183,3 +184,32 @@ def test_adaptive_pixels_are_a_standard_multi_order_map(sky):
     )
     with pytest.raises(ValueError, match="HEALPix only"):
         cw.adaptive_pixels(blank_cube(4), noise=1).write("cube.fits")
+
+
+def test_a_ratio_counts_the_inputs_own_bytes_and_all_metadata(rng):
+    image = cw.FlatMap(
+        rng.integers(-99, 99, (200, 200), "i2"),
+        meta={"array": np.zeros(200), "HISTORY": ["'" * 99]},
+    )
+    cw.compress(image, ratio=10).write("small.asdf")
+    assert 10 <= image.data.nbytes / Path("small.asdf").stat().st_size < 11
+
+
+def test_amounts_per_pixel_keep_their_sum():
+    sky = cw.HealpixMap(np.ones(3072), unit="Jy/pix")
+    cw.adaptive_pixels(sky, noise=1).write("cells.fits")
+    for coarse in (
+        cw.compress(sky, rms_error=0.1).decompress(drop_levels=2),
+        cw.read_map("cells.fits"),
+    ):
+        assert coarse.data.sum() == pytest.approx(3072)
+
+
+def test_a_preview_keeps_a_distorted_wcs():
+    wcs = image_wcs((64, 64), 0.1, projection="TAN-SIP")
+    terms = np.array([[0, 0, 1e-3], [0, 2e-4, 0], [5e-4, 0, 0]])
+    wcs.sip = Sip(terms, terms.T, None, None, wcs.wcs.crpix)
+    preview = cw.compress(cw.FlatMap(np.zeros((64, 64)), wcs=wcs), rms_error=1).decompress(
+        drop_levels=2
+    )
+    assert preview.coords[0, 15].separation(wcs.pixel_to_world(61.5, 1.5)) < 0.1 * u.arcsec

@@ -231,3 +231,21 @@ def test_real_maps():
     for band in "K", "W":
         with pytest.warns(cw.NoiseWarning, match="smoothed"):
             cw.denoise(wmap(band))
+
+
+def test_bounds_may_be_in_any_unit(noisy):
+    for noise in 40, 0.04 * u.mK, 40 * u.uK:
+        model = cw.SureShrink(HAAR, noise=noise, bounds={"thresholds": (None, 2e-6 * u.K)})
+        assert u.allclose(fit(model, noisy)[1]["threshold"], 2 * u.uK)
+
+
+def test_an_astropy_uncertainty_is_a_noise(noisy):
+    noise = noisy.with_data(noisy.data, uncertainty=40).uncertainty
+    np.testing.assert_allclose(
+        cw.denoise(noisy, noise=noise).data, cw.denoise(noisy, noise=40).data, atol=1e-6
+    )
+
+
+def test_an_enlarged_image_is_not_taken_for_noiseless(rng):
+    with pytest.warns(cw.NoiseWarning, match="equal their neighbours"):
+        cw.denoise(np.kron(rng.normal(size=(10, 10)), np.ones((5, 5))))

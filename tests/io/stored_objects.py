@@ -16,6 +16,7 @@ def stored_objects():
     labels = {
         "unit": "uK_CMB",
         "beam": 7 * u.deg,
+        "blur": 1 * u.deg,
         "frequency": 53 * u.GHz,
         "meta": {"note": "é", "time": [1.5, 2] * u.s, "list": [1, {"a": np.arange(2)}]},
     }

@@ -92,14 +92,14 @@ def test_a_view_stores_only_what_it_shows():
     assert Path("small.asdf").stat().st_size < 3000
 
 
-def test_choosing_among_maps_and_relabelling():
+def test_choosing_among_maps():
     cw.write_asdf({"a": blank_healpix(1, uncertainty=1.0), "b": blank_healpix(2)}, "two.asdf")
     with pytest.raises(cw.FileFormatError, match="field="):
         cw.read_map("two.asdf")
-    sky = cw.read_map("two.asdf", field="a", frame="E", beam=1 * u.deg)
+    sky = cw.read_map("two.asdf", field="a", frame="G", beam=1 * u.deg)
     assert (sky.nside, sky.frame, sky.beam, sky.uncertainty.array[0]) == (
         1,
-        "ecliptic",
+        "galactic",
         1 * u.deg,
         1,
     )

@@ -132,7 +132,7 @@ def matched():
 def test_source_tables_come_back_from_every_format(matched, ending):
     cw.write_table(matched, f"out.{ending}")
     back = cw.read_catalogue(f"out.{ending}")
-    assert len(cw.crossmatch(back, matched, radius=1 * u.mas)) == 2
+    assert len(cw.crossmatch(back, matched, radius=1 * u.mas, prefix="own_")) == 2
     assert back["catalogue_name"][0] == "=1+1"
     np.testing.assert_array_equal(np.asarray(back["flux"]), matched["flux"].value)
     if ending != "csv":
@@ -166,3 +166,34 @@ def test_text_that_fits_cannot_hold_is_reported():
     with pytest.warns(cw.MetadataWarning, match="'name'"):
         cw.write_table(QTable({"name": ["η Car", "b"], "coord": TRUTH}), "out.fits")
     assert Table.read("out.fits")["name"][0].encode().decode("unicode_escape") == "η Car"
+
+
+def test_a_spectral_index_is_not_a_right_ascension():
+    Path("in.csv").write_text("alpha,RA,Dec\n0.7,187.275,2.05\n")
+    assert cw.read_catalogue("in.csv")["coord"][0].separation(TRUTH[0]) < 1 * u.mas
+
+
+def test_an_equinox_stated_anywhere_is_honoured():
+    old = TRUTH.fk4
+    Table({"RA": old.ra.deg, "DEC": old.dec.deg}, meta={"RADESYS": "FK4", "EQUINOX": 1950}).write(
+        "in.fits"
+    )
+    rows = list(zip(old.ra.deg, old.dec.deg, strict=True))
+    Path("in.csv").write_text("RA,Dec\nB1950,B1950\n" + "".join(f"{a},{d}\n" for a, d in rows))
+    Path("in.vot").write_text(
+        '<VOTABLE version="1.3"><RESOURCE><COOSYS ID="s" system="eq_FK4" equinox="B1950"/><TABLE>'
+        + "".join(
+            f'<FIELD name="{n}" datatype="double" unit="deg" ref="s"/>' for n in ("RA", "DEC")
+        )
+        + "<DATA><TABLEDATA>"
+        + "".join(f"<TR><TD>{a}</TD><TD>{d}</TD></TR>" for a, d in rows)
+        + "</TABLEDATA></DATA></TABLE></RESOURCE></VOTABLE>"
+    )
+    for name in "in.fits", "in.csv", "in.vot":
+        assert cw.read_catalogue(name)["coord"].icrs.separation(TRUTH).max() < 0.1 * u.arcsec
+
+
+def test_a_name_that_starts_with_a_hash_is_no_comment():
+    Path("in.csv").write_text("name,ra,dec\n#1,10,20\n# old,11,21\n#a note\nc,12,22\n")
+    with pytest.warns(cw.MetadataWarning, match="1 line"):
+        assert cw.read_catalogue("in.csv")["name"].tolist() == ["#1", "c"]

@@ -143,7 +143,13 @@ def test_keywords_may_be_in_either_header_and_any_case():
     path = write_table(
         {"t": VALUES},
         {"ORDERING": "nest "},
-        {"PIXTYPE": "healpix", "COORDSYS": "Celestial", "FREQ": "143", "FWHM": (7.3, "[arcmin]")},
+        {
+            "PIXTYPE": "healpix",
+            "COORDSYS": "Celestial",
+            "FREQ": "143",
+            "TELESCOP": "Planck",
+            "FWHM": (7.3, "[arcmin]"),
+        },
     )
     raw = (
         Path(path).read_bytes().replace(b"ORDERING", b"ordering").replace(b"COORDSYS", b"CoordSys")
@@ -352,3 +358,125 @@ def test_a_header_that_promises_too_much_is_refused_unread(pack):
     Path("huge.fits").write_bytes(pack(header.tostring().encode() + bytes(2880)))
     with pytest.raises(cw.FileFormatError, match="promises 8,000,000,000,000 bytes"):
         cw.read_map("huge.fits")
+
+
+def image_file(cards, shape=(6, 8), dtype="f4", wcs=None):
+    header = (wcs or image_wcs(shape[-2:], 0.1)).to_header()
+    header.update(cards)
+    fits.writeto(
+        "in.fits", np.arange(np.prod(shape), dtype=dtype).reshape(shape), header, overwrite=True
+    )
+    return "in.fits"
+
+
+def test_a_plate_carree_may_run_past_180_degrees_from_its_reference():
+    wcs = image_wcs((18, 36), 10, (0, 0), "CAR")
+    wcs.wcs.crpix[0] = 36.5
+    image = cw.read_map(image_file({}, (18, 36), wcs=wcs))
+    assert image.mask is None
+    np.testing.assert_allclose(image.coords.ra.deg[0], np.arange(355, 0, -10))
+    np.testing.assert_allclose(image.values_at(image.coords), image.data, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "options", [{"meta": {"object": "x", "ZIMAGE": True}}, {"beam": np.linspace(1, 0, 5)}]
+)
+def test_an_image_whose_only_extensions_are_ours(options):
+    image = cw.FlatMap(np.zeros((3, 3)), **options)
+    image.write("a.fits")
+    assert_same(cw.read_map("a.fits"), image)
+
+
+def test_an_extension_takes_no_wcs_or_unit_from_another_image():
+    first = fits.PrimaryHDU(np.zeros((2, 2)))
+    first.header.update(CD1_1=0.01, CD2_2=0.01, BUNIT="K", OBSERVER="x")
+    fits.HDUList(
+        [first, fits.ImageHDU(np.zeros((6, 8)), image_wcs((6, 8), 0.1).to_header())]
+    ).writeto("two.fits")
+    image = cw.read_map("two.fits", hdu=1)
+    assert (image.pixel_size.value, image.unit, image.meta) == (
+        pytest.approx(6, rel=1e-3),
+        None,
+        {"OBSERVER": "x"},
+    )
+
+
+def test_old_and_alternate_wcs_cards_do_not_outlive_their_image():
+    assert cw.read_map(image_file({"PC001001": 1.0, "PC002002": 1.0, "CRPIX1A": 3.0})).meta == {}
+
+
+@pytest.mark.parametrize(
+    ("cards", "name", "expected"),
+    [
+        ({"BMAJ": (0.01, "radio beam, 36 arcsec")}, "beam", 0.01 * u.deg),
+        ({"BMAJ": (36, "[arcsec]")}, "beam", 36 * u.arcsec),
+        ({"FWHM": (7, "ARCMIN")}, "beam", 7 * u.arcmin),
+        (
+            {"HISTORY": "AIPS CLEAN BMAJ= 2.0E-02 BMIN= 1.0E-02 BPA= 30.0"},
+            "beam",
+            [0.02, 0.01, 30] * u.deg,
+        ),
+        ({"FREQ": (1400, "MHZ")}, "frequency", 1.4 * u.GHz),
+        ({"FREQ": (143, "radiometer frequency [GHz]")}, "frequency", 143 * u.GHz),
+        ({"FREQ": "30 GHz"}, "frequency", 30 * u.GHz),
+        ({"FREQ": 143, "BUNIT": "K_CMB"}, "frequency", 143 * u.GHz),
+    ],
+)
+def test_beams_and_frequencies_in_headers(cards, name, expected):
+    assert u.allclose(getattr(cw.read_map(image_file(cards)), name), expected)
+
+
+def test_a_header_that_leaves_out_a_unit():
+    with pytest.warns(cw.MetadataWarning, match="GHz is assumed"):
+        assert cw.read_map(image_file({"FREQ": 408, "FWHM": 51})).meta == {"FWHM": 51}
+    assert cw.read_map("in.fits", frequency=408 * u.MHz).beam is None
+
+
+def test_each_plane_has_its_own_frequency():
+    cards = {"WCSAXES": 3, "CTYPE3": "FREQ", "CRVAL3": 1.4e9, "CDELT3": 1e8, "CRPIX3": 2}
+    assert cw.read_map(image_file(cards, (5, 6, 8)), field=4).frequency == 1.7 * u.GHz
+
+
+@pytest.mark.parametrize("dtype", ["i2", "f4"])
+def test_bad_data_in_images_read_or_passed(dtype):
+    path = image_file({"BAD_DATA": "7"}, dtype=dtype)
+    with fits.open(path) as hdus:
+        passed = cw.denoise(hdus[0], thresholds=0, levels=1).data
+    for missing in cw.read_map(path).mask, np.isnan(passed):
+        assert np.flatnonzero(missing).tolist() == [7]
+
+
+@pytest.mark.parametrize(
+    ("column", "unit"),
+    [
+        ("IVAR", "1/uK^2"),
+        ("IVAR", "uK_CMB^-2"),
+        ("II_COV", "uK2_CMB"),
+        ("II_COV", "1e-12 K2"),
+        ("SIGMA", "muK"),
+    ],
+)
+def test_the_noise_may_be_in_another_unit_than_the_map(column, unit):
+    path = write_table(
+        {"SIGNAL": VALUES, column: np.ones(48)}, HEALPIX | {"BUNIT": "K"}, units={column: unit}
+    )
+    np.testing.assert_allclose(cw.read_map(path)._sigma(), 1e-6)
+    path = write_table(
+        {"SIGNAL": VALUES, column: np.ones(48)}, HEALPIX | {"BUNIT": "K"}, units={column: "Jy"}
+    )
+    with pytest.warns(cw.MetadataWarning, match="does not convert"):
+        cw.read_map(path)
+
+
+@pytest.mark.parametrize("name", ["a.fits", "a.asdf"])
+@pytest.mark.parametrize("option", [{"unit": "mK"}, {"frame": "E"}, {"order": "ring"}])
+def test_an_option_that_contradicts_the_file_is_pointed_out(name, option):
+    blank_healpix(1).write(name)
+    with pytest.warns(cw.MetadataWarning, match="converts nothing"):
+        sky = cw.read_map(name, **option)
+    assert repr(sky) == repr(blank_healpix(1, **option))
+
+
+def test_dirbes_mark_is_not_applied_to_our_own_files():
+    cw.HealpixMap(np.full(12, -1e5), meta={"INSTRUME": "DIRBE"}).write("a.fits")
+    assert cw.read_map("a.fits").mask is None

@@ -173,6 +173,9 @@ def test_calls_from_threads():
     expected = [whole_chain(seed) for seed in range(4)]
     with ThreadPoolExecutor(4) as pool:
         assert list(pool.map(whole_chain, range(4))) == expected
+        filters = list(warnings.filters)
+        list(pool.map(cw.read_map, ["0.fits"] * 40))
+    assert warnings.filters == filters
 
 
 @posix_only

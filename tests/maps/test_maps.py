@@ -79,7 +79,7 @@ def test_missing_values_join_the_mask_and_the_input_is_untouched(dtype):
         (lambda: blank_healpix(1, uncertainty=UnknownUncertainty(1)), TypeError, "StdDev"),
         (lambda: blank_healpix(1).face(12), ValueError, "0 to 11"),
         (lambda: blank_healpix(1).to_healpix(2**14), ValueError, "limit"),
-        (lambda: blank_healpix(1, unit="K_RJ").to("K_CMB"), u.UnitsError, "scale"),
+        (lambda: blank_healpix(1, unit="K_RJ").to("K_CMB"), u.UnitsError, "frequency"),
         (lambda: cw.FlatMap(np.zeros((2, 2))).coords, ValueError, "wcs="),
     ],
 )
@@ -160,3 +160,26 @@ def test_copies_and_pickles_are_whole_and_separate(sphere):
         twin.data[0], twin.uncertainty.array[0] = 5, 5
         twin.meta["list"].append(2)
     assert (sky.data[0], sky.uncertainty.array[0], sky.meta) == (0, 1, {"list": [1]})
+
+
+def test_conversion_between_scales_and_to_janskys():
+    sky = cw.HealpixMap(np.ones(12), unit="K_CMB", frequency=143 * u.GHz, beam=1 * u.deg)
+    assert sky.to("MJy/sr").data[0] == pytest.approx(379.9, rel=5e-4)
+    assert sky.to("K_RJ").data[0] == pytest.approx(379.9 / 628.3, rel=5e-4)
+    assert sky.to("Jy/beam").data[0] == pytest.approx(
+        379.9e6 * 1.1331 * np.radians(1) ** 2, rel=5e-4
+    )
+    assert sky.to("Jy/beam").to("uK_CMB").data[0] == pytest.approx(1e6)
+    with pytest.raises(u.UnitsError, match="K_RJ"):
+        sky.to("Jy/sr").to("K")
+
+
+def test_errors_survive_extreme_values_units_and_masks():
+    sky = cw.HealpixMap(
+        np.full(12, 1e30, "f4"),
+        uncertainty=np.ma.masked_array(np.full(12, 3e29, "f4"), np.arange(12) == 0),
+    )
+    np.testing.assert_allclose((sky * 2)._sigma(), [np.nan] + [6e29] * 11, rtol=1e-6)
+    image = cw.FlatMap(cw.FlatMap(np.ones((2, 2)), unit="K", uncertainty=1.0), unit="mK")
+    np.testing.assert_allclose([image.data, image._sigma()], 1000)
+    assert (blank_healpix(1) + blank_healpix(1, unit="uK_RJ")).temperature_scale == "rj"

@@ -115,3 +115,41 @@ def test_a_mask_comes_from_another_grid_and_frame():
         assert not bad[latitude > 21].any()
     with pytest.raises(ValueError, match="between 0"):
         cw.read_mask(good * 255, like=cube)
+    with pytest.raises(TypeError, match="read_mask"):
+        cube.with_mask(good * 1)
+
+
+@pytest.mark.parametrize("unit", ["uK", "Jy/beam"])
+def test_the_blur_of_regridding_keeps_fluxes_right(unit, rng):
+    blank = blank_healpix(64, unit=unit, beam=2.3 * u.deg, frequency=30 * u.GHz)
+    places = blank_cube(2).coords.directional_offset_by(
+        rng.uniform(0, 6, 24), rng.uniform(0, 5, 24) * u.deg
+    )
+    field = cw.add_sources(blank, places, 100 * u.Jy)
+    sky = field.with_data(field.data + 0.01 * field.data.max() * rng.normal(size=field.shape))
+    finder = cw.WaveletSourceFinder()
+    for other in sky.to_cube(7), sky.to_healpix(128), sky.to_healpix(64, frame="C").to_cube(7):
+        other.write("moved.fits", overwrite=True)
+        flux = finder.measure(cw.read_map("moved.fits"), places)["flux_density"]
+        assert np.median(flux.value) == pytest.approx(100, rel=0.04)
+    assert sky.blur is None
+    assert (sky.to_healpix(32).blur is None) == (unit == "uK")
+
+
+def test_pixels_of_no_information_do_not_enter_a_mean():
+    sky = cw.HealpixMap(np.tile([1, 1, 1, 1e6], 12), uncertainty=np.tile([1, 1, 1, np.inf], 12))
+    np.testing.assert_allclose(
+        [sky.to_healpix(1).data, sky.to_healpix(1)._sigma() ** -2], [[1] * 12, [3] * 12]
+    )
+
+
+def test_an_elliptical_beam_turns_with_the_frame():
+    beam = [3, 1, 10] * u.deg
+    image = cw.FlatMap(np.zeros((9, 9)), wcs=image_wcs((9, 9), 1), beam=beam)
+    centre = image.coords[4, 4]
+    expected = centre.galactic.position_angle(
+        centre.directional_offset_by(beam[2], 1 * u.deg).galactic
+    )
+    assert u.isclose(image.cutout(centre.galactic, 5).beam[2], expected % (180 * u.deg))
+    with pytest.warns(cw.MetadataWarning, match="position angle"):
+        blank_cube(2, beam=beam).to_healpix(2, frame="G")

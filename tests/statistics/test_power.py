@@ -142,6 +142,7 @@ def test_structure_is_found_at_its_scale_and_place(rng):
     data[5120:6144] += np.repeat(rng.normal(size=256), 4)
     table = cw.null_test(cw.HealpixMap(data), noise=1, patches=0, simulations=199, rng=0).table
     assert set(table["patch"][table["p_global"] < 0.01]) == {5}
+    assert np.all(table["p_global"] >= table["p"])
     assert 5 not in table["resolution"][table["p_global"] < 0.01]
 
 

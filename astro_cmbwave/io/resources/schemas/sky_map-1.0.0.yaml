@@ -28,6 +28,9 @@ properties:
     anyOf:
       - {tag: "tag:stsci.edu:asdf/unit/quantity-1.*"}
       - {tag: "tag:stsci.edu:asdf/core/ndarray-1.*"}
+  blur:
+    description: The FWHM by which regridding has smoothed the map.
+    tag: "tag:stsci.edu:asdf/unit/quantity-1.*"
   frequency:
     description: The frequency of the observation.
     tag: "tag:stsci.edu:asdf/unit/quantity-1.*"
