@@ -8,6 +8,27 @@ from .._jit import inline, kernel
 
 
 @kernel
+def normalise(values: np.ndarray, bad: np.ndarray, out: np.ndarray, offset: float) -> float:
+    """Write (values - offset) / unit, or 0 where bad; the unit returned keeps them within ±1.
+
+    So their squares fit single precision, whatever the map's own unit.
+    """
+    highest = np.zeros(values.shape[1])
+    for y in range(len(values)):
+        for x in range(len(highest)):
+            size = 0.0 if bad[y, x] else abs(values[y, x] - offset)
+            highest[x] = size if size > highest[x] else highest[x]
+    unit = 0.0
+    for size in highest:
+        unit = max(unit, size)
+    unit = unit or 1.0
+    for y in range(len(values)):
+        for x in range(len(highest)):
+            out[y, x] = 0.0 if bad[y, x] else (values[y, x] - offset) * (1 / unit)
+    return unit
+
+
+@kernel
 def fold_bands(
     modes: np.ndarray, bins: np.ndarray, band: np.ndarray, upper: np.ndarray, out: np.ndarray
 ) -> None:
@@ -103,9 +124,11 @@ def refine_variance(
             if support[j, i] < 1e-3:
                 continue
             # A tent's effective area is 9/4 of the sum under it.
-            least = (cut * scatter) ** 2 / (2.25 * support[j, i])
-            ratio = max(sums[j, i] / support[j, i], 1e-3)
-            if (ratio - 1) ** 2 > least * ratio and (lower or ratio > 1):
+            total, count = max(sums[j, i], 1e-3 * support[j, i]), support[j, i]
+            if (total - count) ** 2 > (cut * scatter) ** 2 / 2.25 * total and (
+                lower or total > count
+            ):
+                least, ratio = (cut * scatter) ** 2 / (2.25 * count), total / count
                 change = math.log(ratio)
                 change *= max(1 - least / change**2, 0.0)
                 variance[j, i] *= math.exp(change)

@@ -46,7 +46,8 @@ class Plane:
         self._ky = (2 * np.pi * fft.fftfreq(shape[0])[:, None]).astype(np.float32)
         self._kx = (2 * np.pi * fft.rfftfreq(shape[1])).astype(np.float32)
         self._to_sky = np.linalg.inv(tile.steps).T
-        unit = self._sigma * np.sqrt(abs(np.linalg.det(tile.steps))) / _Q[1]
+        self._width = fwhm * np.sqrt(abs(np.linalg.det(tile.steps)))
+        unit = self._width / FWHM_PER_SIGMA / _Q[1]
         self.bins = np.minimum(self._length(self._to_sky * unit) + 0.5, _BINS - 1).astype(np.int16)
 
     def _length(self, matrix: np.ndarray) -> np.ndarray:
@@ -63,9 +64,14 @@ class Plane:
     def source(self, optics: Optics) -> np.ndarray:
         """The transform of a source of flux 1 in the cells."""
         tile = self._tile
-        transfer = beam_transfer(
-            optics.beam, self._length(np.linalg.inv(beam_matrix(optics.beam)).T @ self._to_sky)
-        )
+        stretch = beam_matrix(optics.beam)
+        # Quicker, for a round beam that has died away by the last bin.
+        if optics.fwhm >= 0.99 * self._width and np.array_equal(stretch, np.eye(2)):
+            ell = _Q * FWHM_PER_SIGMA / self._width
+            transfer = self.per_mode(beam_transfer(optics.beam, ell) * (_Q[-1] > _Q))
+        else:
+            ell = self._length(np.linalg.inv(stretch).T @ self._to_sky)
+            transfer = beam_transfer(optics.beam, ell)
         if tile.smoothing:
             covariance = (
                 tile.smoothing**2 * np.eye(2)

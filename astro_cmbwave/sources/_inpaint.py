@@ -10,7 +10,7 @@ from scipy import fft
 
 _MOST_STEPS = 60
 # Stop when a step gains less than this share of a good cell's energy, per cell of the gaps' edge.
-_TOLERANCE = 3e-3
+_TOLERANCE = 0.01
 
 Precision = Callable[[tuple[int, ...]], np.ndarray]
 
@@ -40,35 +40,38 @@ def _conjugate_gradients(
     return change
 
 
-def _solve(
-    image: np.ndarray, modes: np.ndarray, gaps: np.ndarray, precision: Precision, margin: int
-) -> None:
-    """Work on the gaps' bounding box, widened by ``margin`` so that it does not wrap round."""
+def _solve(image: np.ndarray, gaps: np.ndarray, precision: Precision, margin: int) -> None:
+    """Work on the gaps' bounding box, with a margin on which the data's pull is felt."""
     spans = [np.flatnonzero(gaps.any(axis=axis)) for axis in (1, 0)]
     box = tuple(slice(span[0], span[-1] + 1) for span in spans)
     inner = gaps[box].shape
-    shape = tuple(
-        min(fft.next_fast_len(n + margin, real=True), most)
-        for n, most in zip(inner, image.shape, strict=True)
-    )
+
+    def widened(extra: int) -> tuple[int, ...]:
+        sizes = (fft.next_fast_len(n + extra, real=True) for n in inner)
+        return tuple(map(min, sizes, image.shape))
+
+    # The tile is periodic, and where we cut it must be too far away to matter.
+    around = widened(4 * margin)
+    before = [(total - n) // 2 for total, n in zip(around, inner, strict=True)]
+    y, x = ((np.arange(around[k]) + box[k].start - before[k]) % image.shape[k] for k in (0, 1))
+    force = fft.irfft2(fft.rfft2(image[y].take(x, axis=1)) * precision(around), around)
+    # For the background, the force's mean square is about the energy of one cell.
+    sample = force[::5, ::5][~gaps[np.ix_(y[::5], x[::5])]]
+    energy = float(np.median(abs(sample))) ** 2 if sample.size else 0.0
+
+    shape = widened(margin)
     padding = [(0, total - n) for n, total in zip(inner, shape, strict=True)]
     free = np.pad(gaps[box], padding).astype(np.float32)
-    force = fft.irfft2(modes * precision(image.shape), image.shape, overwrite_x=True)
-    # For the background, the force's mean square is about the energy of one cell.
-    sample = force[::7, ::7][~gaps[::7, ::7]]
-    energy = float(np.median(abs(sample))) ** 2 if sample.size else 0.0
     edge = max(np.count_nonzero(np.diff(free, axis=axis)) for axis in (0, 1))
-    residual = np.pad(-force[box], padding) * free
+    residual = np.pad(-force[before[0] :, before[1] :][: inner[0], : inner[1]], padding) * free
     change = _conjugate_gradients(residual, free, precision(shape), _TOLERANCE * energy * edge)
     image[box] += change[: inner[0], : inner[1]]
 
 
-def inpaint(
-    image: np.ndarray, modes: np.ndarray, gaps: np.ndarray, precision: Precision, margin: int
-) -> np.ndarray:
-    """Change the gaps of ``image`` to minimise d·C⁻¹d, and return its new transform.
+def inpaint(image: np.ndarray, gaps: np.ndarray, precision: Precision, margin: int) -> None:
+    """Change the gaps of ``image`` to minimise d·C⁻¹d.
 
-    ``modes`` is its present transform, and ``precision(shape)`` is C⁻¹ on a real FFT's modes.
+    ``precision(shape)`` is C⁻¹ on a real FFT's modes, and ``margin`` is about its reach in cells.
     """
     rows, columns = gaps.all(axis=1, keepdims=True), gaps.all(axis=0, keepdims=True)
     parts = [gaps]
@@ -76,6 +79,4 @@ def inpaint(
         # An image's corner: two thin strips cost far less than the box round both.
         parts = [np.broadcast_to(strip, gaps.shape) for strip in (rows, columns) if strip.any()]
     for part in parts:
-        _solve(image, modes, part, precision, margin)
-        modes = fft.rfft2(image)
-    return modes
+        _solve(image, part, precision, margin)

@@ -45,45 +45,48 @@ def _pattern(
     return best
 
 
-def local_noise(
-    image: np.ndarray,
-    usable: np.ndarray,
-    size: int,
-    correlated_cells: float,
-    pixel_variance: np.ndarray | None,
-) -> tuple[np.ndarray, np.ndarray]:
-    """σ of ``image`` in bins of ``size`` cells a side, and the same without its narrow peaks.
+class LocalNoise:
+    """Measures σ in bins of ``size`` cells a side, over a tile's usable cells.
 
-    ``correlated_cells`` is the area of one independent sample, and ``pixel_variance`` the
-    uncertainty map squared, in the same bins.
+    ``pixel_variance`` is the uncertainty map squared, in the same bins.
     """
-    power, everywhere = binned(image, usable, size)
-    # Beside a gap the filter sees less, and so looks quieter than the errors there are.
-    # Those bins may raise the noise, as a survey's ragged edge does, but not lower it.
-    inner = np.where(ndimage.minimum_filter(everywhere, 3) > 0.3, everywhere, 0)
-    weight = inner if inner.sum() > 0.4 * everywhere.sum() else everywhere
-    scatter = np.sqrt(2 * correlated_cells / (size**2 + correlated_cells / 2))
-    variance = (
-        np.ones_like(power)
-        if pixel_variance is None
-        else _pattern(power, weight, pixel_variance, scatter)
-    )
-    variance *= max(_robust_mean(power / variance, weight, scatter), 1e-30)
-    for reach in _REACHES:
-        if reach < max(power.shape) / 2 or reach == _REACHES[-1]:
-            support = tent_sum(weight, reach)
-            refine_variance(variance, power, weight, support, reach, scatter, _CUT, True)
-    # Each step is capped for robustness, so a bright Galaxy takes several to climb.
-    weight = everywhere
-    for reach in _REACHES[-2:]:
-        support = tent_sum(weight, reach)
-        refine_variance(variance, power, weight, support, reach, scatter, _CUT, False)
-    broad, narrow = np.sqrt(variance), tent_sum(weight, 1)
-    for _ in range(12):
-        if refine_variance(variance, power, weight, narrow, 1, scatter, _NARROW_CUT, False) < 0.2:
-            break
-        refine_variance(variance, power, weight, support, _REACHES[-1], scatter, _CUT, True)
-    return np.sqrt(variance), broad
+
+    def __init__(self, usable: np.ndarray, size: int, pixel_variance: np.ndarray | None) -> None:
+        self._usable, self._size, self._pixel_variance = usable, size, pixel_variance
+        self._windows: list[tuple[np.ndarray, np.ndarray, int]] = []
+
+    def _plan(self, everywhere: np.ndarray) -> None:
+        # Beside a gap the filter sees less, and so looks quieter than the errors there are.
+        # Those bins may raise the noise, as a survey's ragged edge does, but not lower it.
+        inner = np.where(ndimage.minimum_filter(everywhere, 3) > 0.3, everywhere, 0)
+        inner = inner if inner.sum() > 0.4 * everywhere.sum() else everywhere
+        reaches = [r for r in _REACHES[:-1] if r < max(inner.shape) / 2] + [_REACHES[-1]]
+        steps = [(inner, r) for r in reaches] + [(everywhere, r) for r in (*_REACHES[-2:], 1)]
+        self._windows = [(weight, tent_sum(weight, reach), reach) for weight, reach in steps]
+
+    def __call__(self, image: np.ndarray, correlated_cells: float) -> tuple[np.ndarray, np.ndarray]:
+        """σ, and σ without its narrow peaks. ``correlated_cells`` is one sample's area."""
+        power, everywhere = binned(image, self._usable, self._size)
+        if not self._windows:
+            self._plan(everywhere)
+        *both_ways, wider, wide, narrow = self._windows
+        weight = both_ways[0][0]
+        scatter = np.sqrt(2 * correlated_cells / (self._size**2 + correlated_cells / 2))
+        variance = np.ones_like(power)
+        if self._pixel_variance is not None:
+            variance = _pattern(power, weight, self._pixel_variance, scatter)
+        variance *= max(_robust_mean(power / variance, weight, scatter), 1e-30)
+        for window in both_ways:
+            refine_variance(variance, power, *window, scatter, _CUT, True)
+        for window in wider, wide:
+            refine_variance(variance, power, *window, scatter, _CUT, False)
+        broad = np.sqrt(variance)
+        # Each step is capped for robustness, so a bright Galaxy takes several to climb.
+        for _ in range(12):
+            if refine_variance(variance, power, *narrow, scatter, _NARROW_CUT, False) < 0.2:
+                break
+            refine_variance(variance, power, *wide, scatter, _CUT, True)
+        return np.sqrt(variance), broad
 
 
 def edge_excess(

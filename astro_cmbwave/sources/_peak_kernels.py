@@ -210,24 +210,30 @@ def find_peaks(
     noise: np.ndarray,
     bin_size: int,
     threshold: float,
+    slack: float,
     sign: int,
     out: np.ndarray,
 ) -> int:
-    """List as (x, y, value) the open cells that are extrema and may reach the threshold."""
+    """List as (x, y, value) the open cells that are extrema and reach ``slack`` thresholds."""
     count = 0
     limits = np.empty(residual.shape[1], np.float32)
     for y in range(RIM, residual.shape[0] - RIM):
         if y == RIM or y % bin_size == 0:
             for b in range(noise.shape[1]):  # a peak between cells is higher than they are
                 limits[b * bin_size : (b + 1) * bin_size] = (
-                    0.7 * threshold * noise[y // bin_size, b]
+                    slack * threshold * noise[y // bin_size, b]
                 )
         row, high = residual[y], 0
         for x in range(len(row)):
             high += abs(row[x]) > limits[x]
-        for x in range(RIM, len(row) - RIM if high else 0):
+        for x in range(RIM, len(row) - RIM):
+            if not high:
+                break
             value = row[x]
-            if abs(value) <= limits[x] or value * sign < 0 or closed[y, x] or count == len(out):
+            if abs(value) <= limits[x]:
+                continue
+            high -= 1
+            if value * sign < 0 or closed[y, x] or count == len(out):
                 continue
             highest = True
             for j in range(y - 1, y + 2):

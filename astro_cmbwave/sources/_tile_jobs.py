@@ -9,6 +9,7 @@ from scipy import ndimage
 
 from ..maps._optics import Optics
 from ..maps._tiles import Tile
+from ._band_kernels import normalise
 from ._bands import source_width
 from ._combine import combine
 from ._stamp_kernels import values_at
@@ -53,14 +54,13 @@ def _load(tile: Tile, pieces: Pieces, masked: np.ndarray | None) -> list[Cells] 
 
 
 def _cells(tile: Tile, values: np.ndarray, sigma: np.ndarray | None, bad: np.ndarray) -> Cells:
-    values = np.where(bad, values.flat[np.argmin(bad)], values) if bad.any() else values
-    good = values[~bad] if bad[..., ::9, ::9].mean() > 0.1 else values[..., ::9, ::9]
-    offset = float(np.median(good.ravel()[:: good.size // 1000 | 1]))
-    # Squares of the values must fit single precision, whatever the map's unit.
-    unit = max(float(values.max()) - offset, offset - float(values.min())) or 1.0
-    scaled = values - offset
-    scaled /= unit
-    image, gaps = tile.cells(scaled.astype(np.float32, copy=False), bad)
+    sparse = (..., slice(None, None, 17), slice(None, None, 17))
+    good = values[sparse][~bad[sparse]]
+    good = good if good.size > 100 else values[~bad]
+    offset = float(np.median(good))
+    scaled = np.empty(values.shape, np.float32)
+    unit = normalise(*(a.reshape(-1, a.shape[-1]) for a in (values, bad, scaled)), offset)
+    image, gaps = tile.cells(scaled, bad)
     if sigma is not None:
         relative = np.where(bad, 1, sigma / np.median(sigma[~bad][::17])).clip(1e-6, 1e6) ** 2
         sigma = np.sqrt(tile.cells(relative.astype(np.float32), bad)[0])

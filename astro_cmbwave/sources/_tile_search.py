@@ -13,7 +13,7 @@ from ..wavelets._fill import fill_gaps
 from . import _peak_kernels as peaks
 from ._bands import Plane, source_width
 from ._inpaint import inpaint
-from ._local_noise import binned, edge_excess, local_noise
+from ._local_noise import LocalNoise, binned, edge_excess
 from ._stamp_kernels import RIM, add_source, values_at
 
 # Peaks of either sign above this S/N are taken out before the background is measured. Pure noise
@@ -74,10 +74,11 @@ class TileSearch:
         width = optics.fwhm / np.sqrt(abs(np.linalg.det(tile.steps))) / FWHM_PER_SIGMA
         # What the beam passes beyond the pixels' Nyquist frequency is aliased, and so misfitted.
         self.aliasing = 0.3 * float(np.exp(-0.5 * (np.pi * width / tile.spacing) ** 2))
-        self._pixel_variance = None
+        pixel_variance = None
         if cells.sigma is not None:
             power, weight = binned(cells.sigma, ~cells.gaps, self._bin)
-            self._pixel_variance = fill_gaps(power, weight == 0)
+            pixel_variance = fill_gaps(power, weight == 0)
+        self._local_noise = LocalNoise(usable, self._bin, pixel_variance)
         self.sources = np.empty((0, 3))
         self._settle()
 
@@ -103,15 +104,15 @@ class TileSearch:
         inverse, gentle = plane.weights(plane.power(modes, self.usable))
         if self.gaps.any():
             before = image[self.gaps] if len(self.sources) else None
-            modes = inpaint(
+            inpaint(
                 image,
-                modes,
                 self.gaps,
                 lambda shape: self._plane(shape).per_mode(gentle),
                 self._radius,
             )
             if before is not None:  # the next pass starts from this fill
                 self._image[self.gaps] += image[self.gaps] - before
+            modes = fft.rfft2(image)
         gain = plane.per_mode(inverse) * self._source
         gain *= np.float32(1 / plane.mean(gain * self._source))
         modes *= gain
@@ -135,9 +136,7 @@ class TileSearch:
         """A bright source still in the tile passes for a peak in the noise. If ``hopeful``, such
         peaks count for less, so that it is tried; the next measurement shows which it was."""
         area = float(np.sum(self.response**2))
-        noise, broad = local_noise(
-            self.residual, self.usable, self._bin, area, self._pixel_variance
-        )
+        noise, broad = self._local_noise(self.residual, area)
         if hopeful:
             noise = np.minimum(noise, np.maximum(broad, noise / 2))
         brightest = max(
@@ -157,12 +156,14 @@ class TileSearch:
         room = int(self.residual.size / self.fwhm**2) + 16
         closed, found = np.zeros(self.gaps.shape, bool), np.empty((2 * room, 3))
         sources = np.empty((len(self.sources) + room, 3))
+        # What is left of a peak at the cell furthest from it, less a little.
+        slack = 0.95 * float(self.response_at(np.array([0.5]), np.array([0.5]))[0])
         count = len(self.sources)
         sources[:count] = self.sources
         for _ in range(8):
             listed = found[
                 : peaks.find_peaks(
-                    self.residual, closed, self.noise, self._bin, threshold, sign, found
+                    self.residual, closed, self.noise, self._bin, threshold, slack, sign, found
                 )
             ]
             rank = np.maximum(listed[:, 2], -peaks.NEGATIVE_RANK * listed[:, 2])

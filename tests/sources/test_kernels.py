@@ -81,5 +81,5 @@ def test_inpainting_equals_a_dense_solve(rng):
     )
     g = gaps.ravel()
     expected = -np.linalg.solve(matrix[np.ix_(g, g)], matrix[np.ix_(g, ~g)] @ image[~gaps])
-    inpaint(image, fft.rfft2(image), gaps, precision, 4)
-    np.testing.assert_allclose(image[gaps], expected, atol=0.05)
+    inpaint(image, gaps, precision, 4)
+    np.testing.assert_allclose(image[gaps], expected, atol=0.1)
