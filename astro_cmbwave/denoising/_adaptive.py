@@ -15,6 +15,8 @@ from ._noise import MapNoise, NoiseSettings
 _MOST_FITTED = 2**20
 # The step, in σ, of the finite difference that measures how the terms respond to noise.
 _NUDGE = 0.01
+# The error estimate averages up to this many draws of the noise; large maps need fewer.
+_MOST_DRAWS = 4
 
 
 def _term_matrix(bands: LocalBands, values: np.ndarray, pixels: np.ndarray) -> np.ndarray:
@@ -25,13 +27,14 @@ def _term_matrix(bands: LocalBands, values: np.ndarray, pixels: np.ndarray) -> n
     return rows
 
 
-def _response(bands: LocalBands, terms: np.ndarray, pixels: np.ndarray) -> np.ndarray:
+def _response(
+    bands: LocalBands, terms: np.ndarray, pixels: np.ndarray, draw: np.ndarray
+) -> np.ndarray:
     """The expected product of each term with the noise, by Stein's lemma.
 
     That is the trace of the noise covariance times the term's Jacobian, for which one draw b of
     the noise gives b · (term(y + εb) - term(y)) / ε (Ramani, Blu & Unser 2008).
     """
-    draw = bands.noise_draw
     probe = draw.ravel()[pixels]
     total = -(terms @ probe)
     moved = (term for band in bands.terms(bands.values + _NUDGE * draw) for term in band)
@@ -128,7 +131,7 @@ class AdaptiveShrink(Denoiser):
         pixels = pixels[:: (len(pixels) - 1) // _MOST_FITTED + 1 | 1]
         terms = _term_matrix(bands, bands.values, pixels)
         gram = terms @ terms.T
-        response = _response(bands, terms, pixels)
+        response = _response(bands, terms, pixels, bands.noise_draw)
         if self.weights.fixed:
             weights = self.weights.value.ravel()[: len(gram)]
             if np.isnan(weights).any():
@@ -138,11 +141,17 @@ class AdaptiveShrink(Denoiser):
             padded = np.pad(weights, (0, self.weights.size - len(weights)))
             self.weights.value = padded.reshape(self.weights.shape)
 
-        # Using the draw's own power cancels most of the chance error in the response.
-        power = np.sum(bands.noise_draw.ravel()[pixels] ** 2)
-        risk = (power + weights @ gram @ weights - 2 * weights @ response) / len(pixels)
+        # Fresh draws, since the weights have fitted the chance errors of the first. Using each
+        # draw's own power cancels most of the chance error in its response.
+        risks = []
+        for index in range(np.clip(_MOST_FITTED // bands.values.size, 1, _MOST_DRAWS)):
+            draw = bands.faces.stack(noise.realisation(1 + index).astype(float)) / bands.scale
+            response = _response(bands, terms, pixels, draw)
+            power = np.sum(draw.ravel()[pixels] ** 2)
+            risks.append(power + weights @ gram @ weights - 2 * weights @ response)
+        risk = np.mean(risks) / len(pixels)
         unit = 1 if noise.sky.unit is None else noise.sky.unit
-        rms = np.sqrt(power / len(pixels)) * bands.scale
+        rms = np.sqrt(np.mean(bands.noise_draw.ravel()[pixels] ** 2)) * bands.scale
         error = np.sqrt(risk) if risk >= 0 else np.nan  # the map holds less noise than was given
         return {"rms_error": error * bands.scale * unit, "noise": rms * unit}
 

@@ -159,8 +159,11 @@ class MapNoise:
             _warn_not_white(f"it holds {checker / self._given:.2f} of the noise that was given")
         return self._given
 
-    def realisation(self) -> np.ndarray:
-        """Values with the noise's covariance, and 0 in masked pixels."""
+    def realisation(self, index: int = 0) -> np.ndarray:
+        """Values with the noise's covariance, and 0 in masked pixels.
+
+        Each index gives an independent draw, unless the noise is a half-difference map.
+        """
         sky, settings = self.sky, self._settings
         if settings.half_difference is not None:
             if is_number(settings.half_difference):
@@ -172,7 +175,7 @@ class MapNoise:
                 )
             return np.where(sky._bad(), 0, values)
         # A stream of our own, so that it cannot repeat noise simulated with a small seed.
-        rng = np.random.default_rng(np.random.SeedSequence(0, spawn_key=tuple(b"noise")))
+        rng = np.random.default_rng(np.random.SeedSequence(index, spawn_key=tuple(b"noise")))
         if settings.noise_cl is None:
             # Signs have the noise's covariance, and unlike Gaussians exactly its power.
             values = self.sigma * rng.choice([-1.0, 1.0], sky.shape)

@@ -18,16 +18,17 @@ from tests.real_data import DATA, dmr, wmap
 from tests.skies import PlanckPatch, blank_healpix, rms
 
 
-def adaptive(name, sky, truth, sigma, **target):
+def adaptive_errors(sky, truth, sigma):
+    """The true error, and the reported one over it."""
     fitter = cw.AdaptiveShrinkFitter()
     error = rms(fitter(cw.AdaptiveShrink(noise=sigma), sky)(sky) - truth)
+    return error, u.Quantity(fitter.fit_info["rms_error"]).value / error
+
+
+def adaptive(name, sky, truth, sigma, **target):
+    error, ratio = adaptive_errors(sky, truth, sigma)
     report(f"{name}: adaptive", error / sigma, **target)
-    report(
-        f"{name}: its reported error over the true one",
-        u.Quantity(fitter.fit_info["rms_error"]).value / error,
-        at_least=0.9,
-        at_most=1.1,
-    )
+    report(f"{name}: its reported error over the true one", ratio, at_least=0.9, at_most=1.1)
 
 
 def denoising():
@@ -76,6 +77,16 @@ def denoising():
         peer = min(rms(one - truth) for one in spun) / 50
         report(f"{name}: scikit-image, spun, best wavelet", peer)
         adaptive(name, image, truth, 50, at_most=round(peer, 4))
+        report(f"{name}: this draw's RMS over its σ", f"{rms(image - truth) / 50:.4f}")
+
+
+def error_estimate():
+    """The reported error over the true one, for 20 draws of noise on a flat CMB patch."""
+    rng = np.random.default_rng(4)
+    truth = PlanckPatch(512).cmb(rng)
+    ratios = np.array([adaptive_errors(rng.normal(truth, 50), truth, 50)[1] for _ in range(20)])
+    report("mean and scatter", f"{ratios.mean():.3f}, {ratios.std(ddof=1):.3f}")
+    report("draws within 10 %", int(np.sum(abs(ratios - 1) <= 0.1)))
 
 
 def fits_size(faces, kind, error):
@@ -160,4 +171,4 @@ def likelihood():
 
 
 if __name__ == "__main__":
-    run([denoising, compression, likelihood])
+    run([denoising, error_estimate, compression, likelihood])

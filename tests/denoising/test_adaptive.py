@@ -68,3 +68,13 @@ def test_fixed_and_bounds_are_honoured(rng):
     assert bounded.weights.value.max() == pytest.approx(0.05)
     with pytest.raises(TypeError, match="fits one AdaptiveShrink"):
         fitter(cw.SureShrink(cw.PlanarWavelet()), image)
+
+
+def test_reported_error_is_unbiased_where_little_noise_is_left():
+    rng = np.random.default_rng(4)
+    truth = PlanckPatch(512).cmb(rng)
+    image = rng.normal(truth, 50)
+    error, reported = errors(image, truth, noise=50)
+    # SURE cannot know how far this draw's power is from σ², so that part is taken out.
+    excess = rms(image - truth) ** 2 - 50**2
+    assert reported**2 - excess == pytest.approx(error**2, rel=0.06)
