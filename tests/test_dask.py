@@ -126,7 +126,11 @@ def test_a_cluster_gives_the_same_even_if_a_worker_dies(sky, catalogue):
     small = sky.to_healpix(8)
     with (
         LocalCluster(
-            2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None, silence_logs=50
+            2,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address="127.0.0.1:0",
+            silence_logs=50,
         ) as cluster,
         Client(cluster) as client,
     ):
