@@ -13,6 +13,7 @@ from distributed import Client, LocalCluster, SchedulerPlugin
 
 import astro_cmbwave as cw
 from astro_cmbwave.cli import main
+from tests.benchmarks.tools import peak_allocation
 from tests.skies import PlanckPatch, blank_healpix, image_wcs
 
 
@@ -149,3 +150,10 @@ def test_a_cluster_gives_the_same_even_if_a_worker_dies(sky, catalogue):
     np.testing.assert_array_equal(
         remote, cw.null_test(small, "lcdm", simulations=30, rng=1).simulated_z
     )
+
+
+def test_opening_a_table_lazily_copies_none_of_it(tmp_path):
+    sky = cw.HealpixMap(np.ones(12 * 512**2, np.float32), unit="uK", uncertainty=1)
+    sky.write(path := tmp_path / "sky.fits")
+    cw.read_map(path, lazy=True)  # loads the modules
+    assert peak_allocation(lambda: cw.read_map(path, lazy=True)) < sky.data.nbytes / 2

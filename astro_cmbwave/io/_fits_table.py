@@ -99,8 +99,12 @@ class PixelTable:
             )
         return values
 
+    def _described(self, column: int) -> fits.Column:
+        # Not hdu.columns: that would outlive the data, and astropy would then copy the whole table.
+        return self.hdu.data.columns[column]
+
     def unit_text(self, column: int) -> Any:
-        return self.hdu.columns[column].unit
+        return self._described(column).unit
 
     def indices(self, count: int) -> np.ndarray:
         assert self.index_column is not None
@@ -146,7 +150,7 @@ class PixelTable:
 
     def missing(self, values: Array, column: int) -> Array:
         """Where a column holds any of the marks for no data."""
-        described = self.hdu.columns[column]
+        described = self._described(column)
         marks = []
         if isinstance(described.null, int):
             marks = [described.null * (described.bscale or 1) + (described.bzero or 0)]
