@@ -5,7 +5,7 @@ The public names are listed in ``__init__.pyi`` and load on first use.
 
 # astropy.modeling loads our fitters through an entry point. Letting it finish first keeps it
 # from meeting one of our modules half imported.
-import astropy.modeling.fitting  # noqa: F401
+import astropy.modeling.fitting
 import lazy_loader
 
 __version__ = "0.1.0"

@@ -1,6 +1,8 @@
-from ._exceptions import FileFormatError as FileFormatError
-from ._exceptions import MetadataWarning as MetadataWarning
-from ._exceptions import NoiseWarning as NoiseWarning
+from ._core import FileFormatError as FileFormatError
+from ._core import MetadataWarning as MetadataWarning
+from ._core import NoiseWarning as NoiseWarning
+from .catalogues import CrossMatch as CrossMatch
+from .catalogues import crossmatch as crossmatch
 from .compression import AdaptivePixels as AdaptivePixels
 from .compression import CompressedMap as CompressedMap
 from .compression import adaptive_pixels as adaptive_pixels
@@ -37,11 +39,9 @@ from .simulation import read_spectrum as read_spectrum
 from .simulation import simulate_noise as simulate_noise
 from .simulation import simulate_sky as simulate_sky
 from .simulation import simulate_sources as simulate_sources
-from .sources import CrossMatch as CrossMatch
 from .sources import SourceFlags as SourceFlags
 from .sources import WaveletSourceFinder as WaveletSourceFinder
 from .sources import completeness as completeness
-from .sources import crossmatch as crossmatch
 from .sources import remove_sources as remove_sources
 from .statistics import Dipole as Dipole
 from .statistics import NullTest as NullTest

@@ -11,9 +11,8 @@ from astropy.table import QTable
 
 import astro_cmbwave as cw
 
-from .._parallel import is_lazy
-from ..io._files import MAP_FORMATS
-from ..io._tables import TABLE_FORMATS, flattened
+from .._core import is_lazy
+from ..io import MAP_FORMATS, TABLE_FORMATS, flattened
 from ._demo import demo
 from ._files import FIGURE_FORMATS, check_outputs, noise_options, read_maps, write_figure
 from ._parser import UsageError
@@ -66,7 +65,7 @@ def info(args: argparse.Namespace) -> None:
 
 
 def denoise(args: argparse.Namespace) -> None:
-    from ..denoising._denoise import fit_denoiser
+    from ..denoising import fit_denoiser
 
     check_outputs(args, MAP_FORMATS)
     options = {
@@ -132,7 +131,7 @@ def decompress(args: argparse.Namespace) -> None:
 
 
 def sources(args: argparse.Namespace) -> None:
-    from ..maps._optics import Optics
+    from ..maps import Optics
 
     check_outputs(args, TABLE_FORMATS)
     if args.radius is not None and args.match is None:
@@ -194,8 +193,8 @@ def _spectrum(args: argparse.Namespace, sky: Any) -> Any:
 
 
 def power(args: argparse.Namespace) -> None:
-    from ..maps._inputs import as_sphere
-    from ..statistics._dipole import without_low_modes
+    from ..maps import as_sphere
+    from ..statistics import without_low_modes
 
     check_outputs(args, {ending: kind for ending, kind in TABLE_FORMATS.items() if kind != "ds9"})
     sky = as_sphere(read_maps(args)[0], "cmbwave power")

@@ -50,7 +50,7 @@ def demo(args: argparse.Namespace) -> None:
     print(f"Wrote {args.output}")
 
     def figure(_: Any) -> Any:
-        from ..plotting._files import demo_figure
+        from ..plotting import demo_figure
 
         return demo_figure(observed, clean, truth, match.table)
 

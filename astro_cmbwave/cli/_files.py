@@ -7,9 +7,8 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from .._exceptions import FileFormatError
-from ..io import read_map
-from ..io._files import atomic, checked_target, existing_file, format_of
+from .._core import FileFormatError
+from ..io import atomic, checked_target, existing_file, format_of, read_map
 from ..maps import SkyMap
 from ._parser import UsageError, quantity
 
@@ -110,7 +109,7 @@ def write_figure(path: str | None, overwrite: bool, make: Callable[[Any], Any]) 
     if path is None:
         return
     from .. import plotting
-    from ..plotting._files import save_figure, use_no_screen
+    from ..plotting import save_figure, use_no_screen
 
     use_no_screen()
     axes = make(plotting)

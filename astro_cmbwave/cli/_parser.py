@@ -22,7 +22,7 @@ class _Parser(argparse.ArgumentParser):
 
 def quantity(text: str) -> Any:
     """A number with its unit, as in 30arcmin or 20uK_CMB; or a bare number."""
-    from ..maps._units import parse_unit
+    from ..instrument import parse_unit
 
     parts = re.fullmatch(r"\s*([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)\s*(.*)", text)
     try:

@@ -6,9 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..denoising import denoise
-from ..maps import HealpixMap
-from ..maps._inputs import as_sphere
-from ..maps._spherical import SphericalMap
+from ..maps import HealpixMap, SphericalMap, as_sphere
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -48,7 +46,7 @@ class AdaptivePixels:
 
     def write(self, path: Any, *, overwrite: bool = False) -> None:
         """Write a standard multi-order (NUNIQ) FITS table. It exists for HEALPix only."""
-        from ..io._fits_write import write_multi_order
+        from ..io import write_multi_order
 
         if not isinstance(self.map, HealpixMap):
             raise ValueError(

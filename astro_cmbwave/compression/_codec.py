@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .._parallel import thread_map
+from .._core import thread_map
 from ._entropy import Reader, encode_symbols
 from ._format import FILTER_SCALE, TAPS, level_shapes
 

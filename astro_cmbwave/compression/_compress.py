@@ -6,11 +6,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..denoising._denoise import fit_denoiser
-from ..maps import SkyMap
-from ..maps._faces import FaceStack
-from ..maps._inputs import as_map
-from ..maps._units import in_unit
+from ..denoising import fit_denoiser
+from ..geometry import FaceStack
+from ..instrument import in_unit
+from ..maps import SkyMap, as_map
 from ._codec import Encoder, Quantised
 from ._compressed import CompressedMap, packed_map
 

@@ -12,18 +12,21 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 from astropy.io import fits
+from astropy.wcs import WCS, FITSFixedWarning
 
-from .._plain import spelled, split_plain, to_json, unspelled
-from ..maps import FlatMap, HealpixMap, SkyMap
-from ..maps._convert import MOST_PIXELS
-from ..maps._cube_grid import CubeGrid
-from ..maps._faces import FaceStack
-from ..maps._flat_grid import FlatGrid, binned_wcs
-from ..maps._grid import Grid, SphereGrid
-from ..maps._header import header_wcs
-from ..maps._healpix_grid import HealpixGrid
-from ..maps._spherical import map_on_grid
-from ..maps._units import is_per_pixel
+from .._core import ignoring, spelled, split_plain, to_json, unspelled
+from ..geometry import (
+    MOST_PIXELS,
+    CubeGrid,
+    FaceStack,
+    FlatGrid,
+    Grid,
+    HealpixGrid,
+    SphereGrid,
+    binned_wcs,
+)
+from ..instrument import is_per_pixel
+from ..maps import FlatMap, HealpixMap, SkyMap, map_on_grid
 from ._codec import Quantised, decode, usage
 from ._entropy import Reader, damaged, deflate, inflate
 
@@ -68,6 +71,12 @@ def _bare(header: fits.Header) -> fits.Header:
     for card in header.cards:
         card.comment = ""
     return header
+
+
+def _stored_wcs(cards: list[str]) -> WCS | None:
+    header = fits.Header.fromstring("\n".join(cards), sep="\n")
+    with ignoring(FITSFixedWarning):  # which only says that dates were standardised
+        return WCS(header, naxis=2) if header.get("CTYPE1") else None
 
 
 class CompressedMap:
@@ -160,14 +169,14 @@ class CompressedMap:
             options["mask"] = stack.unstack(~used[-1 - drop_levels])
         if isinstance(grid, SphereGrid):
             return map_on_grid(grid, stack.unstack(faces), **options)
-        wcs = header_wcs(fits.Header.fromstring("\n".join(header.get("wcs", [])), sep="\n"))
+        wcs = _stored_wcs(header.get("wcs", []))
         if wcs is not None and drop_levels:
             wcs = binned_wcs(wcs, 2**drop_levels, (2**drop_levels - 1) / 2)
         return FlatMap(faces[0], wcs=wcs, **options)
 
     def write(self, path: Any, *, overwrite: bool = False) -> None:
         """Write an ASDF file, with the map under the key ``map``; `read_map` opens it."""
-        from ..io._asdf_files import write_compressed
+        from ..io import write_compressed
 
         write_compressed(self, path, overwrite)
 

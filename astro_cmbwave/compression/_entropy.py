@@ -9,8 +9,7 @@ import zlib
 
 import numpy as np
 
-from .._exceptions import FileFormatError
-from .._parallel import thread_map
+from .._core import FileFormatError, thread_map
 from ._format import PER_BYTE
 
 # Symbols in a run, which is coded alone so that threads can share the work.

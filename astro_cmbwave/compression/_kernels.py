@@ -5,7 +5,7 @@ A decoder must give the same bits everywhere, so the order of these operations i
 
 import numpy as np
 
-from .._jit import exact_kernel
+from .._core import exact_kernel
 from ._format import TAPS
 
 _TAP_Y, _TAP_X = np.array(TAPS).T.copy()

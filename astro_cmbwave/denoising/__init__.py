@@ -1,8 +1,17 @@
-"""Denoising. The public names are listed in ``__init__.pyi``.
+"""Denoising.
 
-They load on first use, because astropy.modeling imports this package to find the fitters.
+Names load on first use, because astropy.modeling imports this package to find the fitters.
 """
 
 import lazy_loader
 
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+__getattr__, __dir__, _ = lazy_loader.attach_stub(__name__, __file__)
+__all__ = [
+    "AdaptiveShrink",
+    "AdaptiveShrinkFitter",
+    "SureShrink",
+    "SureShrinkFitter",
+    "denoise",
+    "estimate_noise",
+    "wiener_filter",
+]

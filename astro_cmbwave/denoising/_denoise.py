@@ -4,8 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..maps import FlatMap, SkyMap
-from ..maps._inputs import as_map, is_list_of_maps
+from ..maps import FlatMap, SkyMap, as_map, is_list_of_maps
 from ..wavelets import PlanarWavelet, SphericalHaar, WaveletTransform
 from ._adaptive import AdaptiveShrink
 from ._model import Denoiser

@@ -19,7 +19,7 @@ class _SureFitter(Fitter):
     def __call__(self, model: Any, sky: Any) -> Any:
         """A copy of ``model`` fitted to the map ``sky``."""
         from .. import denoising
-        from ..maps._inputs import as_map
+        from ..maps import as_map
 
         if not isinstance(model, getattr(denoising, self._model_name)):
             raise TypeError(

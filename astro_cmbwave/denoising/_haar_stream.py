@@ -6,12 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .._parallel import Array, fill_parts, over_parts
-from ..maps import SkyMap
-from ..maps._arrays import either
-from ..wavelets import SphericalHaar
-from ..wavelets._haar import inverse_variance
-from ..wavelets._haar_tiles import HaarTile, part_count, tiles
+from .._core import Array, fill_parts, over_parts
+from ..maps import SkyMap, either
+from ..wavelets import HaarTile, SphericalHaar, inverse_variance, part_count, tiles
 from ._rules import Magnitudes
 
 

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..maps._faces import FaceStack
+from ..geometry import FaceStack
 from ._noise import MapNoise
 
 BANDS_PER_LEVEL = 2

@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 from astropy.modeling.core import Model
 
-from .._parallel import Array
-from ..maps import SkyMap
-from ..maps._inputs import as_map, is_number, like_input
+from .._core import Array
+from ..maps import SkyMap, as_map, is_number, like_input
 from ._noise import MapNoise, NoiseSettings
 
 

@@ -8,13 +8,9 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from .._exceptions import NoiseWarning
-from .._parallel import Array, computed, is_lazy
-from ..maps import SkyMap
-from ..maps._arrays import either
-from ..maps._inputs import as_map, is_number, noise_sigma, pixel_values
-from ..maps._spherical import SphericalMap
-from ..simulation._sky import simulate_sky
+from .._core import Array, NoiseWarning, computed, is_lazy
+from ..maps import SkyMap, SphericalMap, as_map, either, is_number, noise_sigma, pixel_values
+from ..simulation import simulate_sky
 
 # Sibling groups that the estimate reads at most; they fix σ to 0.3 %.
 _MOST_GROUPS = 2**17

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._jit import kernel
+from .._core import kernel
 
 # Magnitudes are binned by their leading bits as 32-bit floats: 256 bins to an octave.
 _SHIFT = 15

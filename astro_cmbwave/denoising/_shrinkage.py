@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._parallel import Array
+from .._core import Array
 from ..wavelets import PlanarWavelet, SphericalHaar, WaveletCoefficients, WaveletTransform
 from ._haar_stream import HaarStream
 from ._noise import MapNoise

@@ -6,8 +6,8 @@ import astropy.units as u
 import numpy as np
 from astropy.modeling.parameters import Parameter
 
-from .._parallel import Array
-from ..maps._units import in_unit
+from .._core import Array
+from ..instrument import in_unit
 from ..wavelets import SphericalHaar, WaveletTransform
 from ._model import Denoiser
 from ._noise import MapNoise, NoiseSettings

@@ -7,9 +7,8 @@ import numpy as np
 from scipy import fft
 from scipy.sparse.linalg import LinearOperator, cg
 
-from ..maps import FlatMap, SkyMap
-from ..maps._inputs import as_map, like_input
-from ..simulation._sky import observed_spectrum
+from ..maps import FlatMap, SkyMap, as_map, like_input
+from ..simulation import observed_spectrum
 from ._noise import MapNoise, NoiseSettings
 
 _TOLERANCE = 1e-7
@@ -20,7 +19,7 @@ Operator = Callable[[np.ndarray], np.ndarray]
 
 def _sphere_modes(sky: SkyMap, power: np.ndarray) -> tuple[Operator, Operator, np.ndarray]:
     """R and its transpose, with R Rᵀ the signal's covariance, and about the diagonal of RᵀR."""
-    from ..maps._harmonics import Harmonics, degrees
+    from ..geometry import Harmonics, degrees
 
     lmax = len(power) - 1
     harmonics, ell = Harmonics(sky._grid, lmax), degrees(lmax)

@@ -1,8 +1,9 @@
-"""Maps, masks, catalogues and tables in files. The public names are listed in ``__init__.pyi``.
+"""Maps, masks, catalogues and tables in files.
 
-They load on first use, because asdf imports this package to find the extension.
+Names load on first use, because asdf imports this package to find the extension.
 """
 
 import lazy_loader
 
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+__getattr__, __dir__, _ = lazy_loader.attach_stub(__name__, __file__)
+__all__ = ["read_asdf", "read_catalogue", "read_map", "read_mask", "write_asdf", "write_table"]

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._parallel import Array
+from .._core import Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,7 +59,7 @@ class FileArray:
         if ring_side is None:
             rows = self[start // per_row : -(-(start + size) // per_row)]
             return rows.ravel()[start % per_row :][:size]
-        from ..maps._ring_kernels import ring_numbers
+        from ..geometry import ring_numbers
 
         index = np.empty(size, np.int64)
         ring_numbers(ring_side, start, index)
@@ -68,7 +68,7 @@ class FileArray:
     def as_sphere(self, side: int, *, ring: bool) -> Array:
         """A dask array of the flattened values in nested order."""
         da = dask_array()
-        from ..maps._lazy_order import CHUNK
+        from ..geometry import CHUNK
 
         size = min(CHUNK, side**2)
         chunks = ((size,) * (int(np.prod(self.shape)) // size),)

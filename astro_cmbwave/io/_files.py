@@ -7,7 +7,7 @@ import shutil
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
-from .._exceptions import FileFormatError
+from .._core import FileFormatError
 
 PathLike = str | os.PathLike[str]
 

@@ -1,110 +1,23 @@
 """Reading maps and masks from any supported file."""
 
-import contextlib
 import os
-import warnings
-from pathlib import Path
 from typing import Any
 
 import astropy.units as u
 import numpy as np
-from astropy.io import fits
 from astropy.nddata import InverseVariance
 
-from .._exceptions import FileFormatError, MetadataWarning
-from .._filters import ignoring
-from ..maps import FlatMap, HealpixMap, SkyMap
-from ..maps._arrays import uncertainty_of
-from ..maps._beam import checked_beam
-from ..maps._frames import frame_name
-from ..maps._healpix_grid import depth_of_nside, order_name
-from ..maps._inputs import aligned, as_map
-from ..maps._regrid import regrid
-from ..maps._units import checked_frequency, parse_unit, scale_name
-from ._asdf_files import ASDF_MAGIC, read_asdf_map
+from .._core import FileFormatError, ignoring
+from ..geometry import depth_of_nside, frame_name, order_name
+from ..instrument import checked_beam, checked_frequency, parse_unit, scale_name
+from ..maps import FlatMap, HealpixMap, SkyMap, aligned, as_map, regrid, uncertainty_of
 from ._files import PathLike, existing_file, first_bytes, parsing
-from ._fits_file import BEAM_EXTENSION, META_EXTENSION, exact_meta, merged_header, open_fits
-from ._fits_image import read_image
-from ._fits_sphere import read_cube, read_healpix
-from ._fits_table import PixelTable, Request, noise_factor
+from ._request import Request, warn_of_contradictions
+from .asdf import ASDF_MAGIC, read_asdf_map
+from .fits import noise_factor, read_fits
 
 _IMAGE_FRAMES = {"galactic": ["galactic"], "ecliptic": ["barycentricmeanecliptic"]}
 _IMAGE_FRAMES["equatorial"] = ["icrs", "fk5"]
-
-
-def _kind(hdus: fits.HDUList, hdu: Any) -> str | None:
-    if hdu.is_image:
-        return (
-            "image"
-            if len(hdu.shape) >= 2 and hdu.name not in (BEAM_EXTENSION, META_EXTENSION)
-            else None
-        )
-    if not isinstance(hdu, fits.BinTableHDU | fits.TableHDU):
-        return None
-    header = merged_header(hdus, hdu)
-    # HEALPix versions of COBE's maps still say COBE, so this comes first.
-    if (
-        "HEALPIX" in str(header.get("PIXTYPE", "")).upper()
-        or "NSIDE" in header
-        or "ORDERING" in header
-    ):
-        return "healpix"
-    return (
-        "cube"
-        if "PIXRESOL" in header or "COBE" in str(header.get("TELESCOP", "")).upper()
-        else None
-    )
-
-
-def _warn_of_contradictions(sky: SkyMap, request: Request, **stated: Any) -> None:
-    """The options label the values, which is easy to take for a conversion."""
-    readers = {"unit": lambda text: parse_unit(text)[0], "frame": frame_name, "order": order_name}
-    for name, text in stated.items():
-        with contextlib.suppress(ValueError):  # the file says nothing that we can read
-            theirs, ours = readers[name](text), getattr(sky, name, None)
-            if None not in (getattr(request, name), theirs, ours) and theirs != ours:
-                warnings.warn(
-                    f"The file's {name} is {theirs}; {name}= relabels it as {ours} and converts "
-                    "nothing. Leave that out if the file is right.",
-                    MetadataWarning,
-                    stacklevel=2,
-                )
-
-
-def _read_fits(path: Path, which: int | str | None, request: Request, frequency: Any) -> SkyMap:
-    with open_fits(path) as hdus:
-        try:
-            candidates = list(hdus) if which is None else [hdus[which]]
-        except (KeyError, IndexError):
-            names = ", ".join(f"{k} ({hdu.name})" for k, hdu in enumerate(hdus))
-            raise FileFormatError(f"it has no HDU {which!r}; choose from {names}.") from None
-        hdu = next((hdu for hdu in candidates if _kind(hdus, hdu)), None)
-        kind = hdu and _kind(hdus, hdu)
-        if hdu is None and request.order and isinstance(candidates[-1], fits.BinTableHDU):
-            hdu, kind = candidates[-1], "healpix"
-        if hdu is None:
-            raise FileFormatError(
-                f"{'it' if which is None else f'HDU {which}'} holds no image, HEALPix table or "
-                "COBE sky cube; "
-                "if it is a HEALPix table with no keywords, pass order=."
-            )
-        header = merged_header(hdus, hdu)
-        if frequency is not None:  # so that nothing is assumed, and said, in vain
-            header.remove("FREQ", ignore_missing=True)
-        sky: SkyMap
-        unit = header.get("BUNIT")
-        if kind == "image":
-            sky = read_image(hdus, hdu, header, request, path)
-        else:
-            table = PixelTable(hdu, header, request)
-            sky = read_healpix(table, path) if kind == "healpix" else read_cube(table)
-            unit = table.unit_text(table.signal_column()) or unit
-        frame, order = header.get("COORDSYS"), header.get("ORDERING")
-        _warn_of_contradictions(sky, request, unit=unit, frame=frame, order=order)
-        sky.meta = exact_meta(hdus, sky.meta)
-        if BEAM_EXTENSION in hdus:
-            sky.beam = np.array(hdus[BEAM_EXTENSION].data, dtype=float)
-        return sky
 
 
 def _relabelled(sky: SkyMap, request: Request) -> SkyMap:
@@ -115,7 +28,7 @@ def _relabelled(sky: SkyMap, request: Request) -> SkyMap:
     if not changes:
         return sky
     result = sky.with_data(sky.data, uncertainty=sky._sigma(), **changes)
-    _warn_of_contradictions(result, request, **{key: getattr(sky, key) for key in changes})
+    warn_of_contradictions(result, request, **{key: getattr(sky, key) for key in changes})
     return result
 
 
@@ -212,7 +125,7 @@ def read_map(
         sky = _relabelled(read_asdf_map(path, field, lazy=lazy), request)
     else:
         with parsing(path, "a FITS map"):
-            sky = _read_fits(path, hdu, request, frequency)
+            sky = read_fits(path, hdu, request, frequency)
     if (
         request.frame
         and isinstance(sky, FlatMap)

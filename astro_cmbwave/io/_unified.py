@@ -5,12 +5,12 @@ from typing import Any
 
 from astropy.io import registry
 
-from .._exceptions import FileFormatError
+from .._core import FileFormatError
 from ..maps import FlatMap, HealpixMap, SkyCubeMap, SkyMap
-from ._asdf_files import ASDF_MAGIC, write_asdf
 from ._files import MAP_FORMATS, PathLike, existing_file, format_of
-from ._fits_write import write_fits
 from ._read import read_map
+from .asdf import ASDF_MAGIC, write_asdf
+from .fits import write_fits
 
 
 def _read_as(cls: type, path: PathLike, **options: Any) -> Any:

@@ -1,7 +1,20 @@
 """Sky maps on the COBE cube, on HEALPix, and as images."""
 
+from ._arrays import UNSEEN, as_floats, either, float_type, invalid_values, uncertainty_of
 from ._flat import FlatMap
+from ._inputs import (
+    aligned,
+    as_map,
+    as_sphere,
+    is_list_of_maps,
+    is_number,
+    like_input,
+    noise_sigma,
+    pixel_values,
+)
+from ._optics import Optics, width_in_pixels
+from ._regrid import regrid
 from ._skymap import SkyMap
-from ._spherical import HealpixMap, SkyCubeMap
+from ._spherical import HealpixMap, SkyCubeMap, SphericalMap, map_on_grid
 
 __all__ = ["FlatMap", "HealpixMap", "SkyCubeMap", "SkyMap"]

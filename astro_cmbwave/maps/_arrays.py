@@ -7,8 +7,8 @@ import numpy as np
 from astropy.nddata import InverseVariance, NDUncertainty, StdDevUncertainty, VarianceUncertainty
 from astropy.utils.masked import Masked
 
-from .._parallel import Array, is_lazy
-from ._units import in_unit
+from .._core import Array, is_lazy
+from ..instrument import in_unit
 
 UNSEEN = -1.6375e30
 

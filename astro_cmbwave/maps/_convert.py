@@ -12,23 +12,26 @@ from astropy.io import fits
 from astropy.wcs import WCS
 from astropy.wcs.utils import celestial_frame_to_wcs
 
-from .._exceptions import MetadataWarning
+from .._core import MetadataWarning
+from ..geometry import (
+    MOST_PIXELS,
+    CubeGrid,
+    FlatGrid,
+    Grid,
+    HealpixGrid,
+    SphereGrid,
+    change_frame,
+    depth_of_nside,
+    frame_name,
+    order_name,
+    tangent_basis,
+)
+from ..instrument import FWHM_PER_SIGMA, angle_in_radians, is_per_beam, is_per_pixel
 from ._arrays import float_type
-from ._beam import FWHM_PER_SIGMA
-from ._cube_grid import CubeGrid
 from ._flat import FlatMap
-from ._flat_grid import FlatGrid
-from ._frames import change_frame, frame_name, tangent_basis
-from ._grid import Grid, SphereGrid
-from ._header import header_wcs
-from ._healpix_grid import HealpixGrid, depth_of_nside, order_name
 from ._regrid import added_variance, regrid
 from ._skymap import SkyMap
 from ._spherical import map_on_grid
-from ._units import angle_in_radians, is_per_beam, is_per_pixel
-
-# The most pixels that a map may have in memory: nside 8192, with a little to spare.
-MOST_PIXELS = 2**30
 
 
 def checked_depth(resolution: int, kind: type[SphereGrid]) -> int:
@@ -109,7 +112,10 @@ def to_healpix(sky: SkyMap, nside: int, order: str | None, frame: str | None) ->
 
 
 def to_image(sky: SkyMap, wcs: Any, shape: tuple[int, ...] | None) -> FlatMap:
-    wcs = header_wcs(wcs) if isinstance(wcs, fits.Header) else wcs
+    if isinstance(wcs, fits.Header):
+        from ..io import header_wcs
+
+        wcs = header_wcs(wcs)
     if not (isinstance(wcs, WCS) and wcs.naxis == 2 and wcs.has_celestial):
         raise ValueError("The target must be a WCS or FITS header with two celestial axes.")
     shape = wcs.array_shape if shape is None else tuple(shape)

@@ -6,7 +6,7 @@ import numpy as np
 from astropy.nddata import NDData
 from astropy.wcs import WCS
 
-from ._flat_grid import FlatGrid
+from ..geometry import FlatGrid
 from ._skymap import SkyMap
 
 

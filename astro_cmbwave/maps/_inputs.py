@@ -10,27 +10,14 @@ from astropy.io import fits
 from astropy.nddata import NDData, NDUncertainty
 from astropy.utils.masked import Masked
 
-from .._parallel import Array
+from .._core import Array
+from ..instrument import in_unit
 from ._arrays import as_floats, checked_uncertainty, standard_deviation
 from ._flat import FlatMap
-from ._header import header_options, header_wcs, marked_missing
 from ._skymap import SkyMap
 from ._spherical import HealpixMap, SphericalMap
-from ._units import in_unit
 
 IMAGE_HDUS = (fits.PrimaryHDU, fits.ImageHDU, fits.CompImageHDU)
-
-
-def image_from_hdu(hdu: Any) -> FlatMap:
-    """The image in an HDU, less any axes of length 1."""
-    data, header = hdu.data, hdu.header
-    if data is None:
-        raise ValueError("This HDU holds no data; pass the extension with the image.")
-    if data.ndim > 2 and set(data.shape[:-2]) == {1}:
-        data = data.reshape(data.shape[-2:])
-    missing = marked_missing(data, header)
-    options = header_options(header, header.get("BUNIT"))
-    return FlatMap(data, wcs=header_wcs(header), mask=missing if missing.any() else None, **options)
 
 
 def as_map(data: Any) -> SkyMap:
@@ -38,12 +25,13 @@ def as_map(data: Any) -> SkyMap:
     if isinstance(data, SkyMap):
         return data
     if isinstance(data, IMAGE_HDUS):
+        from ..io import image_from_hdu
+
         return image_from_hdu(data)
-    if isinstance(data, NDData):
-        if not isinstance(data.meta, fits.Header):
-            return FlatMap(data)
-        stated = header_options(data.meta, data.unit)
-        return FlatMap(data, **stated | {"unit": data.unit})
+    if isinstance(data, NDData) and isinstance(data.meta, fits.Header):
+        from ..io import image_with_header
+
+        return image_with_header(data)
     if isinstance(data, str) or hasattr(data, "__fspath__"):
         raise TypeError(f"Expected a map but got the path {data}; open it with read_map.")
     return FlatMap(data)

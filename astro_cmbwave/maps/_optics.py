@@ -10,14 +10,17 @@ import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.table import Table
 
-from ._beam import beam_area, beam_fwhm, blurred, checked_beam
-from ._brightness import jansky_per_steradian
-from ._flat_grid import FlatGrid
-from ._frames import make_wcs, to_vectors
-from ._grid import Grid
+from ..geometry import FlatGrid, Grid, make_wcs, to_vectors
+from ..instrument import (
+    beam_area,
+    beam_fwhm,
+    blurred,
+    checked_beam,
+    is_per_beam,
+    is_per_pixel,
+    jansky_per_steradian,
+)
 from ._skymap import SkyMap
-from ._table_positions import has_positions, table_positions
-from ._units import is_per_beam, is_per_pixel
 
 
 def working_grid(sky: SkyMap) -> tuple[Grid, bool]:
@@ -113,6 +116,8 @@ class Optics:
         if getattr(positions, "shape", None) != () and not len(positions):
             return np.empty((0, 3))
         if isinstance(positions, Table):
+            from ..catalogues import has_positions, table_positions
+
             names = positions.colnames
             # Sky positions come first, as they hold on any pixels.
             if {"x_centroid", "y_centroid"} <= set(names) and not (

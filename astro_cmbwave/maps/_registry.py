@@ -1,14 +1,8 @@
 """``SkyMap.read`` and ``.write``, through astropy's unified I/O."""
 
-from importlib import import_module
 from typing import Any
 
 from astropy.io import registry
-
-
-def _formats() -> Any:
-    """The module that registers the formats when it is first imported."""
-    return import_module("..io._unified", __package__)
 
 
 class MapRead(registry.UnifiedReadWrite):
@@ -18,8 +12,10 @@ class MapRead(registry.UnifiedReadWrite):
     """
 
     def __init__(self, instance: Any, cls: type) -> None:
+        from ..io import read_through_registry
+
         super().__init__(instance, cls, "read", registry=None)
-        self._read = _formats().read_through_registry
+        self._read = read_through_registry
 
     def __call__(self, path: Any, **options: Any) -> Any:
         return self._read(self._cls, path, **options)
@@ -32,8 +28,10 @@ class MapWrite(registry.UnifiedReadWrite):
     """
 
     def __init__(self, instance: Any, cls: type) -> None:
+        from ..io import write_through_registry
+
         super().__init__(instance, cls, "write", registry=None)
-        self._write = _formats().write_through_registry
+        self._write = write_through_registry
 
     def __call__(self, path: Any, **options: Any) -> None:
         self._write(self._instance, path, **options)

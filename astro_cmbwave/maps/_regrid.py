@@ -1,28 +1,16 @@
 """Values carried from one pixel grid to another."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from .._parallel import thread_map
-from ._frames import change_frame
-from ._grid import Grid, SphereGrid
+from ..geometry import Grid, SphereGrid, change_frame, over_pixels
 from ._skymap import SkyMap
 
 _SAMPLES_AT_ONCE = 2**18
 # More samples along a pixel's side than this would cost much and change little.
 _MOST_SAMPLES = 64
-
-
-def over_pixels(
-    function: Callable[[np.ndarray], np.ndarray], grid: Grid, step: int = _SAMPLES_AT_ONCE
-) -> np.ndarray:
-    """``function(indices)`` over all of a grid, a piece at a time, joined along the last axis."""
-    starts = range(0, grid.size, step)
-    pieces = thread_map(lambda k: function(np.arange(k, min(k + step, grid.size))), starts)
-    return np.concatenate(list(pieces), axis=-1)
 
 
 def _planes(sky: SkyMap, *, with_noise: bool) -> list[np.ndarray]:

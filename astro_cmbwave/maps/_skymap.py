@@ -12,16 +12,20 @@ from astropy.nddata import NDData
 from astropy.utils.masked import Masked
 from astropy.wcs import WCS
 
-from .._parallel import Array, computed, is_lazy
+from .._core import Array, computed, is_lazy
+from ..geometry import FRAMES, Grid, change_frame, over_pixels, to_coords, to_vectors
+from ..instrument import (
+    angle_in_radians,
+    checked_beam,
+    checked_frequency,
+    in_unit,
+    parse_unit,
+    scale_name,
+)
 from . import _arrays
 from ._arithmetic import MapArithmetic
-from ._beam import checked_beam
 from ._brightness import conversion_factor
-from ._frames import FRAMES, change_frame, to_coords, to_vectors
-from ._grid import Grid
-from ._header import header_meta
 from ._registry import MapRead, MapWrite
-from ._units import angle_in_radians, checked_frequency, in_unit, parse_unit, scale_name
 
 if TYPE_CHECKING:
     from ._flat import FlatMap
@@ -109,8 +113,11 @@ class SkyMap(MapArithmetic, NDData):
         elif data.size and not _arrays.all_valid(data):
             invalid = _arrays.invalid_values(data)
             mask = _arrays.either(mask, invalid if invalid.any() else None)
-        meta = header_meta(meta) if isinstance(meta, fits.Header) else dict(meta or {})
-        super().__init__(data, mask=mask, meta=meta, unit=unit, uncertainty=uncertainty)
+        if isinstance(meta, fits.Header):
+            from ..io import header_meta
+
+            meta = header_meta(meta)
+        super().__init__(data, mask=mask, meta=dict(meta or {}), unit=unit, uncertainty=uncertainty)
         self.beam = beam
         if blur is not None:
             angle_in_radians(blur, "blur")
@@ -312,8 +319,6 @@ class SkyMap(MapArithmetic, NDData):
 
     def mask_galaxy(self, latitude: u.Quantity) -> Self:
         """The map with the pixels at Galactic ``|b| < latitude`` masked."""
-        from ._regrid import over_pixels
-
         limit = np.sin(min(angle_in_radians(latitude, "latitude of the cut"), np.pi / 2))
         grid = self._grid
 

@@ -9,15 +9,20 @@ import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.wcs import WCS
 
-from .._parallel import Array
+from .._core import Array
+from ..geometry import (
+    CubeGrid,
+    HealpixGrid,
+    SphereGrid,
+    SphereWCS,
+    depth_of_nside,
+    frame_name,
+    order_name,
+    to_vectors,
+)
 from ._arrays import uncertainty_of
-from ._cube_grid import CubeGrid
 from ._flat import FlatMap
-from ._frames import frame_name, to_vectors
-from ._grid import SphereGrid
-from ._healpix_grid import HealpixGrid, depth_of_nside, order_name
 from ._skymap import SkyMap
-from ._sphere_wcs import SphereWCS
 
 
 class SphericalMap(SkyMap):

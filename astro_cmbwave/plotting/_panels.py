@@ -7,9 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.patheffects import withStroke
 
-from ..maps import FlatMap, SkyMap
-from ..maps._inputs import as_map
-from ..maps._optics import Optics
+from ..maps import FlatMap, Optics, SkyMap, as_map
 from ..wavelets import PlanarWavelet, SphericalHaar, WaveletCoefficients
 from ._sky import axes_for, draw, robust_limits
 from ._view import View

@@ -6,11 +6,8 @@ from typing import Any
 import numpy as np
 from astropy.wcs import WCS
 
-from ..maps import FlatMap, HealpixMap, SkyCubeMap, SkyMap
-from ..maps._flat_grid import FlatGrid
-from ..maps._frames import change_frame, lonlat_to_vectors, make_wcs
-from ..maps._inputs import as_map
-from ..maps._spherical import SphericalMap
+from ..geometry import FlatGrid, change_frame, lonlat_to_vectors, make_wcs
+from ..maps import FlatMap, HealpixMap, SkyCubeMap, SkyMap, SphericalMap, as_map
 from ..wavelets import SphericalHaar
 
 _MOLLWEIDE_SHAPE = (500, 1000)

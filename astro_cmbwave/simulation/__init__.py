@@ -1,7 +1,7 @@
 """Simulated skies, noise and source fields."""
 
-from ._sky import simulate_noise, simulate_sky
-from ._sources import add_sources, simulate_sources
+from ._sky import observed_spectrum, simulate_noise, simulate_sky
+from ._sources import add_sources, random_positions, simulate_sources, source_image
 from ._spectra import cmb_spectrum, power_law_spectrum, read_spectrum
 
 __all__ = [

@@ -8,10 +8,8 @@ import numpy as np
 from scipy import fft
 from scipy.optimize import brentq
 
-from ..maps import FlatMap, SkyMap
-from ..maps._arrays import float_type
-from ..maps._beam import beam_window, blurred, checked_beam
-from ..maps._inputs import as_map, like_input, noise_sigma
+from ..instrument import beam_window, blurred, checked_beam
+from ..maps import FlatMap, SkyMap, as_map, float_type, like_input, noise_sigma
 from ._spectra import as_spectrum, spectrum_values
 
 
@@ -22,7 +20,7 @@ def observed_spectrum(
 
     ``beam`` is None for the map's own, or False for none.
     """
-    from ..maps import _harmonics
+    from ..geometry import pixel_window as window_of_pixels
 
     power = spectrum_values(cl, sky.unit)
     lmax = len(power) - 1
@@ -32,7 +30,7 @@ def observed_spectrum(
         beam = None if beam is False else checked_beam(beam)
     power = power * beam_window(beam, lmax) ** 2
     if pixel_window:
-        power *= _harmonics.pixel_window(sky._grid, lmax) ** 2
+        power *= window_of_pixels(sky._grid, lmax) ** 2
     beyond = np.cumsum(((2 * np.arange(lmax + 1) + 1) * power)[::-1])[::-1]
     return power[: max(np.count_nonzero(beyond > 1e-18 * beyond[0]), 1)]
 
@@ -73,7 +71,7 @@ def simulate_sky(
     >>> cw.simulate_sky("lcdm", like=blank, noise=30 * u.uK, rng=0)
     <HealpixMap nside 16, nested, galactic, float64, uK, with uncertainty, beam 7.0000 deg>
     """
-    from ..maps._harmonics import Harmonics, random_alm
+    from ..geometry import Harmonics, random_alm
 
     sky, cl, rng = as_map(like).compute(), as_spectrum(cl), np.random.default_rng(rng)
     if sky.unit is None and isinstance(cl, u.Quantity) and cl.unit != u.one:

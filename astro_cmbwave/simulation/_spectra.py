@@ -10,8 +10,8 @@ import astropy.units as u
 import numpy as np
 from scipy.special import gammaln
 
-from .._exceptions import FileFormatError
-from ..maps._units import T_CMB, in_unit
+from .._core import FileFormatError
+from ..instrument import T_CMB, in_unit
 
 _MODELS = ("lcdm", "scdm")
 

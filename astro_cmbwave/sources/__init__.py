@@ -1,7 +1,7 @@
 """Point sources: finding, measuring, matching and removing them."""
 
+from ..catalogues import CrossMatch, crossmatch
 from ._completeness import completeness
-from ._crossmatch import CrossMatch, crossmatch
 from ._finder import WaveletSourceFinder
 from ._remove import remove_sources
 from ._table import SourceFlags

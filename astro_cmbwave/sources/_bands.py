@@ -6,10 +6,10 @@ import numpy as np
 from scipy import fft
 from scipy.special import ndtri
 
-from ..maps._beam import FWHM_PER_SIGMA, beam_matrix, beam_transfer
-from ..maps._optics import Optics
-from ..maps._tiles import Tile, sampling_step
+from ..instrument import FWHM_PER_SIGMA, beam_matrix, beam_transfer
+from ..maps import Optics
 from ._band_kernels import fold_bands
+from ._tiles import Tile, sampling_step
 
 # Band centres, as wavenumber times the source's σ: half octaves at first, then finer, to follow
 # the fall of the beam. The last is only an edge.

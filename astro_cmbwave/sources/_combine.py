@@ -7,9 +7,9 @@ import numpy as np
 from scipy import fft
 from scipy.special import chdtri
 
-from ..maps._optics import Optics
-from ..maps._tiles import Tile
+from ..maps import Optics
 from ._bands import WINDOWS, Plane, source_width
+from ._tiles import Tile
 
 # A wider beam is sharpened towards the reference by at most about the inverse of this.
 _LEAST_RATIO = 0.01

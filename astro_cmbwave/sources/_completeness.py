@@ -8,10 +8,8 @@ from astropy.stats import binom_conf_interval
 from astropy.table import QTable
 from scipy.spatial import KDTree
 
-from ..maps import SkyMap
-from ..maps._inputs import as_map
-from ..maps._optics import Optics
-from ..simulation._sources import random_positions, source_image
+from ..maps import Optics, SkyMap, as_map
+from ..simulation import random_positions, source_image
 from ._finder import WaveletSourceFinder
 
 # Injected sources take at most one square of this side each, in FWHM, so as not to crowd.

@@ -8,11 +8,9 @@ from astropy.table import QTable
 from photutils.detection import StarFinderBase
 from photutils.utils import NoDetectionsWarning
 
-from ..maps import SkyMap
-from ..maps._beam import checked_beam
-from ..maps._faces import FaceStack
-from ..maps._inputs import aligned, as_map, is_list_of_maps, like_input
-from ..maps._optics import Optics, width_in_pixels
+from ..geometry import FaceStack
+from ..instrument import checked_beam
+from ..maps import Optics, SkyMap, aligned, as_map, is_list_of_maps, like_input, width_in_pixels
 from ..wavelets import PlanarWavelet
 from . import _paper
 from ._table import source_table

@@ -7,9 +7,8 @@ import astropy.units as u
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..maps import SkyMap
-from ..maps._grid import SphereGrid
-from ..maps._optics import Optics
+from ..geometry import SphereGrid
+from ..maps import Optics, SkyMap
 from ._run import run_job
 from ._table import SourceFlags
 from ._tile_jobs import Detect, Measure, Rows, Significance

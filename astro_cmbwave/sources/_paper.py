@@ -6,12 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from ..denoising._noise import robust_sigma
-from ..denoising._rules import Magnitudes, shrink, sure_threshold
-from ..maps import SkyMap
-from ..maps._faces import FaceStack
-from ..maps._optics import Optics
-from ..statistics._power import z_statistic
+from ..denoising import Magnitudes, robust_sigma, shrink, sure_threshold
+from ..geometry import FaceStack
+from ..maps import Optics, SkyMap
+from ..statistics import z_statistic
 from ..wavelets import PlanarWavelet
 from ._table import SourceFlags
 

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from .._jit import inline, kernel
+from .._core import inline, kernel
 from ._stamp_kernels import RIM, add_source, is_inside, value_at
 
 # In FWHM: the least distance of two sources of one sign and of opposite signs, the distance

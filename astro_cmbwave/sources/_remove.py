@@ -8,13 +8,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from ..maps import SkyMap
-from ..maps._arrays import either
-from ..maps._grid import Grid
-from ..maps._inputs import as_map, like_input
-from ..maps._optics import Optics, width_in_pixels
-from ..maps._units import angle_in_radians
-from ..simulation._sources import pixels_near, source_image
+from ..geometry import Grid, pixels_near
+from ..instrument import angle_in_radians
+from ..maps import Optics, SkyMap, as_map, either, like_input, width_in_pixels
+from ..simulation import source_image
 
 
 def _neighbours(grid: Grid, index: np.ndarray) -> np.ndarray:

@@ -6,15 +6,12 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from .._parallel import dask_batch_size, is_lazy, thread_map
-from ..maps import SkyMap
-from ..maps._beam import beam_matrix
-from ..maps._flat_grid import FlatGrid
-from ..maps._grid import SphereGrid
-from ..maps._inputs import noise_sigma
-from ..maps._optics import Optics
-from ..maps._sky_tiles import sky_tiles
-from ..maps._tiles import Tile, image_tiles
+from .._core import dask_batch_size, is_lazy, thread_map
+from ..geometry import FlatGrid, SphereGrid
+from ..instrument import beam_matrix
+from ..maps import Optics, SkyMap, noise_sigma
+from ._sky_tiles import sky_tiles
+from ._tiles import Tile, image_tiles
 
 # In FWHM: a tile's core, over which the bands' variances are measured, and its margin.
 _CORE, _MARGIN = 128, 7

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .._jit import inline, kernel
+from .._core import inline, kernel
 
 _HALF = 6
 _PHASES = 512

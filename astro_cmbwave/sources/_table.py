@@ -10,10 +10,9 @@ import astropy.units as u
 import numpy as np
 from astropy.table import QTable
 
-from ..maps import SkyMap
-from ..maps._beam import beam_area, beam_fwhm, is_tabulated
-from ..maps._frames import to_coords
-from ..maps._optics import Optics
+from ..geometry import to_coords
+from ..instrument import beam_area, beam_fwhm, is_tabulated
+from ..maps import Optics, SkyMap
 
 
 class SourceFlags(enum.IntFlag):

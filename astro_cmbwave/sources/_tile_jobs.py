@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from ..maps._optics import Optics
-from ..maps._tiles import Tile
+from ..maps import Optics
 from ._band_kernels import normalise
 from ._bands import source_width
 from ._combine import combine
 from ._stamp_kernels import values_at
 from ._table import SourceFlags
 from ._tile_search import EDGE_COVER, Cells, TileSearch, tapered
+from ._tiles import Tile
 
 # A source needs this share of its response on data to be reported.
 _LEAST_COVER = 0.4

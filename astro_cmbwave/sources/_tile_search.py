@@ -6,15 +6,15 @@ from functools import cache
 import numpy as np
 from scipy import fft
 
-from ..maps._beam import FWHM_PER_SIGMA, beam_matrix
-from ..maps._optics import Optics
-from ..maps._tiles import Tile
-from ..wavelets._fill import fill_gaps
+from ..instrument import FWHM_PER_SIGMA, beam_matrix
+from ..maps import Optics
+from ..wavelets import fill_gaps
 from . import _peak_kernels as peaks
 from ._bands import Plane, source_width
 from ._inpaint import inpaint
 from ._local_noise import LocalNoise, binned, edge_excess
 from ._stamp_kernels import RIM, add_source, values_at
+from ._tiles import Tile
 
 # Peaks of either sign above this S/N are taken out before the background is measured. Pure noise
 # seldom reaches it, and being fixed it keeps a source's S/N independent of the threshold asked for.

@@ -5,11 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from astropy.coordinates import SkyCoord
 
-from ..maps._frames import to_coords
-from ..maps._inputs import as_sphere, noise_sigma
-from ..maps._regrid import over_pixels
-from ..maps._spherical import SphericalMap
-from ..wavelets._haar import inverse_variance
+from ..geometry import over_pixels, to_coords
+from ..maps import SphericalMap, as_sphere, noise_sigma
+from ..wavelets import inverse_variance
 
 _TERMS = {None: 0, "monopole": 1, "dipole": 4}
 

@@ -6,10 +6,10 @@ import numpy as np
 from scipy import linalg, optimize, sparse
 from scipy.interpolate import CubicSpline
 
-from ..denoising._rules import Magnitudes, sure_threshold
-from ..maps._grid import SphereGrid
-from ..simulation._sky import observed_spectrum
-from ..wavelets._haar_tiles import HaarTile
+from ..denoising import Magnitudes, sure_threshold
+from ..geometry import SphereGrid
+from ..simulation import observed_spectrum
+from ..wavelets import HaarTile
 from ._dipole import templates, term_count
 from ._sums import Decomposition
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from astropy.table import QTable
 
-from .._parallel import is_lazy, thread_map
-from ..maps._inputs import as_sphere
-from ..simulation._sky import observed_spectrum
+from .._core import is_lazy, thread_map
+from ..maps import as_sphere
+from ..simulation import observed_spectrum
 from ._dipole import LowModes, term_count, without_low_modes
 from ._power import power_table, z_statistic
 from ._sums import Decomposition
@@ -64,7 +64,7 @@ class _Simulator:
 
     def __call__(self, seeds: list[np.random.SeedSequence]) -> np.ndarray:
         """The sums of squares of one simulation for each seed."""
-        from ..maps._harmonics import Harmonics, random_alm
+        from ..geometry import Harmonics, random_alm
 
         sky = self.parts.sky
         harmonics = (

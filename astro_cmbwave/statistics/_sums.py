@@ -7,14 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .._parallel import Array, over_parts
-from ..maps import SkyMap
-from ..maps._arrays import either
-from ..maps._inputs import aligned, as_sphere, noise_sigma
-from ..maps._spherical import SphericalMap
-from ..wavelets import SphericalHaar
-from ..wavelets._haar import inverse_variance
-from ..wavelets._haar_tiles import HaarTile, part_count
+from .._core import Array, over_parts
+from ..maps import SkyMap, SphericalMap, aligned, as_sphere, either, noise_sigma
+from ..wavelets import HaarTile, SphericalHaar, inverse_variance, part_count
 
 
 def _block_sums(tile: HaarTile, values: np.ndarray, weights: Any, bad: np.ndarray) -> np.ndarray:

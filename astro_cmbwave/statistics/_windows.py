@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from astropy.table import QTable
 
-from ..maps._grid import SphereGrid
-from ..simulation._sky import observed_spectrum
+from ..geometry import SphereGrid
+from ..simulation import observed_spectrum
 from ._power import power_table
 from ._sums import Decomposition
 

@@ -1,8 +1,10 @@
 """Wavelet transforms: Haar and needlets on the sphere, orthogonal wavelets on images."""
 
-from ._haar import SphericalHaar
+from ._fill import fill_gaps
+from ._haar import SphericalHaar, inverse_variance
+from ._haar_tiles import HaarTile, part_count, tiles
 from ._needlets import Needlets
 from ._planar import PlanarWavelet
-from ._transform import WaveletCoefficients, WaveletTransform
+from ._transform import Layout, WaveletCoefficients, WaveletTransform
 
 __all__ = ["Needlets", "PlanarWavelet", "SphericalHaar", "WaveletCoefficients", "WaveletTransform"]

@@ -7,11 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._parallel import Array, fill_parts, is_lazy
-from ..maps import SkyMap
-from ..maps._arrays import as_floats, either
-from ..maps._inputs import aligned, as_sphere, noise_sigma
-from ..maps._spherical import SphericalMap
+from .._core import Array, fill_parts, is_lazy
+from ..maps import SkyMap, SphericalMap, aligned, as_floats, as_sphere, either, noise_sigma
 from ._haar_tiles import HaarTile, part_count, tiles
 from ._transform import Layout, WaveletCoefficients, WaveletTransform
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..maps._grid import SphereGrid
+from ..geometry import SphereGrid
 
 _TILE_DEPTH = 8
 _PART_DEPTH = 10

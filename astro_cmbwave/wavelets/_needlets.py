@@ -7,10 +7,8 @@ from typing import Any
 import numpy as np
 from scipy.special import expit
 
-from ..maps import SkyMap
-from ..maps._grid import SphereGrid
-from ..maps._inputs import as_sphere
-from ..maps._spherical import SphericalMap
+from ..geometry import SphereGrid
+from ..maps import SkyMap, SphericalMap, as_sphere
 from ._haar import SphericalHaar
 from ._transform import Layout, WaveletCoefficients, WaveletTransform
 
@@ -88,7 +86,7 @@ class Needlets(WaveletTransform):
 
     def forward(self, sky: Any) -> WaveletCoefficients:
         """Transform a spherical map."""
-        from ..maps._harmonics import Harmonics, degrees
+        from ..geometry import Harmonics, degrees
 
         windows = self.windows(sky)
         sky = sky.compute()
@@ -104,7 +102,7 @@ class Needlets(WaveletTransform):
         return WaveletCoefficients(self, sky._replace(smooth, mask=None), details, layout)
 
     def _inverse(self, coefficients: WaveletCoefficients) -> SkyMap:
-        from ..maps._harmonics import Harmonics, degrees
+        from ..geometry import Harmonics, degrees
 
         smooth = coefficients.approximation
         windows = self.windows(smooth)
@@ -126,7 +124,7 @@ class Needlets(WaveletTransform):
     def _with_noise(
         self, sky: SkyMap, sigma: np.ndarray | None
     ) -> tuple[WaveletCoefficients, list[Any]]:
-        from ..maps._harmonics import Harmonics, degrees
+        from ..geometry import Harmonics, degrees
 
         coefficients, windows = self.forward(sky), self.windows(sky)
         lmax = windows.shape[1] - 1

@@ -7,9 +7,8 @@ import numpy as np
 import pywt
 from astropy.wcs import WCS
 
-from ..maps import FlatMap, SkyMap
-from ..maps._flat_grid import binned_wcs
-from ..maps._inputs import as_map
+from ..geometry import binned_wcs
+from ..maps import FlatMap, SkyMap, as_map
 from ._fill import fill_gaps
 from ._transform import Layout, WaveletCoefficients, WaveletTransform
 

@@ -12,9 +12,8 @@ import astropy.units as u
 import numpy as np
 from astropy.wcs import WCS
 
-from .._parallel import Array
-from ..maps import SkyMap
-from ..maps._inputs import like_input
+from .._core import Array
+from ..maps import SkyMap, like_input
 
 
 @dataclass(frozen=True)

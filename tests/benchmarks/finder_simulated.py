@@ -8,7 +8,7 @@ from astropy.stats import mad_std
 from scipy.spatial import KDTree
 
 import astro_cmbwave as cw
-from astro_cmbwave.maps._harmonics import pixel_window
+from astro_cmbwave.geometry import pixel_window
 from tests.benchmarks import peers
 from tests.benchmarks.tools import report, run
 from tests.skies import (

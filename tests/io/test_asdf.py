@@ -15,7 +15,7 @@ from tests.io.stored_objects import map_to_compress, stored_objects
 from tests.skies import blank_healpix, rms
 
 STORED = Path(__file__).parent / "stored"
-RESOURCES = Path(cw.__file__).parent / "io" / "resources"
+RESOURCES = Path(cw.__file__).parent / "io" / "asdf" / "resources"
 
 
 def state(obj):

@@ -8,9 +8,7 @@ from astropy.wcs.wcsapi import BaseHighLevelWCS, validate_physical_types
 from reproject import reproject_interp
 
 import astro_cmbwave as cw
-from astro_cmbwave.maps._cube_grid import CubeGrid
-from astro_cmbwave.maps._faces import FaceStack
-from astro_cmbwave.maps._harmonics import pixel_window
+from astro_cmbwave.geometry import CubeGrid, FaceStack, pixel_window
 from tests.skies import blank_cube, blank_healpix, image_wcs, smooth_field
 
 FRAMES = ["galactic", "ecliptic", "equatorial"]

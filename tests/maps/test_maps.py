@@ -7,7 +7,7 @@ import pytest
 from astropy.nddata import InverseVariance, NDData, UnknownUncertainty, VarianceUncertainty
 
 import astro_cmbwave as cw
-from astro_cmbwave.maps._optics import Optics
+from astro_cmbwave.maps import Optics
 from tests.skies import blank_healpix, image_wcs
 
 

@@ -6,7 +6,7 @@ from numpy.polynomial.legendre import legval
 from scipy import stats
 
 import astro_cmbwave as cw
-from astro_cmbwave.maps._harmonics import pixel_window
+from astro_cmbwave.geometry import pixel_window
 from tests.real_data import dmr, needs_data
 from tests.skies import blank_healpix, vectors_of
 

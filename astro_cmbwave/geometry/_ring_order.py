@@ -1,0 +1,35 @@
+"""Whole maps between HEALPix's RING and nested orders."""
+
+import math
+
+import astropy_healpix as ah
+import numpy as np
+
+from .._core import Array, is_lazy, thread_map
+
+# Below this, starting the compiled kernel costs more than it saves.
+_SMALL_NSIDE = 256
+
+
+def reorder(values: Array, *, to_ring: bool) -> Array:
+    side = math.isqrt(len(values) // 12)
+    if is_lazy(values):
+        from ._lazy_order import reorder_lazily
+
+        return reorder_lazily(values, side, to_ring=to_ring)
+    if side <= _SMALL_NSIDE:
+        grid = ah.HEALPix(side)
+        convert = grid.ring_to_nested if to_ring else grid.nested_to_ring
+        return values[convert(np.arange(len(values)))]
+
+    from ._ring_kernels import gather, scatter
+
+    source = np.require(values, requirements=["C", "A"])
+    result = np.empty_like(source)
+    # Moving raw bits serves every dtype and byte order with few compiled variants.
+    bits = [array.view(f"u{source.itemsize}") for array in (source, result)]
+    nested, ring = bits if to_ring else bits[::-1]
+    run = side * side // 4
+    move = scatter if to_ring else gather
+    list(thread_map(lambda k: move(side, k, nested[k : k + run], ring), range(0, len(source), run)))
+    return result

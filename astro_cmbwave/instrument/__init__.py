@@ -1,0 +1,27 @@
+"""Beams, units and brightness. Nothing here knows a map class."""
+
+from ._beam import (
+    FWHM_PER_SIGMA,
+    beam_area,
+    beam_fwhm,
+    beam_matrix,
+    beam_profile,
+    beam_transfer,
+    beam_window,
+    blurred,
+    checked_beam,
+    is_tabulated,
+)
+from ._brightness import jansky_per_steradian
+from ._units import (
+    T_CMB,
+    angle_in_radians,
+    checked_frequency,
+    in_unit,
+    is_per_beam,
+    is_per_pixel,
+    parse_unit,
+    scale_name,
+)
+
+__all__: list[str] = []

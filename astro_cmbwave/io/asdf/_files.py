@@ -1,0 +1,146 @@
+"""Whole ASDF files."""
+
+import contextlib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from ..._core import FileFormatError, ignoring
+from .._files import MAP_FORMATS, PathLike, atomic, existing_file, first_bytes, format_of, parsing
+from ._nodes import LAZY_PATH, loaded
+
+ASDF_MAGIC = b"#ASDF"
+_BLOCK_MAGIC = b"\xd3BLK"
+_OWN_KEYS = ("asdf_library", "history")
+
+
+def write_asdf(tree: Mapping[str, Any], path: PathLike, *, overwrite: bool = False) -> None:
+    """Save maps, tables, models, coefficients and finders in one ASDF file, atomically.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import astro_cmbwave as cw
+    >>> sky = cw.HealpixMap(np.zeros(192))
+    >>> cw.write_asdf({"map": sky, "transform": cw.SphericalHaar(levels=2)}, "all.asdf")
+    """
+    import asdf
+
+    if not isinstance(tree, Mapping):
+        raise TypeError(f"Pass a dictionary such as {{'map': sky}}, not a {type(tree).__name__}.")
+    with atomic(path, overwrite) as scratch:
+        try:
+            asdf.AsdfFile(dict(tree)).write_to(scratch)
+        except asdf.exceptions.AsdfSerializationError as error:
+            reason = str(error.args[0]).split(". ")[0]
+            raise TypeError(
+                f"Cannot write {path}: {reason}; remove or convert that entry."
+            ) from None
+
+
+def write_compressed(packed: Any, path: PathLike, overwrite: bool) -> None:
+    if format_of(path, MAP_FORMATS) != "asdf":
+        raise ValueError(f"A compressed map is stored as ASDF; end the name {path} in .asdf.")
+    write_asdf({"map": packed}, path, overwrite=overwrite)
+
+
+def _check_blocks(path: Path) -> None:
+    """Walk the binary blocks, refusing any that promises more than the file holds."""
+    from ...geometry import MOST_PIXELS
+
+    length = path.stat().st_size
+    with path.open("rb") as stream:
+        if not any(line.rstrip(b"\r\n") == b"..." for line in stream):
+            raise FileFormatError(
+                "its tree has no end; the file is cut off or damaged, so fetch it again."
+            )
+        while stream.read(4) == _BLOCK_MAGIC:
+            header = stream.read(int.from_bytes(stream.read(2)))
+            allocated, used, unpacked = (int.from_bytes(header[k : k + 8]) for k in (8, 16, 24))
+            packed = any(header[4:8])
+            if (
+                len(header) < 48
+                or max(allocated, used) > length - stream.tell()
+                or (unpacked > (8 * MOST_PIXELS if packed else used))
+            ):
+                raise FileFormatError(
+                    "a block promises more bytes than follow; the file is cut off or damaged, so "
+                    "fetch it again."
+                )
+            stream.seek(allocated, 1)
+
+
+@contextlib.contextmanager
+def _opened(path: Path, *, lazy: bool = False) -> Iterator[Mapping[str, Any]]:
+    import asdf
+
+    # The block index is only a short cut, so damage to it does no harm.
+    with (
+        parsing(path, "ASDF"),
+        ignoring(asdf.exceptions.AsdfBlockIndexWarning),
+        asdf.config_context() as config,
+    ):
+        # By default asdf would hand us an object that it could not rebuild as a bare dictionary.
+        config.validate_on_read, config.warn_on_failed_conversion = True, False
+        if not first_bytes(path).startswith(ASDF_MAGIC):
+            raise FileFormatError(
+                "it is not an ASDF file; for FITS, use read_map or read_catalogue."
+            )
+        _check_blocks(path)
+        token = LAZY_PATH.set(path if lazy else None)
+        try:
+            with (
+                path.open("rb") as stream,
+                asdf.open(
+                    stream,
+                    memmap=lazy,
+                    lazy_load=lazy,
+                    validate_checksums=not lazy,
+                    ignore_missing_extensions=True,
+                ) as file,
+            ):
+                yield {key: value for key, value in file.tree.items() if key not in _OWN_KEYS}
+        except asdf.exceptions.AsdfWarning as warning:  # the user has made warnings errors
+            raise FileFormatError(f"it is damaged or from a later version ({warning}).") from None
+        finally:
+            LAZY_PATH.reset(token)
+
+
+def read_asdf(path: PathLike) -> dict[str, Any]:
+    """All that an ASDF file holds, loaded and with its checksums verified.
+
+    ``asdf.open`` gives the same objects.
+
+    Examples
+    --------
+    >>> import astro_cmbwave as cw
+    >>> cw.write_asdf({"transform": cw.Needlets(levels=4)}, "settings.asdf")
+    >>> cw.read_asdf("settings.asdf")
+    {'transform': Needlets(levels=4, width=2.0)}
+    """
+    with _opened(existing_file(path)) as tree:
+        return loaded(tree)
+
+
+def pick(tree: Mapping[str, Any], key: Any, default: str, kinds: Any, noun: str) -> Any:
+    """The entry of one kind that a tree holds: the one named, the default, or the only one."""
+    found = {name: value for name, value in tree.items() if isinstance(value, kinds)}
+    if key is None and (default in found or len(found) == 1):
+        key = default if default in found else next(iter(found))
+    if not found:
+        raise FileFormatError(
+            f"it holds no {noun} (its keys are {list(tree)}); it is damaged, from a later version, "
+            "or the wrong file."
+        )
+    if key not in found:
+        raise FileFormatError(f"its {noun}s are {list(found)}; choose one with field=.")
+    return found[key]
+
+
+def read_asdf_map(path: Path, key: Any, *, lazy: bool) -> Any:
+    from ...compression import CompressedMap
+    from ...maps import SkyMap
+
+    with _opened(path, lazy=lazy) as tree:
+        found = pick(tree, key, "map", (SkyMap, CompressedMap), "map")
+        return found.decompress() if isinstance(found, CompressedMap) else found

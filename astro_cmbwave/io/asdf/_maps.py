@@ -1,0 +1,82 @@
+"""Converters for maps."""
+
+import math
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ._nodes import LAZY_PATH, Converter, loaded, node_of
+
+
+def _lazily(array: Any, node: dict[str, Any], faces: int) -> Any:
+    """A stored array behind dask, in nested order, if it lies uncompressed in the file."""
+    from ..._core import FileFormatError
+    from .._file_array import FileArray
+
+    path = LAZY_PATH.get()
+    source = path and FileArray.behind(np.asarray(array), path)
+    if not source:
+        raise FileFormatError(
+            "its arrays are compressed or inline, so it cannot be read lazily; read it whole."
+        )
+    if source.ndim == 2:
+        return source.as_image()
+    return source.as_sphere(math.isqrt(source.shape[0] // faces), ring=node.get("order") == "ring")
+
+
+class MapConverter(Converter):
+    classes: ClassVar = {
+        "flat_map": "maps._flat.FlatMap",
+        "healpix_map": "maps._spherical.HealpixMap",
+        "sky_cube_map": "maps._spherical.SkyCubeMap",
+    }
+
+    def to_yaml_tree(self, sky: Any, tag: str, ctx: Any) -> dict[str, Any]:
+        sky = sky.compute()
+        noise = sky.uncertainty
+        if noise is not None:
+            noise = node_of(kind=noise.uncertainty_type, array=noise.array, unit=noise.unit)
+        options = sky._geometry() | sky._options() | {"meta": dict(sky.meta) or None}
+        return node_of(data=sky.data, mask=sky.mask, uncertainty=noise, **options)
+
+    def from_yaml_tree(self, node: dict[str, Any], tag: str, ctx: Any) -> Any:
+        from astropy.nddata import InverseVariance, StdDevUncertainty, VarianceUncertainty
+
+        from ...maps import uncertainty_of
+
+        cls, lazy = self.class_of(tag), LAZY_PATH.get() is not None
+        faces = 12 if "order" in node else 6
+
+        def load(array: Any) -> Any:
+            return _lazily(array, node, faces) if lazy else loaded(array)
+
+        arrays: dict[str, Any] = {key: load(node[key]) for key in ("data", "mask") if key in node}
+        if "uncertainty" in node:
+            noise = node["uncertainty"]
+            kind = {"std": StdDevUncertainty, "var": VarianceUncertainty, "ivar": InverseVariance}
+            arrays["uncertainty"] = uncertainty_of(
+                kind[noise["kind"]], load(noise["array"]), noise.get("unit")
+            )
+        options = {key: loaded(value) for key, value in node.items() if key not in arrays}
+        if lazy and node.get("order") == "ring":
+            return cls(**arrays, **options | {"order": "nested"}).reorder("ring")
+        return cls(**arrays, **options)
+
+
+class CompressedMapConverter(Converter):
+    classes: ClassVar = {"compressed_map": "compression._compressed.CompressedMap"}
+
+    def to_yaml_tree(self, packed: Any, tag: str, ctx: Any) -> dict[str, Any]:
+        payload = np.frombuffer(packed._payload, np.uint8)
+        return node_of(
+            header=packed._text,
+            payload=payload,
+            sha256=packed._digest,
+            meta=packed._other_meta or None,
+        )
+
+    def from_yaml_tree(self, node: dict[str, Any], tag: str, ctx: Any) -> Any:
+        payload = np.asarray(node["payload"]).tobytes()
+        return self.class_of(tag)(
+            node["header"], payload, node["sha256"], loaded(node.get("meta", {}))
+        )

@@ -1,0 +1,68 @@
+"""Converters for transforms, their coefficients, the models and the finder."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ._nodes import Converter, loaded, node_of, storable
+
+
+class SettingsConverter(Converter):
+    """For objects that their constructor's arguments describe in full."""
+
+    classes: ClassVar = {
+        "spherical_haar": "wavelets._haar.SphericalHaar",
+        "planar_wavelet": "wavelets._planar.PlanarWavelet",
+        "needlets": "wavelets._needlets.Needlets",
+        "source_finder": "sources._finder.WaveletSourceFinder",
+    }
+
+    def to_yaml_tree(self, obj: Any, tag: str, ctx: Any) -> dict[str, Any]:
+        return node_of(**obj._settings())
+
+    def from_yaml_tree(self, node: dict[str, Any], tag: str, ctx: Any) -> Any:
+        return self.class_of(tag)(**loaded(node))
+
+
+class CoefficientsConverter(Converter):
+    classes: ClassVar = {"coefficients": "wavelets._transform.WaveletCoefficients"}
+
+    def to_yaml_tree(self, coefficients: Any, tag: str, ctx: Any) -> dict[str, Any]:
+        layout = coefficients._layout
+        return node_of(
+            transform=coefficients.transform,
+            approximation=coefficients.approximation,
+            details=[storable(level) for level in coefficients.details],
+            **vars(layout) | {"shape": list(layout.shape)},
+        )
+
+    def from_yaml_tree(self, node: dict[str, Any], tag: str, ctx: Any) -> Any:
+        from ...wavelets import Layout
+
+        node = loaded(node)
+        parts = [node.pop(key) for key in ("transform", "approximation", "details")]
+        return self.class_of(tag)(*parts, Layout(**node | {"shape": tuple(node["shape"])}))
+
+
+class ModelConverter(Converter):
+    classes: ClassVar = {
+        "sure_shrink": "denoising._sureshrink.SureShrink",
+        "adaptive_shrink": "denoising._adaptive.AdaptiveShrink",
+    }
+
+    def to_yaml_tree(self, model: Any, tag: str, ctx: Any) -> dict[str, Any]:
+        parameter = model._parameter
+        values = np.array(parameter.value)
+        bounds = [None if bound is None else float(bound) for bound in parameter.bounds]
+        return node_of(
+            **model._settings(),
+            **vars(model._noise_settings),
+            **{parameter.name: values if parameter.unit is None else values * parameter.unit},
+            name=model.name,
+            meta=dict(model.meta) or None,
+            fixed={parameter.name: True} if parameter.fixed else None,
+            bounds={parameter.name: bounds} if bounds != [None, None] else None,
+        )
+
+    def from_yaml_tree(self, node: dict[str, Any], tag: str, ctx: Any) -> Any:
+        return self.class_of(tag)(**loaded(node))

@@ -1,0 +1,106 @@
+"""Opening FITS files without trusting their headers."""
+
+import contextlib
+import gzip
+import json
+import math
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from ..._core import FileFormatError, ignoring
+from ...geometry import MOST_PIXELS
+from .._files import first_bytes
+from ._header import WCS_CARDS
+
+GZIP_MAGIC = b"\x1f\x8b"
+# The most that a gzipped file may unpack to.
+_MOST_UNPACKED = 2**34
+# Extensions in which our writer keeps what a header cannot hold.
+BEAM_EXTENSION, META_EXTENSION = "BEAM_ELL", "META_JSON"
+
+
+def check_pixel_count(count: int, remedy: str) -> None:
+    if count > MOST_PIXELS:
+        raise FileFormatError(
+            f"the map would have {count:,} pixels, past the limit of {MOST_PIXELS:,}; {remedy}."
+        )
+
+
+def _unpack(path: Path, folder: str) -> Path:
+    plain = Path(folder, "unpacked.fits")
+    with gzip.open(path) as packed, plain.open("wb") as stream:
+        while block := packed.read(2**22):
+            stream.write(block)
+            if stream.tell() > _MOST_UNPACKED:
+                raise FileFormatError(
+                    f"it unpacks to over {_MOST_UNPACKED:,} bytes; gunzip it first."
+                )
+    return plain
+
+
+def _check_sizes(path: Path) -> None:
+    """Walk the headers, refusing any that promises more than the file holds."""
+    length = path.stat().st_size
+    with path.open("rb") as stream:
+        while stream.read(8) in (b"SIMPLE  ", b"XTENSION"):
+            stream.seek(-8, 1)
+            header = fits.Header.fromfile(stream)
+            if not (0 <= header["NAXIS"] <= 999 and 0 <= header.get("TFIELDS", 0) <= 999):
+                raise FileFormatError(
+                    "a header's count of axes or columns is impossible; fetch it again."
+                )
+            axes = [int(header[f"NAXIS{k + 1}"]) for k in range(header["NAXIS"])]
+            size = (math.prod(axes or [0]) + header.get("PCOUNT", 0)) * abs(header["BITPIX"]) // 8
+            if min([size, *axes]) < 0 or stream.tell() + size > length:
+                raise FileFormatError(
+                    f"a header promises {size:,} bytes of data but {length - stream.tell():,} "
+                    "follow; "
+                    "the file is cut off or damaged, so fetch it again."
+                )
+            stream.seek(size + -size % 2880, 1)
+
+
+@contextlib.contextmanager
+def open_fits(path: Path) -> Iterator[fits.HDUList]:
+    with contextlib.ExitStack() as stack:
+        # astropy mends small faults of old headers; we judge the ones that matter ourselves.
+        stack.enter_context(ignoring(fits.verify.VerifyWarning, module="astropy"))
+        if first_bytes(path, 2) == GZIP_MAGIC:
+            path = _unpack(path, stack.enter_context(tempfile.TemporaryDirectory()))
+        if first_bytes(path, 6) != b"SIMPLE":
+            raise FileFormatError("it is neither FITS nor ASDF; convert it to one of them.")
+        _check_sizes(path)
+        stream = stack.enter_context(path.open("rb"))
+        yield stack.enter_context(fits.open(stream))
+
+
+def merged_header(hdus: fits.HDUList, hdu: Any) -> fits.Header:
+    """An HDU's header, plus what the primary header says that is not about another image."""
+    header, primary = hdu.header.copy(), hdus[0].header
+    if hdu is not hdus[0]:
+        own = set(header) - {"HISTORY", "COMMENT"} | {"BSCALE", "BZERO", "BLANK"}
+        if primary["NAXIS"] or "CTYPE1" in header:
+            own |= set(filter(WCS_CARDS.fullmatch, primary))
+        if primary["NAXIS"]:
+            own.add("BUNIT")
+        header.extend([card for card in primary.cards if card.keyword not in own])
+    return header
+
+
+def exact_meta(hdus: fits.HDUList, meta: dict[str, Any]) -> dict[str, Any]:
+    """Metadata from a header, completed from the extension that our writers add."""
+    if META_EXTENSION not in hdus:
+        return meta
+    exact = json.loads(hdus[META_EXTENSION].data.tobytes())
+    covered = {key.upper() for key in exact}
+    return {key: value for key, value in meta.items() if key.upper() not in covered} | exact
+
+
+def native(values: np.ndarray) -> np.ndarray:
+    """A copy in memory, in this machine's byte order."""
+    return np.array(values, dtype=values.dtype.newbyteorder("="), order="C")

@@ -1,0 +1,239 @@
+"""Maps as FITS files that healpy, reproject and astropy read."""
+
+import gzip
+import re
+import shutil
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import astropy.units as u
+import astropy_healpix as ah
+import numpy as np
+from astropy.io import fits
+
+from ..._core import (
+    Array,
+    MetadataWarning,
+    computed,
+    dask_batch_size,
+    is_lazy,
+    split_plain,
+    to_json,
+)
+from ...instrument import is_per_pixel
+from ...maps import UNSEEN, FlatMap, HealpixMap, SkyMap, SphericalMap, float_type
+from .._files import PathLike, atomic
+from ._file import BEAM_EXTENSION, META_EXTENSION
+from ._header import STRUCTURAL
+from ._image import MASK_EXTENSION, UNCERTAINTY_EXTENSION
+
+_ROWS_AT_ONCE = 4**10
+_FRAME_CODES = {"galactic": "G", "ecliptic": "E", "equatorial": "C"}
+
+
+def _card(key: str, value: Any) -> fits.Card | None:
+    """A card for this entry, if FITS can hold it and it means nothing to the format."""
+    if STRUCTURAL.fullmatch(key.upper()) or not isinstance(value, str | int | float):
+        return None
+    if not re.fullmatch(r"[\w-]{1,8}", key, re.ASCII):
+        return None
+    try:
+        return fits.Card.fromstring(fits.Card(key, value).image)
+    except ValueError:
+        return None
+
+
+def describe(meta: dict[Any, Any], header: fits.Header) -> list[fits.ImageHDU]:
+    """Put metadata in a header, and in a JSON extension what would not come back the same."""
+    plain, other = split_plain(meta)
+    if other:
+        warnings.warn(
+            f"FITS cannot hold the metadata {list(other)}, so it is left out; ASDF keeps it.",
+            MetadataWarning,
+            stacklevel=2,
+        )
+    inexact = {}
+    for key, value in plain.items():
+        lines = key in ("HISTORY", "COMMENT") and isinstance(value, list) and len(value) > 0
+        cards = [_card(key, line) for line in (value if lines else [value])]
+        header.extend([card for card in cards if card is not None], update=True)
+        held = [card and (card.keyword, card.value) for card in cards]
+        short = (
+            all(len(str(line)) <= 72 for line in value)
+            if lines
+            else key not in ("HISTORY", "COMMENT")
+        )
+        if not short or held != [(key, line) for line in (value if lines else [value])]:
+            inexact[key] = value
+    text = np.frombuffer(to_json(inexact).encode(), np.uint8)
+    return [fits.ImageHDU(text, name=META_EXTENSION)] if inexact else []
+
+
+def unit_text(unit: u.UnitBase | None) -> str | None:
+    if unit is None:
+        return None
+    try:
+        text = unit.to_string("fits")
+        return text if u.Unit(text) == unit else unit.to_string()
+    except ValueError:
+        return unit.to_string()
+
+
+def _labels(sky: SkyMap, header: fits.Header) -> list[fits.ImageHDU]:
+    """Write beam, frequency, temperature scale and metadata; return the extensions they need."""
+    extensions = describe(sky.meta, header)
+    if isinstance(sky.beam, u.Quantity):
+        degrees = sky.beam.to_value(u.deg)
+        for key, value in zip(
+            ("BMAJ", "BMIN", "BPA"),
+            degrees if sky.beam.shape else (degrees, degrees, 0.0),
+            strict=True,
+        ):
+            header[key] = value, "[deg]"
+    elif sky.beam is not None:
+        extensions.append(fits.ImageHDU(sky.beam, name=BEAM_EXTENSION))
+    if sky.blur is not None:
+        header["BLUR"] = sky.blur.to_value(u.deg), "[deg] FWHM added by regridding"
+    if sky.frequency is not None:
+        header["FREQ"] = sky.frequency.to_value(u.GHz), "[GHz]"
+    if sky.temperature_scale is not None:
+        header["TEMPTYPE"] = {"cmb": "THERMO", "rj": "ANTENNA"}[sky.temperature_scale]
+    return extensions
+
+
+def _write_image(sky: FlatMap, path: Path) -> None:
+    sky = sky.compute()
+    header = fits.Header() if sky.wcs is None else sky.wcs.to_header(relax=True)
+    if sky.unit is not None:
+        header["BUNIT"] = unit_text(sky.unit)
+    extensions = _labels(sky, header)
+    exact = sky.mask is None and sky.data.dtype.kind in "iu"
+    hdus = fits.HDUList([fits.PrimaryHDU(np.array(sky.data) if exact else sky.filled(), header)])
+    if sky.mask is not None:
+        hdus.append(fits.ImageHDU(sky.mask.astype(np.uint8), name=MASK_EXTENSION))
+    if sky.uncertainty is not None:
+        hdus.append(fits.ImageHDU(sky._sigma().copy(), name=UNCERTAINTY_EXTENSION))
+        hdus[-1].header["UTYPE"] = "StdDevUncertainty"
+    for extension in extensions:
+        hdus.append(extension)  # unlike extend, this sets the EXTEND card
+    hdus.writeto(path)
+
+
+def _batches(arrays: list[Array]) -> Iterator[tuple[int, list[np.ndarray]]]:
+    """Matching runs of some arrays, in memory a few at a time, each with its start."""
+    size = min(_ROWS_AT_ONCE, len(arrays[0]) // 12 if len(arrays[0]) % 12 == 0 else len(arrays[0]))
+    starts = range(0, len(arrays[0]), size)
+    step, count = 2 * dask_batch_size() if any(map(is_lazy, arrays)) else 1, len(arrays)
+    for first in range(0, len(starts), step):
+        batch = starts[first : first + step]
+        runs = computed([array[k : k + size] for k in batch for array in arrays])
+        yield from ((k, runs[n * count : (n + 1) * count]) for n, k in enumerate(batch))
+
+
+def _table_header(row: np.dtype, count: int, unit: u.UnitBase | None) -> fits.Header:
+    header = fits.BinTableHDU(np.zeros(0, row)).header
+    header["NAXIS2"] = count
+    for number, name in enumerate(row.names or (), 1):
+        if unit is not None and name not in ("PIXEL", "UNIQ"):
+            header[f"TUNIT{number}"] = unit_text(unit)
+    return header
+
+
+def _healpix_keywords(frame: str, ordering: str, scheme: str) -> dict[str, Any]:
+    return {
+        "PIXTYPE": "HEALPIX",
+        "ORDERING": ordering,
+        "COORDSYS": _FRAME_CODES[frame],
+        "INDXSCHM": scheme,
+    }
+
+
+def _write_sphere(sky: SphericalMap, path: Path) -> None:
+    grid, healpix = sky._grid, isinstance(sky, HealpixMap)
+    dtype = float_type(sky.data.dtype).newbyteorder(">")
+    columns: dict[str, Any] = {"SIGNAL": sky.data}
+    if sky.uncertainty is not None:
+        columns["SIGMA" if healpix else "SERROR"] = sky._sigma()
+    row = np.dtype([("PIXEL", ">i4")] * (not healpix) + [(name, dtype) for name in columns])
+    primary, header = fits.PrimaryHDU().header, _table_header(row, grid.size, sky.unit)
+    if isinstance(sky, HealpixMap):
+        header.update(_healpix_keywords(sky.frame, sky.order.upper(), "IMPLICIT"))
+        header.update(NSIDE=sky.nside, FIRSTPIX=0, LASTPIX=grid.size - 1, BAD_DATA=UNSEEN)
+    else:
+        primary.update(PIXRESOL=sky.resolution, COORDSYS=sky.frame.upper(), BADPIX=UNSEEN)
+    extensions = _labels(sky, header if healpix else primary)
+
+    arrays = [*columns.values(), *([] if sky.mask is None else [sky.mask])]
+    # A lazy RING map is computed in nested order, so its rows are put in place one run at a time.
+    scatter = getattr(sky, "order", None) == "ring" and is_lazy(sky.data)
+    size = row.itemsize * grid.size
+    with path.open("wb") as stream:
+        stream.write((primary.tostring() + header.tostring()).encode("ascii"))
+        offset = stream.tell()
+        for start in range(0, size if scatter else 0, 2**24):  # a full disk fails here, cleanly
+            stream.write(bytes(min(2**24, size - start)))
+        stream.flush()
+        for start, run in _batches([grid.to_nested(a) for a in arrays] if scatter else arrays):
+            rows = np.empty(len(run[0]), row)
+            bad = ~np.isfinite(run[0]) | (False if sky.mask is None else run[-1])
+            for name, values in zip(columns, run, strict=False):
+                rows[name] = values
+                rows[name][bad] = UNSEEN
+            if not healpix:
+                rows["PIXEL"] = np.arange(start, start + len(rows))
+            if scatter:
+                from ...geometry import ring_numbers
+
+                index = np.empty(len(rows), np.int64)
+                ring_numbers(grid.side, start, index)
+                np.memmap(path, row, "r+", offset, grid.size)[index] = rows
+            else:
+                stream.write(rows.data)
+        stream.write(bytes(-size % 2880))
+    for extension in extensions:
+        fits.append(path, extension.data, extension.header, verify=False)
+
+
+def write_fits(sky: SkyMap, path: PathLike, *, overwrite: bool = False) -> None:
+    """Write a map as FITS. Masked pixels become UNSEEN in tables and NaN in images."""
+    write: Any = _write_image if isinstance(sky, FlatMap) else _write_sphere
+    with atomic(path, overwrite) as scratch:
+        if not str(path).lower().endswith(".gz"):
+            write(sky, scratch)
+            return
+        plain = scratch.with_suffix(".plain")
+        try:
+            write(sky, plain)
+            with plain.open("rb") as source, gzip.open(scratch, "wb", compresslevel=6) as packed:
+                shutil.copyfileobj(source, packed)
+        finally:
+            plain.unlink(missing_ok=True)
+
+
+def write_multi_order(
+    depths: np.ndarray,
+    pixels: np.ndarray,
+    values: np.ndarray,
+    like: HealpixMap,
+    path: PathLike,
+    *,
+    overwrite: bool,
+) -> None:
+    """Write nested cells of mixed depths as a NUNIQ table."""
+    rows = np.empty(len(values), [("UNIQ", ">i8"), ("SIGNAL", values.dtype)])
+    rows["UNIQ"] = ah.level_ipix_to_uniq(depths, pixels)
+    rows["SIGNAL"] = (
+        values * 4.0 ** (like.resolution - depths) if is_per_pixel(like.unit) else values
+    )
+    rows.sort(order="UNIQ")
+    header = _table_header(rows.dtype, len(rows), like.unit)
+    header.update(
+        _healpix_keywords(like.frame, "NUNIQ", "EXPLICIT"), MOC=True, MOCORDER=like.resolution
+    )
+    extensions = _labels(like, header)
+    table = fits.BinTableHDU(rows, header)
+    table.columns["SIGNAL"].unit = unit_text(like.unit)
+    with atomic(path, overwrite) as scratch:
+        fits.HDUList([fits.PrimaryHDU(), table, *extensions]).writeto(scratch)

@@ -1,0 +1,5 @@
+"""Catalogues and other tables in files."""
+
+import lazy_loader
+
+__getattr__, __dir__, _ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,0 +1,183 @@
+"""Tables written to files, atomically, with their text kept as text."""
+
+import csv
+import re
+import warnings
+from pathlib import Path
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.coordinates import SkyCoord
+from astropy.io import fits
+from astropy.table import Table
+
+from ..._core import FORMULA_STARTS, MetadataWarning, ignoring, spelled
+from ...catalogues import table_positions
+from .._files import PathLike, atomic, format_of
+from ..asdf import write_asdf
+from ..fits import describe, unit_text
+
+TABLE_FORMATS = {".asdf": "asdf", ".fits": "fits", ".fit": "fits", ".ecsv": "ecsv", ".csv": "csv"}
+TABLE_FORMATS |= {".vot": "votable", ".xml": "votable", ".reg": "ds9"}
+_AXIS_NAMES = {"galactic": ("glon", "glat"), "barycentricmeanecliptic": ("elon", "elat")}
+
+
+def flattened(table: Table) -> Table:
+    """Plain columns, with each SkyCoord as two of degrees that any program can read."""
+    result = Table()
+    for name, column in table.columns.items():
+        if not isinstance(column, SkyCoord):
+            result[name] = column
+            continue
+        column = column if column.frame.name in _AXIS_NAMES else column.icrs
+        axes = _AXIS_NAMES.get(column.frame.name, ("ra", "dec"))
+        taken = {other.lower() for other in (*table.colnames, *result.colnames)}
+        prefix = f"{name}_" if taken & set(axes) else ""
+        for axis, angle in zip(axes, (column.spherical.lon, column.spherical.lat), strict=True):
+            result[prefix + axis] = angle.deg * u.deg
+    return result
+
+
+def _plain_meta(meta: dict[str, Any]) -> dict[str, Any]:
+    return {k: spelled(v) if isinstance(v, u.Quantity) else v for k, v in meta.items()}
+
+
+def _escaped(text: str) -> str:
+    return re.sub(r"[^ -~]", lambda odd: odd[0].encode("unicode_escape").decode(), text)
+
+
+def _write_fits(table: Table, path: Path) -> None:
+    flat, changed = flattened(table), []
+    for name in flat.colnames:
+        column = flat[name]
+        column.meta.clear()
+        if column.dtype.kind == "U" and any(
+            _escaped(text) != text for text in column.data.ravel().tolist() if text
+        ):
+            flat[name] = np.vectorize(_escaped)(np.ma.filled(column.data, ""))
+            changed.append(name)
+        if _escaped(name) != name:
+            flat.rename_column(name, _escaped(name))
+            changed.append(name)
+    # Set aside, as astropy would drop the units that the standard lacks.
+    units = [unit_text(column.unit) for column in flat.itercols()]
+    for column in flat.itercols():
+        column.unit = None
+    if changed:
+        warnings.warn(
+            f"FITS holds only ASCII, so other characters in {changed} are written as escapes; ASDF "
+            "and ECSV keep them.",
+            MetadataWarning,
+            stacklevel=3,
+        )
+    hdu = fits.table_to_hdu(flat)
+    for column, unit in zip(hdu.columns, units, strict=True):
+        column.unit = unit
+    fits.HDUList([fits.PrimaryHDU(), hdu, *describe(_plain_meta(table.meta), hdu.header)]).writeto(
+        path
+    )
+
+
+def _write_votable(table: Table, path: Path) -> None:
+    flat = flattened(table)
+    ucds = {
+        "ra": "pos.eq.ra",
+        "dec": "pos.eq.dec",
+        "glon": "pos.galactic.lon",
+        "glat": "pos.galactic.lat",
+    }
+    for name in ucds.keys() & set(flat.colnames):
+        flat[name].meta["ucd"] = f"{ucds[name]};meta.main"
+    flat.meta["description"] = "; ".join(f"{key} = {value}" for key, value in table.meta.items())
+    # Units that VOUnit lacks, and names that are no XML IDs, are still written as they are.
+    with ignoring(u.UnitsWarning, module="astropy.io.votable"):
+        flat.write(path, format="votable")
+
+
+def _cell(value: Any) -> Any:
+    if value is np.ma.masked or value is None:
+        return ""
+    if isinstance(value, bytes):
+        value = value.decode()
+    if isinstance(value, str) and value.lstrip("'").startswith(FORMULA_STARTS):
+        return "'" + value  # or a spreadsheet would run it
+    return value
+
+
+def _write_csv(table: Table, path: Path) -> None:
+    flat = flattened(table)
+    with path.open("w", encoding="utf-8", newline="") as stream:
+        writer = csv.writer(stream)
+        writer.writerow(map(_cell, flat.colnames))
+        writer.writerows([_cell(value) for value in row] for row in flat.iterrows())
+
+
+def _write_regions(table: Table, path: Path) -> None:
+    fwhm = table.meta.get("fwhm")
+    if "x_centroid" in table.colnames and "sky_centroid" not in table.colnames:
+        system, size = "image", None if fwhm is None else f"{fwhm:.4g}"
+        x, y = np.asarray(table["x_centroid"]) + 1, np.asarray(table["y_centroid"]) + 1
+    else:
+        coords = table_positions(table).icrs
+        system, size = (
+            "icrs",
+            f"{np.ravel(fwhm.to_value(u.deg))[0]:.6g}" if isinstance(fwhm, u.Quantity) else None,
+        )
+        x, y = coords.ra.deg, coords.dec.deg
+    labels = table["id"] if "id" in table.colnames else range(1, len(table) + 1)
+    lines = ["# Region file format: DS9 version 4.1", system]
+    for a, b, label in zip(x, y, labels, strict=True):
+        if np.isfinite(a + b):
+            shape = f"point({a:.7f},{b:.7f})" if size is None else f"circle({a:.7f},{b:.7f},{size})"
+            # Braces, semicolons and line breaks would end the label and start a command.
+            text = re.sub(r"[{};\x00-\x1f]", " ", str(label))
+            lines.append(f"{shape} # text={{{text}}}")
+    path.write_text("\n".join(lines) + "\n", encoding="utf-8")
+
+
+def _write_ecsv(table: Table, path: Path) -> None:
+    with path.open("w", encoding="utf-8", newline="") as stream:
+        table.write(stream, format="ascii.ecsv")
+
+
+def write_table(
+    table: Table, path: PathLike, *, overwrite: bool = False, key: str = "sources"
+) -> None:
+    """Write a source or power table, in the format that the name's ending picks.
+
+    ``.asdf`` (under ``key``) and ``.ecsv`` keep everything. ``.fits``, ``.vot`` and
+    ``.csv`` get positions as two columns of degrees; CSV has no units or metadata, and text that
+    a spreadsheet would run as a formula gets a leading ``'``. ``.reg`` is a DS9 region file.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from astropy.coordinates import SkyCoord
+    >>> from astropy.table import QTable
+    >>> import astro_cmbwave as cw
+    >>> table = QTable({"name": ["=A1"], "coord": SkyCoord([10], [20], unit="deg")})
+    >>> cw.write_table(table, "sources.csv")
+    >>> print(Path("sources.csv").read_text())
+    name,ra,dec
+    '=A1,10.0,20.0
+    """
+    if table is None:
+        raise TypeError(
+            "The table is None, as when a finder finds nothing; there is nothing to write."
+        )
+    if not isinstance(table, Table):
+        raise TypeError(f"Expected a table, not {table!r}; for a cross-match, pass its .table.")
+    kind = format_of(path, TABLE_FORMATS)
+    if kind == "asdf":
+        write_asdf({key: table}, path, overwrite=overwrite)
+        return
+    writers = {
+        "fits": _write_fits,
+        "ecsv": _write_ecsv,
+        "csv": _write_csv,
+        "votable": _write_votable,
+        "ds9": _write_regions,
+    }
+    with atomic(path, overwrite) as scratch:
+        writers[kind](table, scratch)
