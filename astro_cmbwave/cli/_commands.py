@@ -13,6 +13,7 @@ import astro_cmbwave as cw
 
 from .._core import is_lazy
 from ..io import MAP_FORMATS, TABLE_FORMATS, flattened
+from ..maps import bad_pixels, grid_of
 from ._demo import demo
 from ._files import FIGURE_FORMATS, check_outputs, noise_options, read_maps, write_figure
 from ._parser import UsageError
@@ -40,10 +41,10 @@ def info(args: argparse.Namespace) -> None:
     check_outputs(args, {})
     (sky,) = read_maps(args)
     print(f"{args.map}: {sky!r}")
-    good = ~sky._bad()
+    good = ~bad_pixels(sky)
     count = int(good.sum())
     print(f"  good pixels: {count:,} of {sky.data.size:,}")
-    if sky._grid.on_sky:
+    if grid_of(sky).on_sky:
         print(f"  pixel size:  {sky.pixel_size:.4g}")
     if count:
         values = sky.filled() if is_lazy(sky.data) else sky.data[good]

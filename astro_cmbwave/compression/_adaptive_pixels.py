@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..denoising import denoise
-from ..maps import HealpixMap, SphericalMap, as_sphere
+from ..maps import HealpixMap, SphericalMap, as_sphere, grid_of, map_on_grid
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -37,12 +37,12 @@ class AdaptivePixels:
 
     def resolution_map(self) -> Any:
         """A map that gives, in each original pixel, the resolution of its cell."""
-        grid = self.map._grid
+        grid = grid_of(self.map)
         nested = np.full(grid.size, np.nan)
         for resolution in np.unique(self.resolutions).tolist():
             cells = self.pixels[self.resolutions == resolution]
             nested.reshape(-1, 4 ** (grid.resolution - resolution))[cells] = resolution
-        return type(self.map)(grid.from_nested(nested), **self.map._geometry())
+        return map_on_grid(grid, grid.from_nested(nested))
 
     def write(self, path: Any, *, overwrite: bool = False) -> None:
         """Write a standard multi-order (NUNIQ) FITS table. It exists for HEALPix only."""
@@ -91,10 +91,10 @@ def adaptive_pixels(
     (4, True)
     """
     sky = as_sphere(sky, "adaptive_pixels").compute()
-    levels = min(3, sky._grid.depth) if levels is None else levels
+    levels = min(3, grid_of(sky).depth) if levels is None else levels
     clean = denoise(sky, noise=noise, method="sureshrink", levels=levels, **options)
     # NaN marks what cannot merge further: a gap, or a parent that stays split.
-    values = sky._grid.to_nested(clean.filled())
+    values = grid_of(sky).to_nested(clean.filled())
     found = []
     for step in range(levels + 1):
         merged = np.zeros(len(values), bool)

@@ -9,7 +9,7 @@ import numpy as np
 from ..denoising import fit_denoiser
 from ..geometry import FaceStack
 from ..instrument import in_unit
-from ..maps import SkyMap, as_map
+from ..maps import SkyMap, as_map, bad_pixels, grid_of, values_of
 from ._codec import Encoder, Quantised
 from ._compressed import CompressedMap, packed_map
 
@@ -171,8 +171,8 @@ def compress(
             raise ValueError(
                 "The map shows no noise to set the error by; pass rms_error= or noise=."
             )
-    stack, bad = FaceStack(sky._grid), sky._bad()
-    faces = stack.stack(sky._values())
+    stack, bad = FaceStack(grid_of(sky)), bad_pixels(sky)
+    faces = stack.stack(values_of(sky))
     good = stack.stack(~bad) if bad.any() else np.ones(faces.shape, bool)
     assert target is not None
     if ratio is not None:

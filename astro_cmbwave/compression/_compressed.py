@@ -26,7 +26,7 @@ from ..geometry import (
     binned_wcs,
 )
 from ..instrument import is_per_pixel
-from ..maps import FlatMap, HealpixMap, SkyMap, map_on_grid
+from ..maps import FlatMap, HealpixMap, SkyMap, arguments_of, map_on_grid, values_of
 from ._codec import Quantised, decode, usage
 from ._entropy import Reader, damaged, deflate, inflate
 
@@ -47,7 +47,7 @@ def packed_map(sky: SkyMap, good: np.ndarray, quantised: Quantised) -> "Compress
         if isinstance(sky, HealpixMap)
         else "cube",
         "face_shape": list(good.shape[1:]),
-        "dtype": sky._values().dtype.name,
+        "dtype": values_of(sky).dtype.name,
         "source_dtype": None if sky.data.dtype.kind == "f" else sky.data.dtype.name,
         "step": quantised.step,
         "rms_error": quantised.rms_error,
@@ -58,7 +58,8 @@ def packed_map(sky: SkyMap, good: np.ndarray, quantised: Quantised) -> "Compress
         "blur": spelled(sky.blur),
         "frequency": spelled(sky.frequency),
         "meta": plain or None,
-    } | sky._geometry()
+    }
+    header |= {k: v for k, v in arguments_of(sky).items() if k in ("frame", "order", "wcs")}
     if header.get("wcs") is not None:
         header["wcs"] = [card.image.rstrip() for card in _bare(sky.wcs.to_header(relax=True)).cards]
     text = to_json({key: value for key, value in header.items() if value is not None})

@@ -7,6 +7,7 @@ import numpy as np
 from astropy.modeling.parameters import Parameter
 from scipy.optimize import lsq_linear
 
+from ..maps import values_of
 from ._local_bands import BANDS_PER_LEVEL, TERMS_PER_BAND, LocalBands
 from ._model import Denoiser
 from ._noise import MapNoise, NoiseSettings
@@ -113,7 +114,7 @@ class AdaptiveShrink(Denoiser):
         for terms, row in zip(bands.terms(bands.values), weights, strict=False):
             for term, weight in zip(terms, row, strict=True):
                 removed += weight * term
-        values = noise.sky.compute()._values()
+        values = values_of(noise.sky.compute())
         return (values - bands.scale * bands.faces.unstack(removed)).astype(values.dtype)
 
     def _solve(self, gram: np.ndarray, response: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..maps import FlatMap, SkyMap, as_map, is_list_of_maps
+from ..maps import FlatMap, SkyMap, as_map, grid_of, is_list_of_maps
 from ..wavelets import PlanarWavelet, SphericalHaar, WaveletTransform
 from ._adaptive import AdaptiveShrink
 from ._model import Denoiser
@@ -16,7 +16,7 @@ _NOISE_OPTIONS = ("noise", "half_difference", "noise_cl")
 
 def _default_transform(sky: SkyMap, levels: int | None) -> WaveletTransform:
     if levels is None:
-        levels = max(min(_DEFAULT_LEVELS, min(sky._grid.face_shape).bit_length() - 1), 1)
+        levels = max(min(_DEFAULT_LEVELS, min(grid_of(sky).face_shape).bit_length() - 1), 1)
     return (
         PlanarWavelet("db4", levels=levels) if isinstance(sky, FlatMap) else SphericalHaar(levels)
     )

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._core import Array, fill_parts, over_parts
-from ..maps import SkyMap, either
+from ..maps import SkyMap, either, grid_of, values_of
 from ..wavelets import HaarTile, SphericalHaar, inverse_variance, part_count, tiles
 from ._rules import Magnitudes
 
@@ -60,10 +60,10 @@ class HaarStream:
 
     def __init__(self, transform: SphericalHaar, sky: SkyMap, relative: Array | None) -> None:
         sky = transform._checked(sky)
-        grid = self._grid = sky._grid
+        grid = self._grid = grid_of(sky)
         values, relative, bad = (
             None if array is None else grid.to_nested(array)
-            for array in (sky._values(), relative, sky.mask)
+            for array in (values_of(sky), relative, sky.mask)
         )
         self._inputs = [values, relative, transform._nested_gaps(bad, None)]
         self._parts = part_count(grid, transform.levels)

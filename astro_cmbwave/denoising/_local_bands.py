@@ -8,6 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..geometry import FaceStack
+from ..maps import bad_pixels, grid_of
 from ._noise import MapNoise
 
 BANDS_PER_LEVEL = 2
@@ -22,10 +23,10 @@ class LocalBands:
 
     def __init__(self, noise: MapNoise, levels: int) -> None:
         sky = noise.sky.compute()
-        self.faces = FaceStack(sky._grid)
-        self._side = min(sky._grid.face_shape)
+        self.faces = FaceStack(grid_of(sky))
+        self._side = min(grid_of(sky).face_shape)
         self.count = BANDS_PER_LEVEL * min(levels, self._side.bit_length() - 2)
-        self.good = self.faces.stack(~sky._bad())
+        self.good = self.faces.stack(~bad_pixels(sky))
         self._weights = None if self.good.all() else self.good.astype(float)
         self._variance = None
         if noise.relative is not None:

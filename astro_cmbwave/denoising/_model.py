@@ -8,7 +8,7 @@ import numpy as np
 from astropy.modeling.core import Model
 
 from .._core import Array
-from ..maps import SkyMap, as_map, is_number, like_input
+from ..maps import SkyMap, as_map, is_number, like_input, map_like
 from ._noise import MapNoise, NoiseSettings
 
 
@@ -58,7 +58,7 @@ class Denoiser(Model):
             raise ValueError(f"This {name} is not fitted; call {name}Fitter()(model, sky) first.")
         original = as_map(sky)
         values = self._denoised(MapNoise(self._noise_settings, original), parameter)
-        return like_input(original._with_values(values), sky)
+        return like_input(map_like(original, values), sky)
 
     def _fitted(self, sky: SkyMap) -> tuple[Any, Mapping[str, Any]]:
         """A fitted copy, and the fit's diagnostics."""

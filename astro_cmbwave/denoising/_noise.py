@@ -9,7 +9,17 @@ import numpy as np
 from scipy.special import ndtri
 
 from .._core import Array, NoiseWarning, computed, is_lazy
-from ..maps import SkyMap, SphericalMap, as_map, either, is_number, noise_sigma, pixel_values
+from ..maps import (
+    SkyMap,
+    SphericalMap,
+    as_map,
+    bad_pixels,
+    either,
+    grid_of,
+    is_number,
+    noise_sigma,
+    pixel_values,
+)
 from ..simulation import simulate_sky
 
 # Sibling groups that the estimate reads at most; they fix σ to 0.3 %.
@@ -28,7 +38,7 @@ def _sibling_groups(sky: SkyMap, arrays: list[Array | None], stride: int) -> lis
 
     def groups(array: Array) -> Array:
         if isinstance(sky, SphericalMap):
-            return sky._grid.to_nested(array).reshape(-1, 4)[::stride]
+            return grid_of(sky).to_nested(array).reshape(-1, 4)[::stride]
         rows, columns = (n - n % 2 for n in sky.shape)
         corners = [array[y : rows : 2 * stride, x:columns:2] for y in (0, 1) for x in (0, 1)]
         return np.stack([corner.ravel() for corner in corners], axis=1)
@@ -165,11 +175,11 @@ class MapNoise:
             if is_number(settings.half_difference):
                 raise ValueError("half_difference is a map, (A - B) / 2; pass a number as noise=.")
             values = np.asarray(pixel_values(settings.half_difference, sky, "half-difference map"))
-            if np.any(~np.isfinite(values) & ~sky._bad()):
+            if np.any(~np.isfinite(values) & ~bad_pixels(sky)):
                 raise ValueError(
                     "The half-difference map has gaps that the map has not; mask them."
                 )
-            return np.where(sky._bad(), 0, values)
+            return np.where(bad_pixels(sky), 0, values)
         # A stream of our own, so that it cannot repeat noise simulated with a small seed.
         rng = np.random.default_rng(np.random.SeedSequence(index, spawn_key=tuple(b"noise")))
         if settings.noise_cl is None:
@@ -179,4 +189,4 @@ class MapNoise:
             values = simulate_sky(settings.noise_cl, like=sky, beam=False, rng=rng).data
         if self.relative is not None:
             values = values * np.where(sky.mask, 0, self.relative)
-        return np.where(sky._bad(), 0, values)
+        return np.where(bad_pixels(sky), 0, values)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._core import Array
+from ..maps import bad_pixels, map_like, values_of
 from ..wavelets import PlanarWavelet, SphericalHaar, WaveletCoefficients, WaveletTransform
 from ._haar_stream import HaarStream
 from ._noise import MapNoise
@@ -36,7 +37,7 @@ class Shrinkage:
     def _measured(self) -> list[np.ndarray]:
         """The RMS of correlated noise in each level and orientation, over that of white noise."""
         sky = self._noise.sky
-        coefficients, scales = self._transformed(sky._with_values(self._noise.realisation()))
+        coefficients, scales = self._transformed(map_like(sky, self._noise.realisation()))
         axes = (1, 2) if isinstance(self._transform, PlanarWavelet) else 0
         result = []
         for level, scale, valid in zip(
@@ -95,5 +96,5 @@ class Shrinkage:
         ]
         sky = self._noise.sky.compute()
         return np.where(
-            sky._bad(), sky._values(), coefficients.with_details(details).inverse().data
+            bad_pixels(sky), values_of(sky), coefficients.with_details(details).inverse().data
         )

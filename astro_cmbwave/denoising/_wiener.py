@@ -7,7 +7,7 @@ import numpy as np
 from scipy import fft
 from scipy.sparse.linalg import LinearOperator, cg
 
-from ..maps import FlatMap, SkyMap, as_map, like_input
+from ..maps import FlatMap, SkyMap, as_map, bad_pixels, grid_of, like_input, map_like, values_of
 from ..simulation import observed_spectrum
 from ._noise import MapNoise, NoiseSettings
 
@@ -22,19 +22,19 @@ def _sphere_modes(sky: SkyMap, power: np.ndarray) -> tuple[Operator, Operator, n
     from ..geometry import Harmonics, degrees
 
     lmax = len(power) - 1
-    harmonics, ell = Harmonics(sky._grid, lmax), degrees(lmax)
+    harmonics, ell = Harmonics(grid_of(sky), lmax), degrees(lmax)
     twice = np.where(np.arange(len(ell)) > lmax, 2.0, 1.0)  # each m > 0 stands for -m too
     root = np.sqrt(power[ell] / twice)
     return (
         lambda modes: harmonics.synthesis(modes.view(complex) * root),
         lambda values: (harmonics.adjoint(values) * root * twice).view(float),
-        np.repeat(power[ell], 2) / sky._grid.pixel_area,
+        np.repeat(power[ell], 2) / grid_of(sky).pixel_area,
     )
 
 
 def _image_filter(sky: SkyMap, power: np.ndarray) -> tuple[tuple[int, ...], np.ndarray]:
     """A padded shape, and the signal's variance in each of its Fourier modes."""
-    steps = sky._grid.pixel_sides(0, *np.array(sky.shape[::-1]) / 2)
+    steps = grid_of(sky).pixel_sides(0, *np.array(sky.shape[::-1]) / 2)
     metric = np.linalg.inv(steps @ steps.T)
     shape = tuple(fft.next_fast_len(n + n // 2, real=True) for n in sky.shape)
     ky, kx = 2 * np.pi * fft.fftfreq(shape[0])[:, None], 2 * np.pi * fft.rfftfreq(shape[1])
@@ -121,7 +121,7 @@ def wiener_filter(
     if sigma == 0:
         raise ValueError("The map shows no noise to measure; pass noise=.")
     power = observed_spectrum(cl, original, beam=beam, pixel_window=pixel_window) / sigma**2
-    weights = (~model.sky._bad()) / (1.0 if model.relative is None else model.relative**2)
+    weights = (~bad_pixels(model.sky)) / (1.0 if model.relative is None else model.relative**2)
     solve = _on_image if isinstance(original, FlatMap) else _on_sphere
     values = solve(original, power, model.sky.filled(0).astype(float) / sigma, weights) * sigma
-    return like_input(original._with_values(values.astype(original._values().dtype)), sky)
+    return like_input(map_like(original, values.astype(values_of(original).dtype)), sky)

@@ -10,7 +10,18 @@ from astropy.nddata import InverseVariance
 from .._core import FileFormatError, ignoring
 from ..geometry import depth_of_nside, frame_name, order_name
 from ..instrument import checked_beam, checked_frequency, parse_unit, scale_name
-from ..maps import FlatMap, HealpixMap, SkyMap, aligned, as_map, regrid, uncertainty_of
+from ..maps import (
+    FlatMap,
+    HealpixMap,
+    SkyMap,
+    aligned,
+    as_map,
+    grid_of,
+    map_like,
+    regrid,
+    sigma_of,
+    uncertainty_of,
+)
 from ._files import PathLike, existing_file, first_bytes, parsing
 from ._request import Request, warn_of_contradictions
 from .asdf import ASDF_MAGIC, read_asdf_map
@@ -23,11 +34,11 @@ _IMAGE_FRAMES["equatorial"] = ["icrs", "fk5"]
 def _relabelled(sky: SkyMap, request: Request) -> SkyMap:
     """A stored map with the caller's word on its unit and frame in place of the file's."""
     changes = {"unit": request.unit}
-    changes |= {key: getattr(request, key) for key in ("frame", "order") if key in sky._geometry()}
+    changes |= {key: getattr(request, key) for key in ("frame", "order") if hasattr(sky, key)}
     changes = {key: value for key, value in changes.items() if value is not None}
     if not changes:
         return sky
-    result = sky.with_data(sky.data, uncertainty=sky._sigma(), **changes)
+    result = sky.with_data(sky.data, uncertainty=sigma_of(sky), **changes)
     warn_of_contradictions(result, request, **{key: getattr(sky, key) for key in changes})
     return result
 
@@ -129,11 +140,11 @@ def read_map(
     if (
         request.frame
         and isinstance(sky, FlatMap)
-        and sky._grid.on_sky
-        and sky._grid.frame.name not in _IMAGE_FRAMES[request.frame]
+        and grid_of(sky).on_sky
+        and grid_of(sky).frame.name not in _IMAGE_FRAMES[request.frame]
     ):
         raise ValueError(
-            f"The image in {path} has a WCS in {sky._grid.frame.name}, which frame= cannot "
+            f"The image in {path} has a WCS in {grid_of(sky).frame.name}, which frame= cannot "
             "relabel; "
             "leave that out, or use reproject."
         )
@@ -184,5 +195,5 @@ def read_mask(source: Any, *, like: Any, threshold: float = 0.5, **options: Any)
             f"{good.max():.3g}; check that it is the right file and column."
         )
     if good.ndim == 1 or good.shape != like.shape or mask.wcs is not None:
-        good = regrid(mask._replace(good, mask=None), like._grid)[0].reshape(like.shape)
+        good = regrid(map_like(mask, good, mask=None), grid_of(like))[0].reshape(like.shape)
     return ~(good >= threshold - 1e-6)

@@ -12,6 +12,7 @@ from ._inputs import (
     noise_sigma,
     pixel_values,
 )
+from ._interface import arguments_of, bad_pixels, grid_of, map_like, sigma_of, values_of
 from ._optics import Optics, width_in_pixels
 from ._regrid import regrid
 from ._skymap import SkyMap

@@ -94,10 +94,7 @@ def regridded(sky: SkyMap, grid: Grid) -> Any:
     shape = grid.shape if isinstance(grid, FlatGrid) else (grid.size,)
     data = values.astype(dtype).reshape(shape)
     options["uncertainty"] = None if sigma is None else sigma.astype(dtype).reshape(shape)
-    if isinstance(grid, SphereGrid):
-        return map_on_grid(grid, data, **options)
-    assert isinstance(grid, FlatGrid)
-    return FlatMap(data, wcs=copy.deepcopy(grid.given_wcs), **options)
+    return map_on_grid(grid, data, **options)
 
 
 def to_cube(sky: SkyMap, resolution: int, frame: str | None) -> Any:
@@ -121,7 +118,7 @@ def to_image(sky: SkyMap, wcs: Any, shape: tuple[int, ...] | None) -> FlatMap:
     shape = wcs.array_shape if shape is None else tuple(shape)
     if shape is None or len(shape) != 2 or min(shape) < 1:
         raise ValueError(f"Give the image's shape as (rows, columns), not {shape}.")
-    return regridded(sky, FlatGrid(shape, wcs))
+    return regridded(sky, FlatGrid(shape, copy.deepcopy(wcs)))
 
 
 def cutout(sky: SkyMap, position: SkyCoord, size: Any, pixel_size: u.Quantity | None) -> FlatMap:

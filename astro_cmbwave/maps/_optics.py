@@ -20,6 +20,7 @@ from ..instrument import (
     is_per_pixel,
     jansky_per_steradian,
 )
+from ._interface import grid_of
 from ._skymap import SkyMap
 
 
@@ -28,7 +29,7 @@ def working_grid(sky: SkyMap) -> tuple[Grid, bool]:
 
     An image with no WCS is put on a tiny made-up patch, so that one geometry serves all maps.
     """
-    grid = sky._grid
+    grid = grid_of(sky)
     if grid.on_sky:
         return grid, True
     wcs = make_wcs("TAN", "equatorial")

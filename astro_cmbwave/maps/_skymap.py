@@ -240,10 +240,6 @@ class SkyMap(MapArithmetic, NDData):
         result.uncertainty = uncertainty
         return result
 
-    def _with_values(self, data: Array) -> Self:
-        """As `_replace`, with a copy of this map's mask."""
-        return self._replace(data, mask=copy.copy(self.mask))
-
     @abstractmethod
     def _geometry(self) -> dict[str, Any]:
         """The constructor's options that place the pixels on the sky."""

@@ -12,6 +12,8 @@ from astropy.wcs import WCS
 from .._core import Array
 from ..geometry import (
     CubeGrid,
+    FlatGrid,
+    Grid,
     HealpixGrid,
     SphereGrid,
     SphereWCS,
@@ -76,9 +78,11 @@ class SphericalMap(SkyMap):
         y, x = np.indices(grid.face_shape, sparse=True)
         return self._image(grid.index(int(number), x, y), grid.face_wcs(int(number)))
 
-    def _on_grid(self, grid: SphereGrid, data: Array, *, mask: Array | None) -> Self:
+    def _on_grid(
+        self, grid: SphereGrid, data: Array, *, mask: Array | None, uncertainty: Any = None
+    ) -> Self:
         """As `_replace`, on another grid of the same kind."""
-        result = self._replace(data, mask=mask)
+        result = self._replace(data, mask=mask, uncertainty=uncertainty)
         result._sphere = grid
         return result
 
@@ -199,16 +203,19 @@ class HealpixMap(SphericalMap):
         if target == self._grid:
             return self
         moved = self._moved(lambda array: target.from_nested(self._grid.to_nested(array)))
-        result = self._on_grid(target, moved["data"], mask=moved["mask"])
-        result.uncertainty = moved["uncertainty"]
-        return result
+        return self._on_grid(
+            target, moved["data"], mask=moved["mask"], uncertainty=moved["uncertainty"]
+        )
 
     def _describe(self) -> list[str]:
         return [f"nside {self.nside}", self.order, self.frame, *super()._describe()]
 
 
-def map_on_grid(grid: SphereGrid, data: Any, **options: Any) -> Any:
+def map_on_grid(grid: Grid, data: Any, **options: Any) -> Any:
     """The map of the right class for this grid."""
     if isinstance(grid, HealpixGrid):
         return HealpixMap(data, order=grid.order, frame=grid.frame_name, **options)
+    if isinstance(grid, FlatGrid):
+        return FlatMap(data, wcs=grid.given_wcs, **options)
+    assert isinstance(grid, CubeGrid)
     return SkyCubeMap(data, frame=grid.frame_name, **options)

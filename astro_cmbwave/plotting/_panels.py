@@ -7,7 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.patheffects import withStroke
 
-from ..maps import FlatMap, Optics, SkyMap, as_map
+from ..maps import FlatMap, Optics, SkyMap, as_map, grid_of, map_like
 from ..wavelets import PlanarWavelet, SphericalHaar, WaveletCoefficients
 from ._sky import axes_for, draw, robust_limits
 from ._view import View
@@ -18,11 +18,11 @@ def _level_map(coefficients: WaveletCoefficients, level: int) -> SkyMap:
     coarse: Any = coefficients.approximation
     details = np.where(coefficients.valid[level], np.asarray(coefficients.details[level]), np.nan)
     if isinstance(coefficients.transform, SphericalHaar):
-        grid = dataclasses.replace(coarse._grid, depth=coarse._grid.depth + level)
-        return coarse._on_grid(grid, grid.from_nested(_size(details, 1)), mask=None)
+        grid = dataclasses.replace(grid_of(coarse), depth=grid_of(coarse).depth + level)
+        return map_like(coarse, grid.from_nested(_size(details, 1)), mask=None, grid=grid)
     if isinstance(coefficients.transform, PlanarWavelet):
         return FlatMap(_size(details, 0), unit=coarse.unit)
-    return coarse._replace(details, mask=None)
+    return map_like(coarse, details, mask=None)
 
 
 def _size(details: np.ndarray, axis: int) -> np.ndarray:

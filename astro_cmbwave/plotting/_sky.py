@@ -10,6 +10,7 @@ from astropy.visualization.wcsaxes import WCSAxes
 from matplotlib.colors import ListedColormap
 from matplotlib.patheffects import withStroke
 
+from ..maps import as_sphere, grid_of
 from ._view import View
 
 _MASK_COLOUR = "0.65"
@@ -60,7 +61,13 @@ def _draw_graticule(ax: Any, view: View) -> None:
         ax.text(*np.ravel(view.at([lon], [0])), f"{lon}°", ha="center", va="top", **style)
     for lat in -60, -30, 30, 60:
         ax.text(*np.ravel(view.at([0], [lat])), f"{lat:+}°", ha="left", va="center", **style)
-    ax.text(0, 0, view.sky._geometry()["frame"].capitalize(), transform=ax.transAxes, fontsize=8)
+    ax.text(
+        0,
+        0,
+        as_sphere(view.sky, "A graticule").frame.capitalize(),
+        transform=ax.transAxes,
+        fontsize=8,
+    )
     ax.set_axis_off()
 
 
@@ -102,7 +109,7 @@ def draw(
             (wcs.lng, wcs.lat), _AXIS_NAMES.get(wcs.ctype[wcs.lng][:2], ()), strict=False
         ):
             ax.coords[axis].set_axislabel(name)
-        grid, middle = view.sky._grid, np.array(view.values.shape[::-1]) / 2
+        grid, middle = grid_of(view.sky), np.array(view.values.shape[::-1]) / 2
         if np.cross(*grid.pixel_sides(0, *middle)) @ grid.face_to_vectors(0, *middle) > 0:
             ax.xaxis.set_inverted(True)  # as the sky is seen from inside
     if colorbar:

@@ -7,7 +7,7 @@ import numpy as np
 from astropy.wcs import WCS
 
 from ..geometry import FlatGrid, change_frame, lonlat_to_vectors, make_wcs
-from ..maps import FlatMap, HealpixMap, SkyCubeMap, SkyMap, SphericalMap, as_map
+from ..maps import FlatMap, HealpixMap, SkyCubeMap, SkyMap, SphericalMap, as_map, grid_of
 from ..wavelets import SphericalHaar
 
 _MOLLWEIDE_SHAPE = (500, 1000)
@@ -29,15 +29,15 @@ class View:
         sky = as_map(data)
         if isinstance(sky, FlatMap):
             values = np.asarray(sky)
-            return cls(sky, values, np.isnan(values), sky.wcs if sky._grid.on_sky else None)
+            return cls(sky, values, np.isnan(values), sky.wcs if grid_of(sky).on_sky else None)
         assert isinstance(sky, SphericalMap)
-        if sky._grid.depth > _MOST_DEPTH:
+        if grid_of(sky).depth > _MOST_DEPTH:
             sky = (
-                SphericalHaar(sky._grid.depth - _MOST_DEPTH, weights="uniform")
+                SphericalHaar(grid_of(sky).depth - _MOST_DEPTH, weights="uniform")
                 .forward(sky)
                 .approximation
             )
-        index, wcs = sky._grid.unfolded() if isinstance(sky, SkyCubeMap) else _mollweide(sky)
+        index, wcs = grid_of(sky).unfolded() if isinstance(sky, SkyCubeMap) else _mollweide(sky)
         values = np.where(index >= 0, np.asarray(sky)[index], np.nan)
         return cls(sky, values, np.isnan(values) & (index >= 0), wcs)
 
@@ -52,7 +52,7 @@ class View:
     def pixels(self, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Image x and y of unit vectors in the map's frame."""
         grid = FlatGrid(self.values.shape, self.wcs)
-        return grid.vectors_to_face(change_frame(vectors, self.sky._grid.frame, grid.frame))[1:]
+        return grid.vectors_to_face(change_frame(vectors, grid_of(self.sky).frame, grid.frame))[1:]
 
     def at(self, lon: Any, lat: Any) -> tuple[np.ndarray, np.ndarray]:
         return self.pixels(lonlat_to_vectors(*np.broadcast_arrays(lon, lat)))
@@ -70,15 +70,15 @@ class View:
         return broken
 
 
-def _mollweide(sky: SkyMap) -> tuple[np.ndarray, WCS]:
+def _mollweide(sky: SphericalMap) -> tuple[np.ndarray, WCS]:
     rows, columns = _MOLLWEIDE_SHAPE
-    wcs = make_wcs("MOL", sky._geometry()["frame"])
+    wcs = make_wcs("MOL", sky.frame)
     step = np.degrees(2 * np.sqrt(2)) / rows
     wcs.wcs.cdelt = [-step, step]
     wcs.wcs.crpix = [(columns + 1) / 2, (rows + 1) / 2]
     image = FlatGrid(_MOLLWEIDE_SHAPE, wcs)
-    centres = change_frame(image.centres(), image.frame, sky._grid.frame)
+    centres = change_frame(image.centres(), image.frame, grid_of(sky).frame)
     on_sky = np.isfinite(centres).all(axis=1)
     index = np.full(image.size, -1)
-    index[on_sky] = sky._grid.nearest(centres[on_sky])
+    index[on_sky] = grid_of(sky).nearest(centres[on_sky])
     return index.reshape(_MOLLWEIDE_SHAPE), wcs

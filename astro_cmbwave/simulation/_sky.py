@@ -9,7 +9,7 @@ from scipy import fft
 from scipy.optimize import brentq
 
 from ..instrument import beam_window, blurred, checked_beam
-from ..maps import FlatMap, SkyMap, as_map, float_type, like_input, noise_sigma
+from ..maps import FlatMap, SkyMap, as_map, float_type, grid_of, like_input, noise_sigma
 from ._spectra import as_spectrum, spectrum_values
 
 
@@ -30,7 +30,7 @@ def observed_spectrum(
         beam = None if beam is False else checked_beam(beam)
     power = power * beam_window(beam, lmax) ** 2
     if pixel_window:
-        power *= window_of_pixels(sky._grid, lmax) ** 2
+        power *= window_of_pixels(grid_of(sky), lmax) ** 2
     beyond = np.cumsum(((2 * np.arange(lmax + 1) + 1) * power)[::-1])[::-1]
     return power[: max(np.count_nonzero(beyond > 1e-18 * beyond[0]), 1)]
 
@@ -77,7 +77,7 @@ def simulate_sky(
     if sky.unit is None and isinstance(cl, u.Quantity) and cl.unit != u.one:
         sky = sky.with_data(sky.data, unit=cl.unit**0.5)
     power = observed_spectrum(cl, sky, beam=beam, pixel_window=pixel_window)
-    values = Harmonics(sky._grid, len(power) - 1).synthesis(random_alm(power, rng))
+    values = Harmonics(grid_of(sky), len(power) - 1).synthesis(random_alm(power, rng))
     values = values.reshape(sky.shape)
     sigma = None if noise is None else copy.copy(noise_sigma(noise, sky))
     if sigma is not None:

@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 
 from ..geometry import pixels_near, tangent_basis, to_coords
 from ..instrument import beam_area, beam_fwhm, beam_matrix, beam_profile, in_unit, is_tabulated
-from ..maps import Optics, SkyMap, as_map, like_input
+from ..maps import Optics, SkyMap, as_map, bad_pixels, like_input, map_like, values_of
 
 
 def _integrated(flux: Any, sky: SkyMap, optics: Optics, vectors: np.ndarray) -> np.ndarray:
@@ -38,7 +38,7 @@ def source_image(sky: SkyMap, optics: Optics, vectors: np.ndarray, flux: Any) ->
     order = int(np.clip(np.ceil(5 / width), 2, 16)) if optics.pixel_window else 1
     nodes, weights = np.polynomial.legendre.leggauss(order)
     radius = (5 if is_tabulated(beam) else 2.3) * optics.fwhm * np.linalg.norm(stretch, 2)
-    image = np.zeros(grid.size, sky._values().dtype)
+    image = np.zeros(grid.size, values_of(sky).dtype)
     for source, index, _ in pixels_near(grid, vectors, min(radius, np.pi / 2)):
         face, x, y = grid.unravel(index)
         axes = np.einsum("ab,bnj->anj", stretch, np.array(tangent_basis(vectors[source])))
@@ -77,10 +77,8 @@ def add_sources(
     """
     original = as_map(sky).compute()
     optics = Optics.of(original, fwhm, pixel_window)
-    values = original._values() + source_image(original, optics, optics.locate(positions), flux)
-    result = original._with_values(values)
-    result.uncertainty = original.uncertainty
-    return like_input(result, sky)
+    values = values_of(original) + source_image(original, optics, optics.locate(positions), flux)
+    return like_input(map_like(original, values, uncertainty=original.uncertainty), sky)
 
 
 def random_positions(
@@ -94,7 +92,7 @@ def random_positions(
 ) -> np.ndarray:
     """Unit vectors spread evenly over the good pixels, ``apart`` radians from each other and a
     third of that from those to ``avoid``."""
-    grid, bad = optics.grid, sky._bad().ravel()
+    grid, bad = optics.grid, bad_pixels(sky).ravel()
     good = np.flatnonzero(~bad) if bad.any() else None
     chosen = np.empty((0, 3))
     for _ in range(0 if bad.all() else 200):
@@ -181,5 +179,5 @@ def simulate_sources(
     if optics.grid.n_faces > 1:
         truth["face"] = face
     return like_input(
-        sky._with_values(source_image(sky, optics, vectors, integrated / areas)), like
+        map_like(sky, source_image(sky, optics, vectors, integrated / areas)), like
     ), truth

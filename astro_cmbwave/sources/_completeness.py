@@ -8,7 +8,7 @@ from astropy.stats import binom_conf_interval
 from astropy.table import QTable
 from scipy.spatial import KDTree
 
-from ..maps import Optics, SkyMap, as_map
+from ..maps import Optics, SkyMap, as_map, bad_pixels, map_like, values_of
 from ..simulation import random_positions, source_image
 from ._finder import WaveletSourceFinder
 
@@ -26,9 +26,9 @@ def _reliability(
     finder: WaveletSourceFinder, sky: SkyMap, optics: Optics, table: Any, column: str, fluxes: Any
 ) -> np.ndarray:
     """1 less the detections in the negated map over those in the map, at or above each flux."""
-    mirrored = _search(
-        finder, sky._replace(-sky._values(), mask=sky.mask, uncertainty=sky.uncertainty), optics
-    )[1]
+    mirrored = _search(finder, map_like(sky, -values_of(sky), uncertainty=sky.uncertainty), optics)[
+        1
+    ]
     found, false = (
         np.array([np.sum(abs(t[column]) >= abs(f)) for f in fluxes]) for t in (table, mirrored)
     )
@@ -90,7 +90,7 @@ def completeness(
     column = "flux_density" if fluxes.unit.is_equivalent(u.Jy) and optics.jansky else "flux"
     existing, table = _search(finder, sky, optics)
 
-    area = np.count_nonzero(~sky._bad()) * optics.grid.pixel_area
+    area = np.count_nonzero(~bad_pixels(sky)) * optics.grid.pixel_area
     at_once = max(int(area / (_ROOM * optics.fwhm) ** 2), 1)
     waiting = rng.permutation(np.repeat(np.arange(len(fluxes)), count))
     if len(waiting) > _MOST_ROUNDS * at_once:
@@ -103,10 +103,8 @@ def completeness(
         vectors = random_positions(
             sky, optics, len(kinds), rng, apart=3 * optics.fwhm, avoid=existing
         )
-        values = sky._values() + source_image(sky, optics, vectors, fluxes[kinds])
-        found, rows = _search(
-            finder, sky._replace(values, mask=sky.mask, uncertainty=sky.uncertainty), optics
-        )
+        values = values_of(sky) + source_image(sky, optics, vectors, fluxes[kinds])
+        found, rows = _search(finder, map_like(sky, values, uncertainty=sky.uncertainty), optics)
         distance, nearest = KDTree(found).query(vectors)
         for kind, row in zip(kinds[distance <= reach], nearest[distance <= reach], strict=True):
             ratios[kind].append(float(u.Quantity(rows[column][row]) / fluxes[kind]))

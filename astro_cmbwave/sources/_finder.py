@@ -10,7 +10,19 @@ from photutils.utils import NoDetectionsWarning
 
 from ..geometry import FaceStack
 from ..instrument import checked_beam
-from ..maps import Optics, SkyMap, aligned, as_map, is_list_of_maps, like_input, width_in_pixels
+from ..maps import (
+    Optics,
+    SkyMap,
+    aligned,
+    as_map,
+    bad_pixels,
+    grid_of,
+    is_list_of_maps,
+    like_input,
+    map_like,
+    values_of,
+    width_in_pixels,
+)
 from ..wavelets import PlanarWavelet
 from . import _paper
 from ._table import source_table
@@ -190,7 +202,7 @@ class WaveletSourceFinder(StarFinderBase):
 
         maps, optics, fluxes = self._matched(data, mask)
         snr, noise = significance(maps, optics, fluxes, self.progress)
-        bad = np.logical_or.reduce([np.asarray(sky._bad()) for sky in maps])
+        bad = np.logical_or.reduce([np.asarray(bad_pixels(sky)) for sky in maps])
         snr[bad] = noise[bad] = np.nan
         known = bad if bad.any() else None
         return (
@@ -201,8 +213,8 @@ class WaveletSourceFinder(StarFinderBase):
     def source_field(self, data: Any, *, mask: Any = None) -> tuple[Any, np.ndarray]:
         """The paper's estimate of the sources alone, and the pixels that pass its k MAD cut."""
         (sky,) = self._maps([data], mask)
-        estimate, faces = self._field(sky), FaceStack(sky._grid)
-        field = sky._with_values(faces.unstack(estimate.field).astype(sky._values().dtype))
+        estimate, faces = self._field(sky), FaceStack(grid_of(sky))
+        field = map_like(sky, faces.unstack(estimate.field).astype(values_of(sky).dtype))
         return like_input(field, data), faces.unstack(
             _paper.source_pixels(estimate, self.k, _SIGNS[self.sign])
         )

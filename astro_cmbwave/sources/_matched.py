@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ..geometry import SphereGrid
-from ..maps import Optics, SkyMap
+from ..maps import Optics, SkyMap, values_of
 from ._run import run_job
 from ._table import SourceFlags
 from ._tile_jobs import Detect, Measure, Rows, Significance
@@ -115,7 +115,7 @@ def significance(
     maps: Sequence[SkyMap], optics: Sequence[Optics], fluxes: Sequence[float], progress: bool | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """S/N, and the flux error summed over pixels, at each pixel centre."""
-    grid, dtype = optics[0].grid, maps[0]._values().dtype
+    grid, dtype = optics[0].grid, values_of(maps[0]).dtype
     snr, noise = np.full((2, grid.size), np.nan, dtype)
     for result in run_job(Significance(optics, fluxes), maps, progress=progress):
         snr[result["index"]], noise[result["index"]] = (

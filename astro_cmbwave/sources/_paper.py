@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from ..denoising import Magnitudes, robust_sigma, shrink, sure_threshold
 from ..geometry import FaceStack
-from ..maps import Optics, SkyMap
+from ..maps import Optics, SkyMap, grid_of
 from ..statistics import z_statistic
 from ..wavelets import PlanarWavelet
 from ._table import SourceFlags
@@ -44,7 +44,7 @@ def _patch_field(
 def source_field(
     sky: SkyMap, transform: PlanarWavelet, patch_size: int, screen: float | None
 ) -> SourceField:
-    faces = FaceStack(sky._grid).stack(sky.compute().filled().astype(float))
+    faces = FaceStack(grid_of(sky)).stack(sky.compute().filled().astype(float))
     if np.isnan(faces).all():
         raise ValueError("Every pixel is masked; there is nothing to search.")
     result = SourceField(*np.full((3, *faces.shape), np.nan))

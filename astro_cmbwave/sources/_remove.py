@@ -10,7 +10,17 @@ from scipy.sparse.linalg import spsolve
 
 from ..geometry import Grid, pixels_near
 from ..instrument import angle_in_radians
-from ..maps import Optics, SkyMap, as_map, either, like_input, width_in_pixels
+from ..maps import (
+    Optics,
+    SkyMap,
+    as_map,
+    bad_pixels,
+    either,
+    like_input,
+    map_like,
+    values_of,
+    width_in_pixels,
+)
 from ..simulation import source_image
 
 
@@ -25,7 +35,7 @@ def _neighbours(grid: Grid, index: np.ndarray) -> np.ndarray:
 
 def _inpainted(sky: SkyMap, grid: Grid, holes: np.ndarray) -> np.ndarray:
     """The values with each hole replaced by the solution of Laplace's equation across it."""
-    values, bad = sky._values().ravel().copy(), sky._bad().ravel()
+    values, bad = values_of(sky).ravel().copy(), bad_pixels(sky).ravel()
     index = np.flatnonzero(holes & ~bad)
     if not index.size:
         return values
@@ -124,7 +134,7 @@ def remove_sources(
     if method not in ("mask", "subtract", "inpaint"):
         raise ValueError(f"method must be 'mask', 'subtract' or 'inpaint', not {method!r}.")
     original = as_map(sky).compute()
-    values, mask = original._values().copy(), original.mask
+    values, mask = values_of(original).copy(), original.mask
     if sources is not None:
         if isinstance(sources, str | os.PathLike):
             from ..io import read_catalogue
@@ -151,4 +161,4 @@ def remove_sources(
                 if isinstance(sky, np.ndarray) and not hasattr(sky, "mask"):
                     values[mask] = np.nan
     mask = None if mask is None else mask.copy()
-    return like_input(original._replace(values, mask=mask, uncertainty=original.uncertainty), sky)
+    return like_input(map_like(original, values, mask=mask, uncertainty=original.uncertainty), sky)

@@ -9,7 +9,7 @@ from tqdm import tqdm
 from .._core import dask_batch_size, is_lazy, thread_map
 from ..geometry import FlatGrid, SphereGrid
 from ..instrument import beam_matrix
-from ..maps import Optics, SkyMap, noise_sigma
+from ..maps import Optics, SkyMap, grid_of, noise_sigma, values_of
 from ._sky_tiles import sky_tiles
 from ._tiles import Tile, image_tiles
 
@@ -44,8 +44,8 @@ def plan_tiles(optics: Sequence[Optics]) -> list[Tile]:
 
 
 def _arrays(sky: SkyMap) -> list[Any]:
-    arrays = [sky._values(), sky.mask, noise_sigma(None, sky)]
-    grid = sky._grid
+    arrays = [values_of(sky), sky.mask, noise_sigma(None, sky)]
+    grid = grid_of(sky)
     return [
         grid.to_nested(a) if a is not None and isinstance(grid, SphereGrid) else a for a in arrays
     ]

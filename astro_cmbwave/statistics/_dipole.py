@@ -6,7 +6,7 @@ import numpy as np
 from astropy.coordinates import SkyCoord
 
 from ..geometry import over_pixels, to_coords
-from ..maps import SphericalMap, as_sphere, noise_sigma
+from ..maps import SphericalMap, as_sphere, bad_pixels, grid_of, map_like, noise_sigma, values_of
 from ..wavelets import inverse_variance
 
 _TERMS = {None: 0, "monopole": 1, "dipole": 4}
@@ -44,7 +44,7 @@ class LowModes:
     """The weighted least-squares fit of a monopole, or of that and a dipole."""
 
     def __init__(self, sky: SphericalMap, noise: Any, count: int) -> None:
-        grid, sigma = sky._grid, noise_sigma(noise, sky)
+        grid, sigma = grid_of(sky), noise_sigma(noise, sky)
         areas = grid.relative_areas()
         weights = (
             inverse_variance(np.asarray(sigma), float(np.nanmin(abs(sigma)) or 1))
@@ -53,7 +53,7 @@ class LowModes:
             if areas is None
             else areas
         )
-        self._weights = np.where(sky._bad(), 0.0, weights)
+        self._weights = np.where(bad_pixels(sky), 0.0, weights)
         self._rows = over_pixels(lambda index: templates(grid.centres(index), count).T, grid)
         self._gram = np.einsum("in,jn,n->ij", self._rows, self._rows, self._weights)
         extremes = np.linalg.eigvalsh(self._gram)[[0, -1]]
@@ -87,10 +87,12 @@ def fit_dipole(sky: Any, *, noise: Any = None) -> Dipole:
     3.0 mK
     """
     sky = as_sphere(sky, "fit_dipole").compute()
-    monopole, *vector = LowModes(sky, noise, 4).amplitudes(sky._values())
+    monopole, *vector = LowModes(sky, noise, 4).amplitudes(values_of(sky))
     unit = sky.unit or 1
     return Dipole(
-        monopole * unit, np.linalg.norm(vector) * unit, to_coords(np.array(vector), sky._grid.frame)
+        monopole * unit,
+        np.linalg.norm(vector) * unit,
+        to_coords(np.array(vector), grid_of(sky).frame),
     )
 
 
@@ -98,9 +100,8 @@ def without_low_modes(sky: Any, noise: Any, name: str | None) -> Any:
     if not term_count(name):
         return sky
     sky = as_sphere(sky, f"Removing the {name}").compute()
-    result = sky._with_values(LowModes(sky, noise, term_count(name)).removed(sky._values()))
-    result.uncertainty = sky.uncertainty
-    return result
+    values = LowModes(sky, noise, term_count(name)).removed(values_of(sky))
+    return map_like(sky, values, uncertainty=sky.uncertainty)
 
 
 def remove_dipole(sky: Any, *, noise: Any = None) -> Any:

@@ -8,6 +8,7 @@ from scipy.interpolate import CubicSpline
 
 from ..denoising import Magnitudes, sure_threshold
 from ..geometry import SphereGrid
+from ..maps import grid_of, values_of
 from ..simulation import observed_spectrum
 from ..wavelets import HaarTile
 from ._dipole import templates, term_count
@@ -113,12 +114,12 @@ class WaveletLikelihood:
                 f"Degrade the map with to_resolution({lower}) and pass pixel_window=True, or use "
                 "null_test."
             )
-        weights, grid = parts.nested_weights(), parts.sky._grid
+        weights, grid = parts.nested_weights(), grid_of(parts.sky)
         good = np.flatnonzero(weights)
         if not good.size:
             raise ValueError("No good pixel is left; check the mask, or use gaps='adapt'.")
         matrix, rows = _transform_matrix(weights, levels)
-        coefficients = matrix @ grid.to_nested(np.asarray(sky._values()))[good].astype(float)
+        coefficients = matrix @ grid.to_nested(np.asarray(values_of(sky)))[good].astype(float)
         kept = self._chosen(subset, coefficients, parts.resolutions[rows])
         self.coefficients, self.resolutions = coefficients[kept], parts.resolutions[rows[kept]]
         self._matrix, self._sky = matrix[kept], sky

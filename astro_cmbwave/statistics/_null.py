@@ -7,7 +7,7 @@ import numpy as np
 from astropy.table import QTable
 
 from .._core import is_lazy, thread_map
-from ..maps import as_sphere
+from ..maps import as_sphere, bad_pixels, grid_of, values_of
 from ..simulation import observed_spectrum
 from ._dipole import LowModes, term_count, without_low_modes
 from ._power import power_table, z_statistic
@@ -68,9 +68,9 @@ class _Simulator:
 
         sky = self.parts.sky
         harmonics = (
-            None if self.power is None else Harmonics(sky._grid, len(self.power) - 1, threads=1)
+            None if self.power is None else Harmonics(grid_of(sky), len(self.power) - 1, threads=1)
         )
-        gaps, rows = sky._bad(), []
+        gaps, rows = bad_pixels(sky), []
         for seed in seeds:
             rng = np.random.default_rng(seed)
             values = self.parts.sigma * rng.standard_normal(sky.shape)
@@ -152,7 +152,7 @@ def null_test(
     parts = Decomposition(sky, levels, noise, patches, gaps, "null_test")
     if not parts.has_noise:
         raise ValueError("Simulations need the noise; pass noise=, or give the map an uncertainty.")
-    observed = parts.sums(sky._values())
+    observed = parts.sums(values_of(sky))
     power = None if cl is None else observed_spectrum(cl, sky, beam=beam, pixel_window=pixel_window)
     simulate = _Simulator(
         parts, power, LowModes(sky, noise, term_count(remove)) if remove else None

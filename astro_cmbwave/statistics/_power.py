@@ -8,6 +8,7 @@ import astropy.units as u
 import numpy as np
 from astropy.table import QTable
 
+from ..maps import grid_of, map_on_grid, values_of
 from ._sums import Decomposition, Sums
 
 
@@ -71,7 +72,7 @@ def scale_power(
     ([96, 288, 1152, 4608], True)
     """
     parts = Decomposition(sky, levels, noise, patches, gaps, "scale_power")
-    return power_table(parts, parts.sums(sky._values()), by_patch=patches is not None)
+    return power_table(parts, parts.sums(values_of(sky)), by_patch=patches is not None)
 
 
 def local_z(
@@ -95,7 +96,7 @@ def local_z(
     parts = Decomposition(sky, levels, noise, patches, gaps, "local_z")
     if not parts.has_noise or patches is None:
         raise ValueError("A map of z needs patches and the noise; pass patches= and noise=.")
-    sums, grid = parts.sums(sky._values()), parts.sky._grid
+    sums, grid = parts.sums(values_of(sky)), grid_of(parts.sky)
     labels: Any = parts.labels
     if isinstance(patches, numbers.Integral):
         grid = dataclasses.replace(grid, depth=int(patches) - grid.root_resolution)
@@ -104,9 +105,6 @@ def local_z(
     maps = []
     for resolution, z in zip(parts.resolutions, z_statistic(sums.squares, sums.dof).T, strict=True):
         values = grid.from_nested(np.where(sums.patches[row] == labels, z[row], np.nan))
-        maps.append(
-            type(sky)(
-                values, meta={"statistic": "z", "resolution": int(resolution)}, **sky._geometry()
-            )
-        )
+        meta = {"statistic": "z", "resolution": int(resolution)}
+        maps.append(map_on_grid(grid, values, meta=meta))
     return maps

@@ -8,7 +8,16 @@ from typing import Any
 import numpy as np
 
 from .._core import Array, over_parts
-from ..maps import SkyMap, SphericalMap, aligned, as_sphere, either, noise_sigma
+from ..maps import (
+    SkyMap,
+    SphericalMap,
+    aligned,
+    as_sphere,
+    bad_pixels,
+    either,
+    grid_of,
+    noise_sigma,
+)
 from ..wavelets import HaarTile, SphericalHaar, inverse_variance, part_count
 
 
@@ -75,7 +84,7 @@ class Decomposition:
     ) -> None:
         self.transform = SphericalHaar(levels, gaps=gaps)
         self.sky: SphericalMap = self.transform._checked(as_sphere(sky, user))
-        self.levels, grid = levels, self.sky._grid
+        self.levels, grid = levels, grid_of(self.sky)
         self.sigma = noise_sigma(noise, sky)
         self.has_noise = self.sigma is not None
         # Even noise needs no array of weights, only this factor.
@@ -120,15 +129,15 @@ class Decomposition:
 
     def nested_weights(self) -> np.ndarray:
         """Every pixel's weight, 0 in gaps, in memory."""
-        grid = self.sky._grid
-        bad = np.asarray(either(self.bad, grid.to_nested(self.sky._bad())))
+        grid = grid_of(self.sky)
+        bad = np.asarray(either(self.bad, grid.to_nested(bad_pixels(self.sky))))
         return np.where(
             bad, 0.0, self.scale * (1.0 if self.weights is None else np.asarray(self.weights))
         )
 
     def sums(self, values: Array) -> Sums:
         """The sums of values in the map's own order. Patches with no data are left out."""
-        grid, rows = self.sky._grid, self.levels + 1
+        grid, rows = grid_of(self.sky), self.levels + 1
         inputs = [grid.to_nested(values), self.weights, self.bad, self.labels]
         parts = over_parts(
             partial(_part_sums, self.levels, self.patch_pixels),

@@ -7,6 +7,7 @@ import numpy as np
 from astropy.table import QTable
 
 from ..geometry import SphereGrid
+from ..maps import grid_of, values_of
 from ..simulation import observed_spectrum
 from ._power import power_table
 from ._sums import Decomposition
@@ -54,7 +55,7 @@ def _mean_legendre(angles: np.ndarray, shares: np.ndarray, lmax: int) -> np.ndar
 
 def _windows(parts: Decomposition, lmax: int) -> np.ndarray:
     """Each resolution's means keep the share <P_ell> of the power; levels are differences."""
-    weights, grid = parts.nested_weights(), parts.sky._grid
+    weights, grid = parts.nested_weights(), grid_of(parts.sky)
     if not weights.any():
         raise ValueError("No good pixel is left; check the mask, or use gaps='adapt'.")
     weights /= weights.max()
@@ -116,6 +117,6 @@ def expected_power(
     signal = _windows(parts, len(power) - 1) @ (
         (2 * np.arange(len(power)) + 1) * power / (4 * np.pi)
     )
-    sums = parts.sums(like._values())
+    sums = parts.sums(values_of(like))
     squares = signal * sums.weight + sums.dof * parts.has_noise
     return power_table(parts, dataclasses.replace(sums, squares=squares), by_patch=False)

@@ -8,7 +8,19 @@ from typing import Any
 import numpy as np
 
 from .._core import Array, fill_parts, is_lazy
-from ..maps import SkyMap, SphericalMap, aligned, as_floats, as_sphere, either, noise_sigma
+from ..maps import (
+    SkyMap,
+    SphericalMap,
+    aligned,
+    as_floats,
+    as_sphere,
+    bad_pixels,
+    either,
+    grid_of,
+    map_like,
+    noise_sigma,
+    values_of,
+)
 from ._haar_tiles import HaarTile, part_count, tiles
 from ._transform import Layout, WaveletCoefficients, WaveletTransform
 
@@ -118,12 +130,12 @@ class SphericalHaar(WaveletTransform):
         coefficients = self._forward(sky, sky.mask)
         means = coefficients.approximation.data
         if not is_lazy(means) and not np.isfinite(means).all():  # NaN written in after the scan
-            return self._forward(sky, sky._bad())
+            return self._forward(sky, bad_pixels(sky))
         return coefficients
 
     def _checked(self, sky: Any) -> SphericalMap:
         sky = as_sphere(sky, "SphericalHaar")
-        self._check_levels(sky._grid.depth, sky)
+        self._check_levels(grid_of(sky).depth, sky)
         return sky
 
     def _nested_weights(self, sky: SphericalMap) -> Array | None:
@@ -143,8 +155,8 @@ class SphericalHaar(WaveletTransform):
                 )
             weights = inverse_variance(sigma)
         else:
-            return sky._grid.relative_areas() if weights == "area" else None
-        return sky._grid.to_nested(as_floats(weights))
+            return grid_of(sky).relative_areas() if weights == "area" else None
+        return grid_of(sky).to_nested(as_floats(weights))
 
     def _nested_gaps(self, bad: Array | None, weights: Array | None) -> Array | None:
         """The pixels to leave out, given those that are masked."""
@@ -155,8 +167,8 @@ class SphericalHaar(WaveletTransform):
         return None if bad is None else np.repeat(bad.reshape(-1, block).any(axis=1), block)
 
     def _forward(self, sky: SphericalMap, mask: Array | None) -> WaveletCoefficients:
-        grid, levels = sky._grid, self.levels
-        values = grid.to_nested(sky._values())
+        grid, levels = grid_of(sky), self.levels
+        values = grid.to_nested(values_of(sky))
         weights = self._nested_weights(sky)
         bad = self._nested_gaps(None if mask is None else grid.to_nested(mask), weights)
         coarse = dataclasses.replace(grid, depth=grid.depth - levels)
@@ -175,8 +187,8 @@ class SphericalHaar(WaveletTransform):
             bad = empty if bad is not None or is_lazy(empty) or empty.any() else None
 
         totals = coarse.from_nested(totals)
-        approximation = sky._on_grid(
-            coarse, coarse.from_nested(means), mask=None if bad is None else totals == 0
+        approximation = map_like(
+            sky, coarse.from_nested(means), mask=None if bad is None else totals == 0, grid=coarse
         )
         if isinstance(self.weights, str) and self.weights == "inverse_variance":
             with np.errstate(divide="ignore"):
@@ -187,21 +199,23 @@ class SphericalHaar(WaveletTransform):
         return WaveletCoefficients(self, approximation, rest[:levels], layout)
 
     def _fine_grid(self, coefficients: WaveletCoefficients) -> Any:
-        coarse = as_sphere(coefficients.approximation, "SphericalHaar")._grid
+        coarse = grid_of(as_sphere(coefficients.approximation, "SphericalHaar"))
         return dataclasses.replace(coarse, depth=coarse.depth + self.levels)
 
     def _inverse(self, coefficients: WaveletCoefficients) -> SkyMap:
         approximation = as_sphere(coefficients.approximation, "SphericalHaar")
         grid, layout = self._fine_grid(coefficients), coefficients._layout
         bad = None if layout.mask is None else grid.to_nested(layout.mask)
-        means = approximation._grid.to_nested(approximation.filled(0))
+        means = grid_of(approximation).to_nested(approximation.filled(0))
         (values,) = fill_parts(
             partial(_inverse_part, self.levels),
             [layout.weights, bad, means, *map(as_floats, coefficients.details)],
             [((grid.size,), means.dtype)],
             part_count(grid, self.levels),
         )
-        return approximation._on_grid(grid, grid.from_nested(values), mask=copy.copy(layout.mask))
+        return map_like(
+            approximation, grid.from_nested(values), mask=copy.copy(layout.mask), grid=grid
+        )
 
     def _valid(self, coefficients: WaveletCoefficients) -> list[Array]:
         mask, grid = coefficients._layout.mask, self._fine_grid(coefficients)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import expit
 
 from ..geometry import SphereGrid
-from ..maps import SkyMap, SphericalMap, as_sphere
+from ..maps import SkyMap, SphericalMap, as_sphere, bad_pixels, grid_of, map_like, values_of
 from ._haar import SphericalHaar
 from ._transform import Layout, WaveletCoefficients, WaveletTransform
 
@@ -26,10 +26,10 @@ def _low_pass(ratio: np.ndarray, width: float) -> np.ndarray:
 
 def filled_sphere(sky: SphericalMap) -> np.ndarray:
     """The values, each gap holding the mean of the smallest coarser pixel with data."""
-    bad = sky._bad()
-    if not bad.any() or sky._grid.depth == 0:
+    bad = bad_pixels(sky)
+    if not bad.any() or grid_of(sky).depth == 0:
         return sky.filled(0).astype(float)
-    means = SphericalHaar(sky._grid.depth, weights="uniform").forward(sky).inverse().data
+    means = SphericalHaar(grid_of(sky).depth, weights="uniform").forward(sky).inverse().data
     return np.where(bad, means, sky.data).astype(float)
 
 
@@ -78,7 +78,7 @@ class Needlets(WaveletTransform):
         The squares add up to 1. Beyond the last column, the finest window stays at 1.
         """
         sky = as_sphere(like, "Needlets")
-        lmax = band_limit(sky._grid)
+        lmax = band_limit(grid_of(sky))
         self._check_levels(int(math.log(lmax, self.width) + 1e-9), sky)
         ends = lmax / self.width ** np.arange(self.levels)[::-1, None]
         passed = _low_pass(np.arange(lmax + 1) / ends, self.width)
@@ -91,15 +91,15 @@ class Needlets(WaveletTransform):
         windows = self.windows(sky)
         sky = sky.compute()
         lmax = windows.shape[1] - 1
-        harmonics, ell = Harmonics(sky._grid, lmax), degrees(lmax)
+        harmonics, ell = Harmonics(grid_of(sky), lmax), degrees(lmax)
         values = filled_sphere(sky)
         alm = harmonics.analysis(values)
         bands = [harmonics.synthesis(alm * window[ell]) for window in windows[:-1]]
         bands.append(values - harmonics.synthesis(alm * (1 - windows[-1][ell])))
-        smooth, *details = (band.astype(sky._values().dtype) for band in bands)
-        bad = sky._bad()
+        smooth, *details = (band.astype(values_of(sky).dtype) for band in bands)
+        bad = bad_pixels(sky)
         layout = Layout(sky.shape, bad if sky.mask is not None or bad.any() else None)
-        return WaveletCoefficients(self, sky._replace(smooth, mask=None), details, layout)
+        return WaveletCoefficients(self, map_like(sky, smooth, mask=None), details, layout)
 
     def _inverse(self, coefficients: WaveletCoefficients) -> SkyMap:
         from ..geometry import Harmonics, degrees
@@ -108,13 +108,13 @@ class Needlets(WaveletTransform):
         windows = self.windows(smooth)
         windows[-1] -= 1
         lmax = windows.shape[1] - 1
-        harmonics, ell = Harmonics(smooth._grid, lmax), degrees(lmax)
+        harmonics, ell = Harmonics(grid_of(smooth), lmax), degrees(lmax)
         bands = [smooth.data, *coefficients.details]
         alm = np.sum(
             [harmonics.analysis(b) * w[ell] for b, w in zip(bands, windows, strict=True)], 0
         )
         values = (bands[-1] + harmonics.synthesis(alm)).astype(smooth.data.dtype)
-        return smooth._replace(values, mask=copy.copy(coefficients._layout.mask))
+        return map_like(smooth, values, mask=copy.copy(coefficients._layout.mask))
 
     def _valid(self, coefficients: WaveletCoefficients) -> list[np.ndarray]:
         mask = coefficients._layout.mask
@@ -135,7 +135,7 @@ class Needlets(WaveletTransform):
             return coefficients, list(np.sqrt(shares[1:]))
         # A level sees the variance smoothed by its squared kernel, which is near a Gaussian.
         variance = filled_sphere(as_sphere(sky, "Needlets").with_data(sigma**2))
-        harmonics = Harmonics(sky._grid, lmax)
+        harmonics = Harmonics(grid_of(sky), lmax)
         alm, ell = harmonics.analysis(variance), degrees(lmax)
         ends = lmax / self.width ** np.arange(self.levels - 1)[::-1]
         local = [harmonics.synthesis(alm * np.exp(-4 * (ell / end) ** 2)) for end in ends]

@@ -7,8 +7,8 @@ import numpy as np
 import pywt
 from astropy.wcs import WCS
 
-from ..geometry import binned_wcs
-from ..maps import FlatMap, SkyMap, as_map
+from ..geometry import FlatGrid, binned_wcs
+from ..maps import FlatMap, SkyMap, as_map, bad_pixels, map_like, values_of
 from ._fill import fill_gaps
 from ._transform import Layout, WaveletCoefficients, WaveletTransform
 
@@ -102,10 +102,12 @@ class PlanarWavelet(WaveletTransform):
                 "take a face or cutout of it, or use SphericalHaar."
             )
         self._check_levels(min(image.shape).bit_length() - 1, image)
-        bad = image._bad()
-        scaling, details = self._analyse(fill_gaps(image._values(), bad), self.wavelet)
+        bad = bad_pixels(image)
+        scaling, details = self._analyse(fill_gaps(values_of(image), bad), self.wavelet)
         wcs = None if image.wcs is None else self._coarse_wcs(image.wcs)
-        approximation = FlatMap(scaling / self._gain, wcs=wcs, **image._options())
+        approximation = map_like(
+            image, scaling / self._gain, mask=None, grid=FlatGrid(scaling.shape, wcs)
+        )
         mask = bad if image.mask is not None or bad.any() else None
         layout = Layout(image.shape, mask, wcs=image.wcs)
         return WaveletCoefficients(self, approximation, details, layout, sky)
@@ -118,8 +120,11 @@ class PlanarWavelet(WaveletTransform):
         else:
             image = pywt.iswt2(pyramid, self.wavelet)
         image = image[: layout.shape[0], : layout.shape[1]].astype(approximation.data.dtype)
-        return FlatMap(
-            image, wcs=layout.wcs, mask=copy.copy(layout.mask), **approximation._options()
+        return map_like(
+            approximation,
+            image,
+            mask=copy.copy(layout.mask),
+            grid=FlatGrid(layout.shape, layout.wcs),
         )
 
     def _valid(self, coefficients: WaveletCoefficients) -> list[np.ndarray]:
@@ -134,5 +139,5 @@ class PlanarWavelet(WaveletTransform):
         coefficients = self.forward(sky)
         if sigma is None and sky.mask is None:
             return coefficients, [1.0] * self.levels
-        variance = np.where(sky._bad(), 0.0, 1.0 if sigma is None else sigma**2)
+        variance = np.where(bad_pixels(sky), 0.0, 1.0 if sigma is None else sigma**2)
         return coefficients, [np.sqrt(level) for level in self._variances(variance)]

@@ -32,11 +32,13 @@ class MapConverter(Converter):
     }
 
     def to_yaml_tree(self, sky: Any, tag: str, ctx: Any) -> dict[str, Any]:
+        from ...maps import arguments_of
+
         sky = sky.compute()
         noise = sky.uncertainty
         if noise is not None:
             noise = node_of(kind=noise.uncertainty_type, array=noise.array, unit=noise.unit)
-        options = sky._geometry() | sky._options() | {"meta": dict(sky.meta) or None}
+        options = arguments_of(sky) | {"meta": dict(sky.meta) or None}
         return node_of(data=sky.data, mask=sky.mask, uncertainty=noise, **options)
 
     def from_yaml_tree(self, node: dict[str, Any], tag: str, ctx: Any) -> Any:

@@ -10,7 +10,7 @@ from astropy.nddata import InverseVariance, StdDevUncertainty, VarianceUncertain
 
 from ..._core import Array, FileFormatError, is_lazy
 from ...geometry import FRAMES, CubeGrid, FaceStack, change_frame, over_pixels
-from ...maps import FlatMap, SkyCubeMap, SkyMap, either, uncertainty_of
+from ...maps import FlatMap, SkyCubeMap, SkyMap, either, grid_of, map_like, uncertainty_of
 from .._file_array import FileArray
 from .._request import Request
 from ._file import check_pixel_count, native
@@ -35,7 +35,7 @@ def _plane(shape: tuple[int, ...], field: Any) -> tuple[int, ...]:
 
 def _off_sky(image: FlatMap) -> np.ndarray | None:
     """The corners that an all-sky projection leaves blank, whatever they were filled with."""
-    grid = image._grid
+    grid = grid_of(image)
     rows, columns = image.shape
     y, x = np.meshgrid(np.linspace(0, rows - 1, 17), np.linspace(0, columns - 1, 17))
     if not grid.on_sky or np.isfinite(grid.face_to_vectors(0, x, y)).all():
@@ -77,7 +77,7 @@ def _from_six_planes(data: np.ndarray, header: fits.Header) -> np.ndarray:
 
 def _folded(image: FlatMap, header: fits.Header, request: Request) -> SkyMap:
     """The cube that a sideways T shows, or else the image as it is."""
-    side, grid = image.shape[0] // 3, image._grid
+    side, grid = image.shape[0] // 3, grid_of(image)
     if (
         image.shape != (3 * side, 4 * side)
         or side & (side - 1)
@@ -92,15 +92,15 @@ def _folded(image: FlatMap, header: fits.Header, request: Request) -> SkyMap:
             grid.centres(index), centres, atol=0.01 * cube.pixel_size
         ):
             mask, noise = image.mask, image.uncertainty
-            return SkyCubeMap(
+            return map_like(
+                image,
                 image.data.ravel()[index],
-                frame=frame,
+                grid=cube,
                 mask=mask.ravel()[index]
                 if mask is not None and mask.ravel()[index].any()
                 else None,
                 uncertainty=noise
                 and uncertainty_of(type(noise), noise.array.ravel()[index], noise.unit),
-                **image._options(),
             )
     return image
 

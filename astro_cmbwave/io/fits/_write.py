@@ -23,7 +23,7 @@ from ..._core import (
     to_json,
 )
 from ...instrument import is_per_pixel
-from ...maps import UNSEEN, FlatMap, HealpixMap, SkyMap, SphericalMap, float_type
+from ...maps import UNSEEN, FlatMap, HealpixMap, SkyMap, SphericalMap, float_type, grid_of, sigma_of
 from .._files import PathLike, atomic
 from ._file import BEAM_EXTENSION, META_EXTENSION
 from ._header import STRUCTURAL
@@ -114,7 +114,7 @@ def _write_image(sky: FlatMap, path: Path) -> None:
     if sky.mask is not None:
         hdus.append(fits.ImageHDU(sky.mask.astype(np.uint8), name=MASK_EXTENSION))
     if sky.uncertainty is not None:
-        hdus.append(fits.ImageHDU(sky._sigma().copy(), name=UNCERTAINTY_EXTENSION))
+        hdus.append(fits.ImageHDU(sigma_of(sky).copy(), name=UNCERTAINTY_EXTENSION))
         hdus[-1].header["UTYPE"] = "StdDevUncertainty"
     for extension in extensions:
         hdus.append(extension)  # unlike extend, this sets the EXTEND card
@@ -151,11 +151,11 @@ def _healpix_keywords(frame: str, ordering: str, scheme: str) -> dict[str, Any]:
 
 
 def _write_sphere(sky: SphericalMap, path: Path) -> None:
-    grid, healpix = sky._grid, isinstance(sky, HealpixMap)
+    grid, healpix = grid_of(sky), isinstance(sky, HealpixMap)
     dtype = float_type(sky.data.dtype).newbyteorder(">")
     columns: dict[str, Any] = {"SIGNAL": sky.data}
     if sky.uncertainty is not None:
-        columns["SIGMA" if healpix else "SERROR"] = sky._sigma()
+        columns["SIGMA" if healpix else "SERROR"] = sigma_of(sky)
     row = np.dtype([("PIXEL", ">i4")] * (not healpix) + [(name, dtype) for name in columns])
     primary, header = fits.PrimaryHDU().header, _table_header(row, grid.size, sky.unit)
     if isinstance(sky, HealpixMap):
