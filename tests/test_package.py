@@ -6,8 +6,10 @@ import os
 import shutil
 import subprocess
 import sys
+from collections import Counter
 from importlib.metadata import version
 from pathlib import Path
+from typing import NamedTuple
 
 import pytest
 
@@ -15,36 +17,62 @@ import astro_cmbwave as cw
 
 PACKAGE = Path(cw.__file__).parent
 LAYERS = [
+    "_core",
+    "geometry",
+    "instrument",
     "maps",
     "wavelets",
     "simulation",
     "denoising",
     "compression",
     "statistics",
+    "catalogues",
     "sources",
     "io",
     "plotting",
     "cli",
 ]
-# The conveniences that may call upwards, from inside a function.
-UPWARD = {"io", "plotting"}
-ONLY_IN = {"matplotlib": "plotting/", "ducc0": "maps/_harmonics.py", "numba": "_jit.py"}
+
+# Beside .plot(), all that may be called upwards, and only from inside a function.
+UPWARD = {
+    *("read_through_registry", "write_through_registry", "write_compressed", "write_multi_order"),
+    *("read_catalogue", "has_positions", "table_positions"),  # a path or table for positions
+    *("image_from_hdu", "image_with_header", "header_meta", "header_wcs"),  # an HDU or header
+}
+
+ONLY_IN = {"matplotlib": "plotting/", "ducc0": "geometry/_harmonics.py", "numba": "_core/_jit.py"}
 PEERS = {"healpy", "skimage", "pixell", "sep", "camb"}
 
 
+class Import(NamedTuple):
+    file: Path
+    module: list[str]
+    name: str | None
+    at_top: bool
+
+    @property
+    def layer(self):
+        """The subpackage that is imported, if it is one of ours."""
+        target = [*self.module, self.name]
+        return target[1] if target[0] == "astro_cmbwave" and target[1] in LAYERS else None
+
+
+def sources():
+    for path in [*PACKAGE.rglob("*.py"), *PACKAGE.rglob("*.pyi")]:
+        yield path.relative_to(PACKAGE), ast.parse(path.read_text(encoding="utf-8"))
+
+
 def imports():
-    """(file, the module that it imports, whether at the top level) for every import."""
-    for path in PACKAGE.rglob("*.py"):
-        tree, here = ast.parse(path.read_text(encoding="utf-8")), path.relative_to(PACKAGE)
+    for here, tree in sources():
         for node in ast.walk(tree):
             if isinstance(node, ast.Import):
-                names = [alias.name for alias in node.names]
+                for alias in node.names:
+                    yield Import(here, alias.name.split("."), None, node in tree.body)
             elif isinstance(node, ast.ImportFrom):
                 base = ["astro_cmbwave", *here.parts][: -node.level] if node.level else []
-                names = [".".join([*base, node.module or alias.name]) for alias in node.names]
-            else:
-                continue
-            yield from ((here, name.split("."), node in tree.body) for name in names)
+                module = base + (node.module.split(".") if node.module else [])
+                for alias in node.names:
+                    yield Import(here, module, alias.name, node in tree.body)
 
 
 def python(code, **options):
@@ -60,22 +88,50 @@ def python(code, **options):
 
 
 def test_imports_point_down_the_layers():
-    between = [
-        (path, name[1], top)
-        for path, name, top in imports()
-        if name[0] == "astro_cmbwave"
-        and name[1:2]
-        and name[1] in LAYERS
-        and path.name != "__main__.py"
-    ]
+    between = [one for one in imports() if one.layer and one.file.parts[0] in LAYERS]
+    upward = [o for o in between if LAYERS.index(o.layer) > LAYERS.index(o.file.parts[0])]
     assert len(between) > 100
-    for path, target, top in between:
-        own = LAYERS.index(path.parts[0]) if path.parts[0] in LAYERS else -1
-        assert LAYERS.index(target) <= own or (not top and target in UPWARD), (path, target)
+    assert [one for one in upward if one.at_top] == []
+    assert {one.name for one in upward if one.layer != "plotting"} == UPWARD
+
+
+def test_a_folder_is_entered_through_its_init():
+    ours = [one for one in imports() if one.layer]
+    for one in ours:
+        target, here = [*one.module[1:], one.name or ""], one.file.parent.parts
+        shared = max(k for k in range(len(here) + 1) if tuple(target[:k]) == here[:k])
+        # Past the folders that hold the importer: one module or folder, then a name in it.
+        assert len(target) - shared <= 2, one
+        assert not (len(target) - shared == 2 and target[-1].startswith("_")), one
+    assert len(ours) > 100
+
+
+def test_only_maps_know_the_private_side_of_a_map():
+    private = {
+        name
+        for kind in (cw.FlatMap, cw.HealpixMap, cw.SkyCubeMap)
+        for name in dir(kind)
+        if name.startswith("_") and not name.endswith("__")
+    }
+    assert {"_grid", "_bad", "_replace"} <= private
+    used = [
+        (path, node.attr)
+        for path, tree in sources()
+        for node in ast.walk(tree)
+        if path.parts[0] != "maps"
+        and isinstance(node, ast.Attribute)
+        and node.attr in private
+        and ast.unparse(node.value) != "self"
+    ]
+    assert used == []
+
+
+def test_no_folder_is_crowded():
+    assert max(Counter(path.parent for path in PACKAGE.rglob("*.py")).values()) <= 18
 
 
 def test_some_libraries_are_kept_to_one_place():
-    for path, (library, *_), _ in imports():
+    for path, (library, *_), *_ in imports():
         assert library not in PEERS, path
         assert path.as_posix().startswith(ONLY_IN.get(library, "")), (path, library)
 

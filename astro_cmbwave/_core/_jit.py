@@ -1,9 +1,14 @@
 """Compilation of hot loops. Importing this loads numba, so only kernel modules do."""
 
+import contextlib
+import inspect
+import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core.caching import FunctionCache
 
 # Reordering sums lets loops vectorise; NaN and infinity must keep their meaning.
 _OPTIONS: dict[str, Any] = {
@@ -14,11 +19,37 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
+def _is_ours(module_or_class: Any) -> bool:
+    name = getattr(module_or_class, "__module__", module_or_class.__name__)
+    return name.startswith("astro_cmbwave.")
+
+
+def _files_used(function: Any, seen: set[str]) -> set[str]:
+    """The package's files that a kernel's module takes constants or other kernels from."""
+    seen.add(inspect.getfile(function))
+    for value in function.__globals__.values():
+        helper = getattr(value, "py_func", None)
+        if helper is not None and inspect.getfile(helper) not in seen:
+            _files_used(helper, seen)
+        elif (inspect.ismodule(value) or inspect.isclass(value)) and _is_ours(value):
+            seen.add(inspect.getfile(value))
+    return seen
+
+
+class _Cache(FunctionCache):
+    """numba's own cache would notice a change only in the kernel's own file."""
+
+    def _index_key(self, signature: Any, codegen: Any) -> Any:
+        files = sorted(_files_used(self._py_func, set()))
+        digest = zlib.crc32(b"".join(Path(file).read_bytes() for file in files))
+        return *super()._index_key(signature, codegen), digest
+
+
 def _cached(function: Callable[..., Any], options: dict[str, Any]) -> Callable[..., Any]:
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # no writable cache directory
-        return numba.njit(**options)(function)
+    compiled: Any = numba.njit(**options)(function)
+    with contextlib.suppress(RuntimeError):  # no writable cache directory
+        compiled._cache = _Cache(function)
+    return compiled
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -4,7 +4,7 @@ from ..catalogues import CrossMatch, crossmatch
 from ._completeness import completeness
 from ._finder import WaveletSourceFinder
 from ._remove import remove_sources
-from ._table import SourceFlags
+from ._rows import SourceFlags
 
 __all__ = [
     "CrossMatch",

@@ -133,7 +133,7 @@ class WaveletSourceFinder(StarFinderBase):
         return [first, *(aligned(one, first, f"map {k}") for k, one in enumerate(others, 1))]
 
     def _matched(self, data: Any, mask: Any) -> tuple[list[SkyMap], list[Optics], list[float]]:
-        from ._matched import relative_fluxes
+        from .search import relative_fluxes
 
         if self.method != "matched":
             raise ValueError("This needs a finder with method='matched'.")
@@ -158,7 +158,7 @@ class WaveletSourceFinder(StarFinderBase):
         sign = _SIGNS[self.sign]
         about: dict[str, Any] = {}
         if self.method == "matched":
-            from ._matched import detect
+            from .search import detect
 
             maps, optics, fluxes = self._matched(data, mask)
             rows, about = detect(maps, optics, fluxes, self.snr, self.fdr, sign, self.progress)
@@ -182,7 +182,7 @@ class WaveletSourceFinder(StarFinderBase):
         ``positions`` is a SkyCoord, a source table, a catalogue or its path, or (x, y) pairs.
         Bright neighbours are fitted and taken out first. Where there are no data, fluxes are NaN.
         """
-        from ._matched import measure
+        from .search import measure
 
         maps, optics, fluxes = self._matched(data, mask)
         vectors = optics[0].locate(positions)
@@ -198,7 +198,7 @@ class WaveletSourceFinder(StarFinderBase):
 
         They give the ``snr`` and the ``flux_err`` of a source at the centre of each pixel.
         """
-        from ._matched import significance
+        from .search import significance
 
         maps, optics, fluxes = self._matched(data, mask)
         snr, noise = significance(maps, optics, fluxes, self.progress)

@@ -11,7 +11,7 @@ from ..geometry import FaceStack
 from ..maps import Optics, SkyMap, grid_of
 from ..statistics import z_statistic
 from ..wavelets import PlanarWavelet
-from ._table import SourceFlags
+from ._rows import Rows, SourceFlags
 
 
 @dataclass(frozen=True)
@@ -66,9 +66,7 @@ def source_pixels(estimate: SourceField, k: float, sign: int) -> np.ndarray:
     return (estimate.field * sign if sign else abs(estimate.field)) > k * estimate.spread
 
 
-def field_rows(
-    estimate: SourceField, optics: Optics, k: float, snr: float, sign: int
-) -> dict[str, np.ndarray]:
+def field_rows(estimate: SourceField, optics: Optics, k: float, snr: float, sign: int) -> Rows:
     """Rows, best first, for the islands of source pixels whose peak reaches ``snr`` MADs."""
     in_face = np.zeros((3, 3, 3), bool)
     in_face[1] = True
@@ -92,14 +90,14 @@ def field_rows(
         optics.grid.face_to_vectors(face[top], centre_x, centre_y) if count else np.empty((0, 3))
     )
     areas = optics.pixel_areas(vectors)
-    rows = {
-        "vectors": vectors,
-        "snr": values[top] / np.maximum(estimate.spread[where][top], 1e-12 * abs(values[top])),
-        "peak": values[top],
-        "flux": flux * areas,
-        "flux_err": np.sqrt(total(variance)) * areas,
-        "position_err": np.sqrt(total(variance * leverage) * areas) / abs(flux),
-        "flags": SourceFlags.EDGE * (total(at_gap[where]) > 0),
-    }
-    best = np.argsort(-abs(rows["snr"]), kind="stable")[: np.count_nonzero(abs(rows["snr"]) >= snr)]
-    return {key: column[best] for key, column in rows.items()}
+    rows = Rows(
+        vectors=vectors,
+        snr=values[top] / np.maximum(estimate.spread[where][top], 1e-12 * abs(values[top])),
+        peak=values[top],
+        flux=flux * areas,
+        flux_err=np.sqrt(total(variance)) * areas,
+        position_err=np.sqrt(total(variance * leverage) * areas) / abs(flux),
+        flags=SourceFlags.EDGE * (total(at_gap[where]) > 0),
+    )
+    best = np.argsort(-abs(rows.snr), kind="stable")[: np.count_nonzero(abs(rows.snr) >= snr)]
+    return rows[best]

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy import fft, ndimage
 
-from astro_cmbwave.sources import _band_kernels as bands
-from astro_cmbwave.sources import _stamp_kernels as stamps
-from astro_cmbwave.sources._inpaint import inpaint
-from astro_cmbwave.sources._tile_kernels import spread, spreading_table
+from astro_cmbwave.sources.search import _stamp_kernels as stamps
+from astro_cmbwave.sources.search.background import _kernels as bands
+from astro_cmbwave.sources.search.background import inpaint
+from astro_cmbwave.sources.search.tiles._kernels import spread, spreading_table
 
 
 def blob(shape, x, y, sigma=1.7):

@@ -4,28 +4,7 @@ import math
 
 import numpy as np
 
-from .._core import inline, kernel
-
-
-@kernel
-def normalise(values: np.ndarray, bad: np.ndarray, out: np.ndarray, offset: float) -> float:
-    """Write (values - offset) / unit, or 0 where bad; the unit returned keeps them within ±1.
-
-    So their squares fit single precision, whatever the map's own unit.
-    """
-    highest = np.zeros(values.shape[1])
-    for y in range(len(values)):
-        for x in range(len(highest)):
-            size = 0.0 if bad[y, x] else abs(values[y, x] - offset)
-            highest[x] = size if size > highest[x] else highest[x]
-    unit = 0.0
-    for size in highest:
-        unit = max(unit, size)
-    unit = unit or 1.0
-    for y in range(len(values)):
-        for x in range(len(highest)):
-            out[y, x] = 0.0 if bad[y, x] else (values[y, x] - offset) * (1 / unit)
-    return unit
+from ...._core import inline, kernel
 
 
 @kernel

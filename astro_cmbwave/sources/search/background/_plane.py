@@ -6,36 +6,23 @@ import numpy as np
 from scipy import fft
 from scipy.special import ndtri
 
-from ..instrument import FWHM_PER_SIGMA, beam_matrix, beam_transfer
-from ..maps import Optics
-from ._band_kernels import fold_bands
-from ._tiles import Tile, sampling_step
+from ....instrument import FWHM_PER_SIGMA, beam_matrix, beam_transfer
+from ....maps import Optics
+from .. import _tuning as tuning
+from ..tiles import Tile, sampling_step
+from ._kernels import fold_bands
 
-# Band centres, as wavenumber times the source's σ: half octaves at first, then finer, to follow
-# the fall of the beam. The last is only an edge.
-_CENTRES = np.array(
-    [0, 0.14, 0.28, 0.42, 0.6, 0.8, 1.05, 1.3, 1.6, 1.9, 2.2, 2.5, 2.8, 3.15, 3.6, 4.2]
-)
+_CENTRES = np.array(tuning.BAND_CENTRES)
 _BINS = 1024
-_Q = np.arange(_BINS) * (_CENTRES[-1] / (_BINS - 1))
-_BAND = np.minimum(np.searchsorted(_CENTRES, _Q, side="right") - 1, len(_CENTRES) - 1)
+# Of each bin, times the source's σ.
+WAVENUMBERS = np.arange(_BINS) * (_CENTRES[-1] / (_BINS - 1))
+_BAND = np.minimum(np.searchsorted(_CENTRES, WAVENUMBERS, side="right") - 1, len(_CENTRES) - 1)
 _UPPER = (
-    np.sin(np.pi / 2 * (np.interp(_Q, _CENTRES, np.arange(len(_CENTRES))) - _BAND)) ** 2
+    np.sin(np.pi / 2 * (np.interp(WAVENUMBERS, _CENTRES, np.arange(len(_CENTRES))) - _BAND)) ** 2
 ).astype(np.float32)
 # Each band's window over the bins; they add up to 1.
 _NUMBERS = np.arange(len(_CENTRES) - 1)[:, None]
 WINDOWS = (_BAND == _NUMBERS) * (1 - _UPPER) + (_BAND + 1 == _NUMBERS) * _UPPER
-
-# No beam is known to better than this share of its peak, so no filter may lean on less.
-_BEAM_TRUST = 0.03
-# Modes that the spreading has damped below this hold only aliases.
-_LEAST_SPREAD = 0.04
-
-
-def source_width(tile: Tile, optics: Optics) -> float:
-    """A source's FWHM in cells, but no less than can be sampled."""
-    cell = np.sqrt(abs(np.linalg.det(tile.steps)))
-    return float(max(optics.fwhm / cell, 1.5 * tile.spacing))
 
 
 class Plane:
@@ -46,8 +33,8 @@ class Plane:
         self._ky = (2 * np.pi * fft.fftfreq(shape[0])[:, None]).astype(np.float32)
         self._kx = (2 * np.pi * fft.rfftfreq(shape[1])).astype(np.float32)
         self._to_sky = np.linalg.inv(tile.steps).T
-        self._width = fwhm * np.sqrt(abs(np.linalg.det(tile.steps)))
-        unit = self._width / FWHM_PER_SIGMA / _Q[1]
+        self._width = fwhm * np.sqrt(tile.cell_area)
+        unit = self._width / FWHM_PER_SIGMA / WAVENUMBERS[1]
         self.bins = np.minimum(self._length(self._to_sky * unit) + 0.5, _BINS - 1).astype(np.int16)
 
     def _length(self, matrix: np.ndarray) -> np.ndarray:
@@ -59,7 +46,9 @@ class Plane:
 
     def spreading(self) -> np.ndarray:
         """What making the cells did to each bin."""
-        return np.exp(np.maximum(-0.5 * (_Q / self._sigma * self._tile.smoothing) ** 2, -30))
+        return np.exp(
+            np.maximum(-0.5 * (WAVENUMBERS / self._sigma * self._tile.smoothing) ** 2, -30)
+        )
 
     def source(self, optics: Optics) -> np.ndarray:
         """The transform of a source of flux 1 in the cells."""
@@ -67,8 +56,10 @@ class Plane:
         stretch = beam_matrix(optics.beam)
         # Quicker, for a round beam that has died away by the last bin.
         if optics.fwhm >= 0.99 * self._width and np.array_equal(stretch, np.eye(2)):
-            ell = _Q * FWHM_PER_SIGMA / self._width
-            transfer = self.per_mode(beam_transfer(optics.beam, ell) * (_Q[-1] > _Q))
+            ell = WAVENUMBERS * FWHM_PER_SIGMA / self._width
+            transfer = self.per_mode(
+                beam_transfer(optics.beam, ell) * (WAVENUMBERS[-1] > WAVENUMBERS)
+            )
         else:
             ell = self._length(np.linalg.inv(stretch).T @ self._to_sky)
             transfer = beam_transfer(optics.beam, ell)
@@ -130,21 +121,7 @@ class Plane:
         logs = np.log(variances / totals[known])
         for _ in range(3):  # on a steep spectrum, a band's mean is not its value at the centre
             logs += np.log(
-                variances / np.einsum("jb,b->j", shares, np.exp(np.interp(_Q, centres, logs)))
+                variances
+                / np.einsum("jb,b->j", shares, np.exp(np.interp(WAVENUMBERS, centres, logs)))
             ).clip(-1, 1)
-        return np.exp(np.interp(_Q, centres, logs))
-
-    def weights(self, power: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Per bin: the inverse power for the filter, and a milder one for filling gaps."""
-        spreading = self.spreading()
-        at_beam = np.interp(1.0, _Q, power / spreading**2) * np.e
-        inverse = 1 / (power + _BEAM_TRUST**2 * at_beam * spreading**2)
-        inverse *= (
-            spreading**4 / (spreading**4 + _LEAST_SPREAD**4) * np.interp(_Q, _CENTRES[-2:], [1, 0])
-        )
-        # Near the pixels' Nyquist frequency a source's alias rivals it, and shifts as it moves.
-        sampling = 2 * np.pi / self._tile.spacing * self._sigma
-        alias = np.exp(np.clip(sampling * (_Q - sampling / 2), -30, 30))
-        inverse /= 1 + alias**2
-        gentle = 1 / (power + np.interp(2.0, _Q, power) + 1e-3 * at_beam)
-        return inverse / inverse.max(), gentle / gentle.max()
+        return np.exp(np.interp(WAVENUMBERS, centres, logs))

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .._core import inline, kernel
+from ..._core import inline, kernel
 
 _HALF = 6
 _PHASES = 512
@@ -48,9 +48,16 @@ def value_at(image: np.ndarray, x: float, y: float) -> float:
 
 
 @kernel
-def values_at(image: np.ndarray, x: np.ndarray, y: np.ndarray, out: np.ndarray) -> None:
+def _values_at(image: np.ndarray, x: np.ndarray, y: np.ndarray, out: np.ndarray) -> None:
     for k in range(out.size):
         out[k] = value_at(image, x[k], y[k])
+
+
+def sampled(image: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """`value_at` for many points."""
+    out = np.empty(len(x))
+    _values_at(image, np.ascontiguousarray(x), np.ascontiguousarray(y), out)
+    return out
 
 
 @kernel

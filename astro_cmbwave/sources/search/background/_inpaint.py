@@ -8,9 +8,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import fft
 
-_MOST_STEPS = 60
-# Stop when a step gains less than this share of a good cell's energy, per cell of the gaps' edge.
-_TOLERANCE = 0.01
+from .. import _tuning as tuning
 
 Precision = Callable[[tuple[int, ...]], np.ndarray]
 
@@ -23,7 +21,7 @@ def _conjugate_gradients(
     residual: np.ndarray, free: np.ndarray, weights: np.ndarray, enough: float
 ) -> np.ndarray:
     change, direction, size = np.zeros_like(free), residual.copy(), _dot(residual, residual)
-    for _ in range(_MOST_STEPS):
+    for _ in range(tuning.MOST_INPAINT_STEPS):
         pushed = fft.irfft2(fft.rfft2(direction) * weights, free.shape)
         pushed *= free
         curvature = _dot(direction, pushed)
@@ -64,7 +62,9 @@ def _solve(image: np.ndarray, gaps: np.ndarray, precision: Precision, margin: in
     free = np.pad(gaps[box], padding).astype(np.float32)
     edge = max(np.count_nonzero(np.diff(free, axis=axis)) for axis in (0, 1))
     residual = np.pad(-force[before[0] :, before[1] :][: inner[0], : inner[1]], padding) * free
-    change = _conjugate_gradients(residual, free, precision(shape), _TOLERANCE * energy * edge)
+    change = _conjugate_gradients(
+        residual, free, precision(shape), tuning.INPAINT_TOLERANCE * energy * edge
+    )
     image[box] += change[: inner[0], : inner[1]]
 
 

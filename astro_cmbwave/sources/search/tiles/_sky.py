@@ -11,17 +11,13 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
-from ..geometry import FACE_AXES, Grid, HealpixGrid, SphereGrid, tangent_basis
-from ._tiles import Tile, tile_length
+from ....geometry import FACE_AXES, Grid, HealpixGrid, SphereGrid, tangent_basis
+from .. import _tuning as tuning
+from ._kernels import spread, spreading_table
+from ._tile import Tile, tile_length
 
 # The side in pixels of the pieces that a tile asks for; lazy maps are chunked alike.
 _PIECE = 1024
-# Spreading with this σ, in pixel spacings, leaves no trace of the pixels' own lattice.
-_SPREAD = 0.7
-# Positions interpolated over a block must be right to this many cells, or we compute each.
-_POSITION_TOLERANCE = 0.004
-# Cells with less of their weight are gaps, and so are the lopsided ones beside them.
-_LEAST_COVER, _FULL_COVER = 0.6, 0.97
 
 _NODES = np.array([(x, y) for y in (0, 0.5, 1) for x in (0, 0.5, 1)])
 _PROBES = np.array([(x, y) for y in (0.2, 0.8) for x in (0.2, 0.8)])
@@ -159,9 +155,9 @@ class SkyTile(Tile):
         if len(sides):
             covariance = np.einsum("nki,nkj->ij", sides, sides) / len(sides)
             spacing = float(np.percentile(_row_spacing(sides), 90))
-        self._cell = cell = max(self._least_cell, _SPREAD * spacing)
+        self._cell = cell = max(self._least_cell, tuning.SPREAD * spacing)
         self.spacing = spacing / cell
-        self.smoothing = _SPREAD * max(self.spacing, 1)
+        self.smoothing = tuning.SPREAD * max(self.spacing, 1)
         self.shape = tile_length(self._extent[1] / cell), tile_length(self._extent[0] / cell)
         self._corner = self._middle - (np.array(self.shape[::-1]) - 1) * cell / 2
         self.steps = np.array(tangent_basis(self._axes[2])) @ self._axes[:2].T * cell
@@ -173,7 +169,7 @@ class SkyTile(Tile):
         error = abs(np.einsum("nka,kp->npa", nodes, _quadratic_weights(_PROBES)) - probes).max(
             axis=(1, 2)
         )
-        rough = ~(error < _POSITION_TOLERANCE * cell)
+        rough = ~(error < tuning.POSITION_TOLERANCE * cell)
         if rough.any():
             positions[:, rough] = np.moveaxis(
                 (self._block_points(rough, inner) - self._corner) / cell, -1, 0
@@ -204,17 +200,15 @@ class SkyTile(Tile):
         return np.take(nested, grid.nested_index(0, dx, dy), axis=1)
 
     def cells(self, values: np.ndarray, bad: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        from ._tile_kernels import spread, spreading_table
-
         table = spreading_table(self.smoothing)
         rim = table.shape[1]
         sums = np.zeros((self.shape[0] + 2 * rim, self.shape[1] + 2 * rim, 2), np.float32)
         x, y = (self._positions + np.float32(rim)).reshape(2, -1)
         spread(x, y, values.ravel(), (self._areas * ~bad).ravel(), table, sums)
         total, cover = np.moveaxis(sums[rim:-rim, rim:-rim], -1, 0)
-        gaps = cover < _LEAST_COVER
+        gaps = cover < tuning.LEAST_CELL_COVER
         if gaps.any():
-            gaps |= ndimage.maximum_filter(gaps, rim - 1) & (cover < _FULL_COVER)
+            gaps |= ndimage.maximum_filter(gaps, rim - 1) & (cover < tuning.FULL_CELL_COVER)
         return total / np.maximum(cover, np.float32(1e-3)), gaps
 
     def to_vectors(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:

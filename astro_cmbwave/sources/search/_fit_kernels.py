@@ -1,31 +1,30 @@
 """Compiled loops that take sources out of a filtered tile, one by one.
 
-A source is a row (x, y, flux). The *response* is the filtered image of a source of flux 1, so
-the filtered tile reads as the flux of a source at each place. A *scene* is the binned noise, the
-bins' side, the share of a source that we distrust at each distance, the FWHM and the typical noise.
+Sources and peaks are `SOURCE` records. The *response* is the filtered image of a source of flux 1,
+and the *residual* the filtered tile less the sources so far.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
-from .._core import inline, kernel
-from ._stamp_kernels import RIM, add_source, is_inside, value_at
+from ..._core import inline, kernel
+from . import _tuning as tuning
+from ._records import Scene
+from ._stamp_kernels import add_source, is_inside, value_at
 
-# In FWHM: the least distance of two sources of one sign and of opposite signs, the distance
-# within which they are fitted together, and how far a source's misfit is looked for.
-_LEAST_APART, _OPPOSITE_APART, _GROUP, _RING_REACH = 0.5, 1.5, 2.0, 4.0
 _RING_POINTS = 16
-# How many times its neighbours' misfit a source must be.
-_CLEAR = 5.0
-# Among close positive sources, their rings add up to a trough as deep as their peaks. So a
-# negative peak ranks as this much weaker, which still leaves a true one above its own ring.
-NEGATIVE_RANK = 0.7
+
+
+@inline
+def _squared_distance(first: Any, second: Any) -> float:
+    return (first.x - second.x) ** 2 + (first.y - second.y) ** 2
 
 
 @inline
 def _outranks(first: float, second: float) -> bool:
-    return max(first, -NEGATIVE_RANK * first) > max(second, -NEGATIVE_RANK * second)
+    return max(first, -tuning.NEGATIVE_RANK * first) > max(second, -tuning.NEGATIVE_RANK * second)
 
 
 @inline
@@ -57,15 +56,15 @@ def _climb(
 
 
 @inline
-def _refit(residual: np.ndarray, response: np.ndarray, source: np.ndarray, fwhm: float) -> float:
+def _refit(residual: np.ndarray, response: np.ndarray, source: Any, fwhm: float) -> float:
     """Fit one source again with the others held still; returns about how much that changed."""
-    x, y, flux = source[0], source[1], source[2]
+    x, y, flux = source.x, source.y, source.flux
     add_source(residual, response, x, y, flux)
-    source[0], source[1], source[2] = _climb(residual, x, y, np.sign(flux), fwhm)
-    if source[2] * flux <= 0:
-        source[2] = 0.0
-    add_source(residual, response, source[0], source[1], -source[2])
-    return abs(source[2] - flux) + 2 * abs(flux) * math.hypot(source[0] - x, source[1] - y) / fwhm
+    source.x, source.y, source.flux = _climb(residual, x, y, np.sign(flux), fwhm)
+    if source.flux * flux <= 0:
+        source.flux = 0.0
+    add_source(residual, response, source.x, source.y, -source.flux)
+    return abs(source.flux - flux) + 2 * abs(flux) * math.hypot(source.x - x, source.y - y) / fwhm
 
 
 @inline
@@ -78,8 +77,9 @@ def _ring(residual: np.ndarray, x: float, y: float, radius: float) -> np.ndarray
 
 
 @inline
-def noise_at(noise: np.ndarray, bin_size: int, x: float, y: float) -> float:
+def noise_at(scene: Scene, x: float, y: float) -> float:
     """The binned noise map, interpolated linearly."""
+    noise, bin_size = scene.noise, scene.bin_size
     u = min(max((x + 0.5) / bin_size - 0.5, 0.0), noise.shape[1] - 1.001)
     v = min(max((y + 0.5) / bin_size - 0.5, 0.0), noise.shape[0] - 1.001)
     i, j = int(u), int(v)
@@ -90,7 +90,7 @@ def noise_at(noise: np.ndarray, bin_size: int, x: float, y: float) -> float:
 
 @inline
 def error_of(
-    residual: np.ndarray, sources: np.ndarray, source: np.ndarray, scene: tuple, ring_reach: float
+    residual: np.ndarray, sources: np.ndarray, source: Any, scene: Scene, ring_reach: float
 ) -> float:
     """A source's error: the local noise, and what brighter neighbours may have left behind.
 
@@ -98,60 +98,60 @@ def error_of(
     this source's distance. That is what keeps rings and sidelobes out; a ``ring_reach`` of 0
     skips it.
     """
-    noise, bin_size, distrust, fwhm, typical = scene
-    sigma = noise_at(noise, bin_size, source[0], source[1])
+    distrust, fwhm, typical = scene.distrust, scene.fwhm, scene.typical
+    sigma = noise_at(scene, source.x, source.y)
     variance, alone = sigma**2, sigma > 2 * typical
     for k in range(len(sources)):
-        if not _outranks(sources[k, 2], source[2]):
+        if not _outranks(sources[k].flux, source.flux):
             continue
-        squared = (sources[k, 0] - source[0]) ** 2 + (sources[k, 1] - source[1]) ** 2
+        squared = _squared_distance(sources[k], source)
         if squared >= len(distrust) ** 2:
             continue
         distance = math.sqrt(squared)
-        alone = alone and distance > _RING_REACH * fwhm
-        doubt = abs(distrust[int(distance)] * sources[k, 2])
+        alone = alone and distance > tuning.RING_REACH * fwhm
+        doubt = abs(distrust[int(distance)] * sources[k].flux)
         variance += doubt**2
         if ring_reach and (distance < ring_reach * fwhm or doubt > 0.1 * sigma):
-            ring = _ring(residual, sources[k, 0], sources[k, 1], distance)
+            ring = _ring(residual, sources[k].x, sources[k].y, distance)
             variance += max(np.sum(ring * ring) / _RING_POINTS - 2 * sigma**2, 0.0)
     if (
         alone
-        and is_inside(residual, source[0] - 4 * fwhm, source[1] - 4 * fwhm)
-        and is_inside(residual, source[0] + 4 * fwhm, source[1] + 4 * fwhm)
+        and is_inside(residual, source.x - 4 * fwhm, source.y - 4 * fwhm)
+        and is_inside(residual, source.x + 4 * fwhm, source.y + 4 * fwhm)
     ):
         # A bright knot's misfit passes for local noise. Quiet sky all round shows that it is not.
         highest = typical
         for radius in 3.0, 3.5, 4.0:
-            for value in _ring(residual, source[0], source[1], radius * fwhm):
+            for value in _ring(residual, source.x, source.y, radius * fwhm):
                 highest = max(highest, abs(value))
         variance += min(highest**2 - sigma**2, 0.0)
     return math.sqrt(variance)
 
 
 @inline
-def _crowded(sources: np.ndarray, source: np.ndarray, fwhm: float) -> bool:
+def _crowded(sources: np.ndarray, source: Any, fwhm: float) -> bool:
     """Whether a brighter source is too close for this one to be told from it."""
     for k in range(len(sources)):
-        if _outranks(sources[k, 2], source[2]):
-            least = _LEAST_APART if sources[k, 2] * source[2] > 0 else _OPPOSITE_APART
-            if (sources[k, 0] - source[0]) ** 2 + (sources[k, 1] - source[1]) ** 2 < (
-                least * fwhm
-            ) ** 2:
+        if _outranks(sources[k].flux, source.flux):
+            least = (
+                tuning.LEAST_APART if sources[k].flux * source.flux > 0 else tuning.OPPOSITE_APART
+            )
+            if _squared_distance(sources[k], source) < (least * fwhm) ** 2:
                 return True
     return False
 
 
 @inline
 def _holds_up(
-    residual: np.ndarray, sources: np.ndarray, source: np.ndarray, scene: tuple, threshold: float
+    residual: np.ndarray, sources: np.ndarray, source: Any, scene: Scene, threshold: float
 ) -> bool:
     """However low the threshold, a source must stand well clear of its neighbours' misfit."""
     error, sigma = (
-        error_of(residual, sources, source, scene, _RING_REACH),
-        noise_at(scene[0], scene[1], source[0], source[1]),
+        error_of(residual, sources, source, scene, tuning.RING_REACH),
+        noise_at(scene, source.x, source.y),
     )
-    return abs(source[2]) >= max(
-        threshold * error, _CLEAR * math.sqrt(max(error**2 - sigma**2, 0.0))
+    return abs(source.flux) >= max(
+        threshold * error, tuning.CLEAR * math.sqrt(max(error**2 - sigma**2, 0.0))
     )
 
 
@@ -160,89 +160,43 @@ def _try_source(
     residual: np.ndarray,
     response: np.ndarray,
     sources: np.ndarray,
-    scene: tuple,
+    scene: Scene,
     threshold: float,
     jointly: bool,
 ) -> bool:
     """Fit the last source, perhaps with its neighbours, and undo that unless it holds up."""
-    noise, bin_size, _, fwhm, _ = scene
+    fwhm = scene.fwhm
     new = sources[-1]
     first = 0 if jointly else len(sources) - 1
     group = [
         k
         for k in range(first, len(sources))
-        if (sources[k, 0] - new[0]) ** 2 + (sources[k, 1] - new[1]) ** 2 < (_GROUP * fwhm) ** 2
+        if _squared_distance(sources[k], new) < (tuning.GROUP * fwhm) ** 2
     ]
     before = sources.copy() if len(group) > 1 else sources
-    add_source(residual, response, new[0], new[1], -new[2])
-    tolerance = 0.02 * noise_at(noise, bin_size, new[0], new[1]) + 3e-4 * abs(new[2])
+    add_source(residual, response, new.x, new.y, -new.flux)
+    tolerance = 0.02 * noise_at(scene, new.x, new.y) + 3e-4 * abs(new.flux)
     for _ in range(60 if len(group) > 1 else 0):
         change = 0.0
         for k in group:
-            if sources[k, 2] != 0:
+            if sources[k].flux != 0:
                 change = max(change, _refit(residual, response, sources[k], fwhm))
         if change < tolerance:
             break
     sound = True
     for k in group:
-        if sources[k, 2] != 0 and _crowded(sources, sources[k], fwhm):
+        if sources[k].flux != 0 and _crowded(sources, sources[k], fwhm):
             sound = False
         # The fit may have swapped roles, so each member must hold up, not only the new one.
-        if k == group[-1] or abs(sources[k, 2]) < abs(new[2]):
+        if k == group[-1] or abs(sources[k].flux) < abs(new.flux):
             sound = sound and _holds_up(residual, sources, sources[k], scene, threshold)
     if not sound:
         for k in group:
-            add_source(residual, response, sources[k, 0], sources[k, 1], sources[k, 2])
+            add_source(residual, response, sources[k].x, sources[k].y, sources[k].flux)
             if k != group[-1]:
-                sources[k, 0], sources[k, 1], sources[k, 2] = (
-                    before[k, 0],
-                    before[k, 1],
-                    before[k, 2],
-                )
-                add_source(residual, response, sources[k, 0], sources[k, 1], -sources[k, 2])
+                sources[k] = before[k]
+                add_source(residual, response, sources[k].x, sources[k].y, -sources[k].flux)
     return sound
-
-
-@kernel
-def find_peaks(
-    residual: np.ndarray,
-    closed: np.ndarray,
-    noise: np.ndarray,
-    bin_size: int,
-    threshold: float,
-    slack: float,
-    sign: int,
-    out: np.ndarray,
-) -> int:
-    """List as (x, y, value) the open cells that are extrema and reach ``slack`` thresholds."""
-    count = 0
-    limits = np.empty(residual.shape[1], np.float32)
-    for y in range(RIM, residual.shape[0] - RIM):
-        if y == RIM or y % bin_size == 0:
-            for b in range(noise.shape[1]):  # a peak between cells is higher than they are
-                limits[b * bin_size : (b + 1) * bin_size] = (
-                    slack * threshold * noise[y // bin_size, b]
-                )
-        row, high = residual[y], 0
-        for x in range(len(row)):
-            high += abs(row[x]) > limits[x]
-        for x in range(RIM, len(row) - RIM):
-            if not high:
-                break
-            value = row[x]
-            if abs(value) <= limits[x]:
-                continue
-            high -= 1
-            if value * sign < 0 or closed[y, x] or count == len(out):
-                continue
-            highest = True
-            for j in range(y - 1, y + 2):
-                for i in range(x - 1, x + 2):
-                    highest &= (value - residual[j, i]) * value >= 0
-            if highest:
-                out[count, 0], out[count, 1], out[count, 2] = x, y, value
-                count += 1
-    return count
 
 
 @kernel
@@ -253,14 +207,14 @@ def extract(
     peaks: np.ndarray,
     sources: np.ndarray,
     count: int,
-    scene: tuple,
+    scene: Scene,
     threshold: float,
     jointly: bool,
 ) -> int:
     """Turn peaks, brightest first, into sources after the first ``count``; returns the total."""
-    noise, bin_size, _, fwhm, _ = scene
+    fwhm = scene.fwhm
     for k in range(len(peaks)):
-        i, j, value = int(peaks[k, 0]), int(peaks[k, 1]), peaks[k, 2]
+        i, j, value = int(peaks[k].x), int(peaks[k].y), peaks[k].flux
         # A peak that has changed much was a brighter source's ring, or has moved.
         if count == len(sources) or abs(residual[j, i] - value) > 0.3 * abs(value):
             continue
@@ -271,12 +225,10 @@ def extract(
             (residual[j - 1, i], residual[j + 1, i]),
         ):
             rise += (after - before) ** 2 / (8 * abs(2 * value - before - after) + 1e-30)
-        if 1.1 * (abs(residual[j, i]) + rise) < threshold * noise_at(
-            noise, bin_size, float(i), float(j)
-        ):
+        if 1.1 * (abs(residual[j, i]) + rise) < threshold * noise_at(scene, float(i), float(j)):
             continue
-        new[0], new[1], new[2] = _climb(residual, float(i), float(j), np.sign(value), fwhm)
-        if abs(new[2]) < threshold * error_of(residual, sources[:count], new, scene, 0.0):
+        new.x, new.y, new.flux = _climb(residual, float(i), float(j), np.sign(value), fwhm)
+        if abs(new.flux) < threshold * error_of(residual, sources[:count], new, scene, 0.0):
             continue
         if not _crowded(sources[:count], new, fwhm) and _try_source(
             residual, response, sources[: count + 1], scene, threshold, jointly
@@ -289,24 +241,24 @@ def extract(
 
 @kernel
 def polish(
-    residual: np.ndarray, response: np.ndarray, sources: np.ndarray, scene: tuple, threshold: float
+    residual: np.ndarray, response: np.ndarray, sources: np.ndarray, scene: Scene, threshold: float
 ) -> float:
     """Refit every source, zeroing those that no longer hold up; returns the most change in σ."""
-    noise, bin_size, _, fwhm, _ = scene
+    fwhm = scene.fwhm
     most = 0.0
     for k in range(len(sources)):
         source = sources[k]
-        if source[2] == 0:
+        if source.flux == 0:
             continue
-        sigma = noise_at(noise, bin_size, source[0], source[1])
+        sigma = noise_at(scene, source.x, source.y)
         most = max(
-            most, _refit(residual, response, source, fwhm) / (sigma + 0.003 * abs(source[2]))
+            most, _refit(residual, response, source, fwhm) / (sigma + 0.003 * abs(source.flux))
         )
-        if _crowded(sources, source, fwhm) or abs(source[2]) < threshold * error_of(
+        if _crowded(sources, source, fwhm) or abs(source.flux) < threshold * error_of(
             residual, sources, source, scene, 0.0
         ):
-            add_source(residual, response, source[0], source[1], source[2])
-            source[2] = 0.0
+            add_source(residual, response, source.x, source.y, source.flux)
+            source.flux = 0.0
     return most
 
 
@@ -317,15 +269,14 @@ def describe(
     gaps: np.ndarray,
     sources: np.ndarray,
     points: np.ndarray,
-    scene: tuple,
+    scene: Scene,
     out: np.ndarray,
 ) -> None:
-    """For each point (x, y, flux): local noise, error, share of its response on data, distances
-    to the two nearest other sources, and the mean residual on a circle of 0.75 FWHM."""
-    noise, bin_size, _, fwhm, _ = scene
+    """Fill in a `DESCRIPTION` of each point."""
+    fwhm = scene.fwhm
     centre, reach = len(response) // 2, int(1.5 * fwhm + 1)
     for n in range(len(points)):
-        x, y = points[n, 0], points[n, 1]
+        x, y = points[n].x, points[n].y
         total = covered = 0.0
         for j in range(max(round(y) - reach, 0), min(round(y) + reach + 1, gaps.shape[0])):
             for i in range(max(round(x) - reach, 0), min(round(x) + reach + 1, gaps.shape[1])):
@@ -334,11 +285,11 @@ def describe(
                 covered += 0.0 if gaps[j, i] else weight
         nearest = second = np.inf
         for k in range(len(sources)):
-            squared = (sources[k, 0] - x) ** 2 + (sources[k, 1] - y) ** 2
+            squared = _squared_distance(sources[k], points[n])
             if squared > 0:
                 nearest, second = min(nearest, squared), min(second, max(nearest, squared))
-        out[n, 0] = noise_at(noise, bin_size, x, y)
-        out[n, 1] = error_of(residual, sources, points[n], scene, _RING_REACH)
-        out[n, 2], out[n, 3] = covered / total, math.sqrt(nearest)
-        out[n, 4] = math.sqrt(second)
-        out[n, 5] = np.sum(_ring(residual, x, y, 0.75 * fwhm)) / _RING_POINTS
+        out[n].noise = noise_at(scene, x, y)
+        out[n].error = error_of(residual, sources, points[n], scene, tuning.RING_REACH)
+        out[n].cover, out[n].nearest = covered / total, math.sqrt(nearest)
+        out[n].second = math.sqrt(second)
+        out[n].ring = np.sum(_ring(residual, x, y, 0.75 * fwhm)) / _RING_POINTS

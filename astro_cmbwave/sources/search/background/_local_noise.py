@@ -1,17 +1,20 @@
 """The robust, local noise of a filtered tile."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import ndimage
 
-from ._band_kernels import binned_power, refine_variance, tent_sum
+from .. import _tuning as tuning
+from ._kernels import binned_power, refine_variance, tent_sum
 
-# Half-widths of the windows in bins, wide to narrow. Each corrects the last only where the data
-# demand it, so even noise is measured from the whole tile and a change is still followed.
-_REACHES = (16, 8, 4, 2)
-_CUT, _NARROW_CUT = 2.5, 4.0
-# How far along an edge its noise is measured, in FWHM, and the share of the variance that a
-# clean edge shows within one FWHM.
-_EDGE_REACH, _CLEAN_EDGE = 10, 0.8
+
+class Window(NamedTuple):
+    """The bins' weights, their sum under a tent, and the tent's half-width in bins."""
+
+    weight: np.ndarray
+    support: np.ndarray
+    reach: int
 
 
 def binned(image: np.ndarray, usable: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
@@ -53,16 +56,20 @@ class LocalNoise:
 
     def __init__(self, usable: np.ndarray, size: int, pixel_variance: np.ndarray | None) -> None:
         self._usable, self._size, self._pixel_variance = usable, size, pixel_variance
-        self._windows: list[tuple[np.ndarray, np.ndarray, int]] = []
+        self._windows: list[Window] = []
 
     def _plan(self, everywhere: np.ndarray) -> None:
         # Beside a gap the filter sees less, and so looks quieter than the errors there are.
         # Those bins may raise the noise, as a survey's ragged edge does, but not lower it.
         inner = np.where(ndimage.minimum_filter(everywhere, 3) > 0.3, everywhere, 0)
         inner = inner if inner.sum() > 0.4 * everywhere.sum() else everywhere
-        reaches = [r for r in _REACHES[:-1] if r < max(inner.shape) / 2] + [_REACHES[-1]]
-        steps = [(inner, r) for r in reaches] + [(everywhere, r) for r in (*_REACHES[-2:], 1)]
-        self._windows = [(weight, tent_sum(weight, reach), reach) for weight, reach in steps]
+        reaches = [r for r in tuning.NOISE_REACHES[:-1] if r < max(inner.shape) / 2] + [
+            tuning.NOISE_REACHES[-1]
+        ]
+        steps = [(inner, r) for r in reaches] + [
+            (everywhere, r) for r in (*tuning.NOISE_REACHES[-2:], 1)
+        ]
+        self._windows = [Window(weight, tent_sum(weight, reach), reach) for weight, reach in steps]
 
     def __call__(self, image: np.ndarray, correlated_cells: float) -> tuple[np.ndarray, np.ndarray]:
         """σ, and σ without its narrow peaks. ``correlated_cells`` is one sample's area."""
@@ -70,22 +77,25 @@ class LocalNoise:
         if not self._windows:
             self._plan(everywhere)
         *both_ways, wider, wide, narrow = self._windows
-        weight = both_ways[0][0]
+        weight = both_ways[0].weight
         scatter = np.sqrt(2 * correlated_cells / (self._size**2 + correlated_cells / 2))
         variance = np.ones_like(power)
         if self._pixel_variance is not None:
             variance = _pattern(power, weight, self._pixel_variance, scatter)
         variance *= max(_robust_mean(power / variance, weight, scatter), 1e-30)
         for window in both_ways:
-            refine_variance(variance, power, *window, scatter, _CUT, True)
+            refine_variance(variance, power, *window, scatter, tuning.NOISE_CUT, True)
         for window in wider, wide:
-            refine_variance(variance, power, *window, scatter, _CUT, False)
+            refine_variance(variance, power, *window, scatter, tuning.NOISE_CUT, False)
         broad = np.sqrt(variance)
         # Each step is capped for robustness, so a bright Galaxy takes several to climb.
         for _ in range(12):
-            if refine_variance(variance, power, *narrow, scatter, _NARROW_CUT, False) < 0.2:
+            if (
+                refine_variance(variance, power, *narrow, scatter, tuning.NARROW_NOISE_CUT, False)
+                < 0.2
+            ):
                 break
-            refine_variance(variance, power, *wide, scatter, _CUT, True)
+            refine_variance(variance, power, *wide, scatter, tuning.NOISE_CUT, True)
         return np.sqrt(variance), broad
 
 
@@ -103,7 +113,7 @@ def edge_excess(
 
     A survey's last few pixels are often its worst, in a strip too thin for square bins to see.
     """
-    reach = int(_EDGE_REACH * fwhm)
+    reach = int(tuning.EDGE_REACH * fwhm)
     box = tuple(slice(max(int(centre) - reach, 0), int(centre) + reach) for centre in (y, x))
     strip = usable[box] & (
         ndimage.uniform_filter(gaps[box].astype(np.float32), 2 * round(fwhm) + 1) > 0.1
@@ -111,5 +121,5 @@ def edge_excess(
     count = np.count_nonzero(strip)
     if not count:
         return 1.0
-    ratio = float(np.mean(image[box][strip] ** 2)) / sigma**2 / _CLEAN_EDGE
+    ratio = float(np.mean(image[box][strip] ** 2)) / sigma**2 / tuning.CLEAN_EDGE
     return ratio**0.5 if ratio > 1 + 2 * np.sqrt(2 * correlated_cells / count) else 1.0

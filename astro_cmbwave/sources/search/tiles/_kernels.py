@@ -1,8 +1,8 @@
-"""The compiled loop that spreads pixels on to a regular grid."""
+"""Compiled loops that turn a map's pixels into a tile's cells."""
 
 import numpy as np
 
-from .._core import kernel
+from ...._core import kernel
 
 PHASES = 1024
 
@@ -45,3 +45,24 @@ def spread(
             start, share = np.uint64(2 * ((iy + j) * columns + ix)), along_y[j]
             for i in range(np.uint64(2 * width)):
                 flat[start + i] += share * line[i]
+
+
+@kernel
+def normalise(values: np.ndarray, bad: np.ndarray, out: np.ndarray, offset: float) -> float:
+    """Write (values - offset) / unit, or 0 where bad; the unit returned keeps them within ±1.
+
+    So their squares fit single precision, whatever the map's own unit.
+    """
+    highest = np.zeros(values.shape[1])
+    for y in range(len(values)):
+        for x in range(len(highest)):
+            size = 0.0 if bad[y, x] else abs(values[y, x] - offset)
+            highest[x] = size if size > highest[x] else highest[x]
+    unit = 0.0
+    for size in highest:
+        unit = max(unit, size)
+    unit = unit or 1.0
+    for y in range(len(values)):
+        for x in range(len(highest)):
+            out[y, x] = 0.0 if bad[y, x] else (values[y, x] - offset) * (1 / unit)
+    return unit

@@ -7,12 +7,10 @@ import numpy as np
 from scipy import fft
 from scipy.special import chdtri
 
-from ..maps import Optics
-from ._bands import WINDOWS, Plane, source_width
-from ._tiles import Tile
-
-# A wider beam is sharpened towards the reference by at most about the inverse of this.
-_LEAST_RATIO = 0.01
+from ....maps import Optics
+from .. import _tuning as tuning
+from ..tiles import Tile, source_width
+from ._plane import WINDOWS, Plane
 
 
 def _robust_covariance(samples: np.ndarray) -> np.ndarray:
@@ -48,8 +46,8 @@ def combine(
     plane = Plane(tile, source_width(tile, reference), tile.shape)
     wanted = plane.source(reference)
     ratios = [plane.source(one) / np.where(wanted == 0, 1, wanted) for one in optics]
-    passed = np.array([ratio**2 / (ratio**2 + _LEAST_RATIO**2) for ratio in ratios])
-    sharpen = np.array([ratio / (ratio**2 + _LEAST_RATIO**2) for ratio in ratios])
+    passed = np.array([ratio**2 / (ratio**2 + tuning.LEAST_BEAM_RATIO**2) for ratio in ratios])
+    sharpen = np.array([ratio / (ratio**2 + tuning.LEAST_BEAM_RATIO**2) for ratio in ratios])
     modes, quiet = (fft.rfft2(np.array(stack)) * sharpen for stack in (images, backgrounds))
     samples = np.array([plane.band_samples(one, usable) for one in quiet], dtype=float)
     counts = np.bincount(plane.bins.ravel(), minlength=WINDOWS.shape[1])

@@ -1,0 +1,15 @@
+"""The matched search. Importing it loads numba.
+
+A map goes through these stages, and `_tuning` holds the constants of them all:
+
+``tiles``        cut it into overlapping flat tiles of regular cells;
+``background``   measure each tile's power by scale, its noise by place, and fill its gaps;
+``_filter``      weight the modes by the source over that power;
+``_peaks``       list the extrema of the filtered tile;
+``_fit``         fit and subtract them, and go back to the background until it settles;
+``_rows``        turn the fits into fluxes, errors and flags.
+
+`_jobs` takes one tile through them, `_run` all the tiles, and `_search` joins the results.
+"""
+
+from ._search import detect, measure, relative_fluxes, significance

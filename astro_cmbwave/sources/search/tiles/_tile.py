@@ -1,0 +1,84 @@
+"""What every kind of tile offers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import fft
+
+from ....maps import Optics
+from .. import _tuning as tuning
+
+
+def sampling_step(length: int) -> int:
+    """A power of two that leaves 48 to 96 samples of a tile's side, and divides it."""
+    return 1 << max(length // 48, 1).bit_length() - 1
+
+
+def tile_length(least: float) -> int:
+    step = sampling_step(int(np.ceil(least)))
+    return step * fft.next_fast_len(int(np.ceil(least / step)), real=True)
+
+
+class Tile(ABC):
+    """A regular grid of *cells* over a *core* of the map and a margin round it.
+
+    Attributes
+    ----------
+    shape
+        Of the cells.
+    steps
+        The matrix from steps in x and y to radians east and north.
+    pixel_sides
+        The typical pixel's two sides in cells, one to a row.
+    spacing
+        The widest distance between rows of pixels, in cells.
+    smoothing
+        σ, in cells, of the Gaussian by which making the cells has smoothed the map.
+    slices
+        The parts of the map's (nested) arrays that the tile needs.
+    """
+
+    shape: tuple[int, int]
+    steps: np.ndarray
+    pixel_sides: np.ndarray
+    spacing: float
+    smoothing: float
+    slices: list[Any]
+
+    @property
+    def cell_area(self) -> float:
+        """In steradians."""
+        return abs(np.linalg.det(self.steps))
+
+    @abstractmethod
+    def gather(self, pieces: Sequence[np.ndarray]) -> np.ndarray:
+        """The tile's pixels, from an array's `slices`; the last two axes are a face's y and x."""
+
+    @abstractmethod
+    def cells(self, values: np.ndarray, bad: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Gathered single-precision pixels as cells, and where the cells lack data."""
+
+    @abstractmethod
+    def to_vectors(self, x: np.ndarray, y: np.ndarray) -> np.ndarray: ...
+
+    @abstractmethod
+    def from_vectors(self, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]: ...
+
+    @abstractmethod
+    def depth(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """How many cells inside the core points lie; negative outside."""
+
+    @abstractmethod
+    def core_pixels(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The (nested) index, and the cell x and y, of each pixel in the core."""
+
+    def prepare(self) -> "Tile":
+        """The tile with its geometry worked out, which can be large and so is not kept."""
+        return self
+
+
+def source_width(tile: Tile, optics: Optics) -> float:
+    """A source's FWHM in cells, but no less than can be sampled."""
+    return float(max(optics.fwhm / np.sqrt(tile.cell_area), tuning.NARROWEST_SOURCE * tile.spacing))
