@@ -142,15 +142,17 @@ class AdaptiveShrink(Denoiser):
             padded = np.pad(weights, (0, self.weights.size - len(weights)))
             self.weights.value = padded.reshape(self.weights.shape)
 
-        # Fresh draws, since the weights have fitted the chance errors of the first. Using each
-        # draw's own power cancels most of the chance error in its response.
-        risks = []
-        for index in range(np.clip(_MOST_FITTED // bands.values.size, 1, _MOST_DRAWS)):
-            draw = bands.faces.stack(noise.realisation(1 + index).astype(float)) / bands.scale
-            response = _response(bands, terms, pixels, draw)
+        def risk_by(draw: np.ndarray, response: np.ndarray) -> float:
+            # Using the draw's own power cancels most of the chance error in its response.
             power = np.sum(draw.ravel()[pixels] ** 2)
-            risks.append(power + weights @ gram @ weights - 2 * weights @ response)
-        risk = np.mean(risks) / len(pixels)
+            return (power + weights @ gram @ weights - 2 * weights @ response) / len(pixels)
+
+        if noise.is_one_map:
+            risk = risk_by(bands.noise_draw, response)
+        else:  # fresh draws, since the weights have fitted the chance errors of the first
+            count = np.clip(_MOST_FITTED // bands.values.size, 1, _MOST_DRAWS)
+            draws = (bands.stacked(noise.realisation(1 + k)) for k in range(count))
+            risk = sum(risk_by(d, _response(bands, terms, pixels, d)) for d in draws) / count
         unit = 1 if noise.sky.unit is None else noise.sky.unit
         rms = np.sqrt(np.mean(bands.noise_draw.ravel()[pixels] ** 2)) * bands.scale
         error = np.sqrt(risk) if risk >= 0 else np.nan  # the map holds less noise than was given

@@ -36,12 +36,17 @@ class LocalBands:
             self._weights = np.divide(
                 1, self._variance, where=self.good, out=np.zeros(self.good.shape)
             )
-        draw = self.faces.stack(noise.realisation().astype(float))
-        self.scale = float(np.sqrt(np.mean(draw[self.good] ** 2))) or 1.0
-        self.noise_draw = draw / self.scale
-        self.values = self.faces.stack(sky.filled(0).astype(float)) / self.scale
+        self.scale = 1.0
+        self.noise_draw = self.stacked(noise.realisation())
+        self.scale = float(np.sqrt(np.mean(self.noise_draw[self.good] ** 2))) or 1.0
+        self.noise_draw /= self.scale
+        self.values = self.stacked(sky.filled(0))
         self._typical: dict[int, float] = {}
         self._noise_power: list[float] = []
+
+    def stacked(self, values: np.ndarray) -> np.ndarray:
+        """Values in the map's order and unit, as a face stack in units of the noise."""
+        return self.faces.stack(values.astype(float)) / self.scale
 
     def _smooth(self, values: np.ndarray, step: int) -> np.ndarray:
         return self.faces.smooth(values, min(step, self._side))

@@ -155,6 +155,11 @@ class MapNoise:
     def correlated(self) -> bool:
         return self._settings.correlated
 
+    @property
+    def is_one_map(self) -> bool:
+        """Whether every `realisation` is the same, being a half-difference map."""
+        return self._settings.half_difference is not None
+
     @cached_property
     def sigma(self) -> float:
         """White noise in a pixel of mean inverse variance, given or estimated."""
@@ -168,10 +173,10 @@ class MapNoise:
     def realisation(self, index: int = 0) -> np.ndarray:
         """Values with the noise's covariance, and 0 in masked pixels.
 
-        Each index gives an independent draw, unless the noise is a half-difference map.
+        Each index gives an independent draw, unless `is_one_map`.
         """
         sky, settings = self.sky, self._settings
-        if settings.half_difference is not None:
+        if self.is_one_map:
             if is_number(settings.half_difference):
                 raise ValueError("half_difference is a map, (A - B) / 2; pass a number as noise=.")
             values = np.asarray(pixel_values(settings.half_difference, sky, "half-difference map"))
