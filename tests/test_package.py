@@ -40,7 +40,12 @@ UPWARD = {
     *("image_from_hdu", "image_with_header", "header_meta", "header_wcs"),  # an HDU or header
 }
 
-ONLY_IN = {"matplotlib": "plotting/", "ducc0": "geometry/_harmonics.py", "numba": "_core/_jit.py"}
+ONLY_IN = {
+    "reproject": "maps/_reproject.py",
+    "matplotlib": "plotting/",
+    "ducc0": "geometry/_harmonics.py",
+    "numba": "_core/_jit.py",
+}
 PEERS = {"healpy", "skimage", "pixell", "sep", "camb"}
 
 
@@ -159,8 +164,15 @@ def test_the_public_names_are_the_subpackages_and_each_has_an_example():
     ],
 )
 def test_importing_loads_nothing_heavy(code):
-    heavy = {"numba", "dask", "photutils", "matplotlib", "ducc0", "astro_cmbwave.maps"}
+    heavy = {"numba", "dask", "photutils", "matplotlib", "ducc0", "reproject", "astro_cmbwave.maps"}
     assert heavy & set(python(f"{code}\nimport sys; print(*sys.modules)").split()) == set()
+
+
+def test_reading_and_regridding_a_map_load_only_what_they_use():
+    code = "import astro_cmbwave as cw, sys; cw.HealpixMap([1.0] * 48).write('a.fits')\n"
+    code += "cw.read_map('a.fits').to_cube(2).face(0); print(*sys.modules)"
+    heavy = {"numba", "dask", "photutils", "ducc0", "reproject", "pywt"}
+    assert heavy & set(python(code).split()) == set()
 
 
 @pytest.mark.parametrize(

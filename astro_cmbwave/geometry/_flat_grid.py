@@ -8,7 +8,7 @@ from astropy.wcs import WCS, Sip
 from astropy.wcs.utils import proj_plane_pixel_area
 
 from ._frames import lonlat_to_vectors, vectors_to_lonlat, wcs_frame
-from ._grid import Grid, Triple
+from ._grid import Grid, Triple, over_pixels
 
 
 def binned_wcs(wcs: WCS, step: int, first: float) -> WCS:
@@ -75,13 +75,22 @@ class FlatGrid(Grid):
         return self.shape[0], self.shape[1]
 
     @cached_property
-    def pixel_area(self) -> float:
+    def _sampled_areas(self) -> np.ndarray:
         rows, columns = self.shape
         y, x = np.meshgrid(np.linspace(0, rows - 1, 9), np.linspace(0, columns - 1, 9))
-        areas = np.linalg.norm(np.cross(*self.pixel_sides(0, x, y)), axis=-1)
+        return np.linalg.norm(np.cross(*self.pixel_sides(0, x, y)), axis=-1)
+
+    @cached_property
+    def pixel_area(self) -> float:
+        areas = self._sampled_areas
         if np.any(areas > 0):
             return float(np.median(areas[areas > 0]))
         return float(proj_plane_pixel_area(self.wcs) * np.radians(1) ** 2)
+
+    def pixel_areas(self) -> np.ndarray | float:
+        if np.ptp(self._sampled_areas) < 1e-5 * self.pixel_area:
+            return self.pixel_area
+        return over_pixels(lambda k: self.areas_at(*self.unravel(k)), self).reshape(self.shape)
 
     def face_to_vectors(self, face: np.ndarray | int, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         wcs = self.wcs

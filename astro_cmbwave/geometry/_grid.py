@@ -88,6 +88,10 @@ class Grid(ABC):
         return self.n_faces * self.face_shape[0] * self.face_shape[1]
 
     @property
+    def data_shape(self) -> tuple[int, ...]:
+        return self.face_shape if self.n_faces == 1 else (self.size,)
+
+    @property
     def pixel_size(self) -> float:
         """In radians."""
         return float(np.sqrt(self.pixel_area))
@@ -95,13 +99,27 @@ class Grid(ABC):
     def centres(self, index: np.ndarray | None = None) -> np.ndarray:
         return self.face_to_vectors(*self.unravel(np.arange(self.size) if index is None else index))
 
-    def pixel_sides(self, face: np.ndarray | int, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """The steps across a pixel along x and along y, as two arrays of vectors."""
-        dx, dy = (
-            np.reshape(d, (4,) + (1,) * np.ndim(x)) for d in ([0.5, 0, -0.5, 0], [0, 0.5, 0, -0.5])
-        )
+    def pixel_sides(
+        self, face: np.ndarray | int, x: np.ndarray, y: np.ndarray, width: float = 1.0
+    ) -> np.ndarray:
+        """The steps across ``width`` of a pixel along x and along y, as two arrays of vectors."""
+        dx, dy = width / 2 * np.reshape([[1, 0, -1, 0], [0, 1, 0, -1]], (2, 4) + (1,) * np.ndim(x))
         points = self.face_to_vectors(face, x + dx, y + dy)
         return points[:2] - points[2:]
+
+    def areas_at(self, face: np.ndarray | int, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """The solid angles of these pixels; of one that is partly off the sky, the rest."""
+        face, x, y = np.broadcast_arrays(face, x, y)
+        areas = np.linalg.norm(np.cross(*self.pixel_sides(face, x, y)), axis=-1)
+        if (cut := np.isnan(areas)).any():
+            dx, dy = np.array([[-1, 1, -1, 1], [-1, -1, 1, 1]])[..., None] / 4
+            quarters = self.pixel_sides(face[cut], x[cut] + dx, y[cut] + dy, 0.5)
+            areas[cut] = np.nansum(np.linalg.norm(np.cross(*quarters), axis=-1), axis=0)
+        return np.where(areas > 0, areas, self.pixel_area)
+
+    @abstractmethod
+    def pixel_areas(self) -> np.ndarray | float:
+        """Each pixel's solid angle, in the shape of a map's data; one number if all are alike."""
 
     def nearest(self, vectors: np.ndarray) -> np.ndarray:
         """Index of the pixel that holds each position, or -1."""
@@ -170,6 +188,10 @@ class SphereGrid(Grid):
     def relative_areas(self) -> np.ndarray | None:
         """Pixel areas over their mean, in nested order; None if all are equal."""
         return None
+
+    def pixel_areas(self) -> np.ndarray | float:
+        relative = self.relative_areas()
+        return self.pixel_area * (1.0 if relative is None else self.from_nested(relative))
 
     @abstractmethod
     def face_wcs(self, face: int) -> WCS: ...

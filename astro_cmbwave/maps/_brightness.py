@@ -3,7 +3,9 @@
 from typing import Any
 
 import astropy.units as u
+import numpy as np
 
+from ..geometry import Grid
 from ..instrument import beam_area, jansky_per_steradian
 
 
@@ -29,3 +31,17 @@ def conversion_factor(sky: Any, unit: u.UnitBase | None, scale: str | None) -> f
     if unit.is_equivalent(u.K) and not (scale or own):
         raise u.UnitsError(f"Say which temperature you mean: '{unit}_CMB' or '{unit}_RJ'.")
     return old / new
+
+
+def area_ratios(grid: Grid) -> Any:
+    """Each pixel's area over the typical one's. An amount per pixel over this is a brightness."""
+    return grid.pixel_areas() / grid.pixel_area if grid.on_sky else 1.0
+
+
+def scaled(sky: Any, factor: Any) -> Any:
+    """The map and its uncertainty times a positive number, or one for each pixel."""
+    values, sigma = sky._values(), sky._sigma()
+    factor = np.asarray(factor, values.dtype)
+    return sky._replace(
+        values * factor, mask=sky.mask, uncertainty=None if sigma is None else sigma * factor
+    )

@@ -28,10 +28,14 @@ from ..geometry import (
 )
 from ..instrument import FWHM_PER_SIGMA, angle_in_radians, is_per_beam, is_per_pixel
 from ._arrays import float_type
+from ._brightness import area_ratios, scaled
 from ._flat import FlatMap
-from ._regrid import added_variance, regrid
+from ._regrid import added_variance, flat_planes, regrid
+from ._reproject import reprojected, reprojection_variance
 from ._skymap import SkyMap
 from ._spherical import map_on_grid
+
+_METHODS = ("bilinear", "exact", "adaptive")
 
 
 def checked_depth(resolution: int, kind: type[SphereGrid]) -> int:
@@ -65,9 +69,12 @@ def _turned_beam(beam: Any, source: Grid, target: Grid) -> Any:
     return u.Quantity([beam[0], beam[1], (beam[2] + turn) % (180 * u.deg)])
 
 
-def _blur(sky: SkyMap, target: Grid) -> u.Quantity | None:
+def _blur(sky: SkyMap, target: Any, method: str) -> u.Quantity | None:
     """All the smoothing that the beam and the new pixels do not account for."""
-    variance = added_variance(sky._grid, target)
+    if method == "bilinear":
+        variance = added_variance(sky._grid, target)
+    else:
+        variance = reprojection_variance(sky._grid, target, method)
     if not is_per_beam(sky.unit):
         variance += (sky._grid.pixel_area - target.pixel_area) / 12
     if sky.blur is not None:
@@ -77,21 +84,34 @@ def _blur(sky: SkyMap, target: Grid) -> u.Quantity | None:
     return (FWHM_PER_SIGMA * np.sqrt(variance) * u.rad).to(u.arcmin)
 
 
-def regridded(sky: SkyMap, grid: Grid) -> Any:
+def _through_reproject(sky: SkyMap, grid: Any, method: str) -> tuple[np.ndarray, Any, Any]:
+    """As `regrid`, and the share of each new pixel that an amount per pixel should count."""
+    means, cover = reprojected(flat_planes(sky, with_noise=True), sky._grid, grid, method)
+    independent = grid.pixel_area / sky._grid.pixel_area * cover
+    sigma = np.sqrt(means[1] / independent) if len(means) > 1 else None
+    return means[0], sigma, cover if method == "exact" else 1.0
+
+
+def regridded(sky: SkyMap, grid: Grid, method: str = "bilinear") -> Any:
     if grid.size > MOST_PIXELS:
         raise ValueError(
             f"The new map would have {grid.size:,} pixels, past the limit of {MOST_PIXELS:,}; "
             "choose a lower resolution."
         )
-    values, sigma = regrid(sky, grid)
+    per_pixel = is_per_pixel(sky.unit)
+    even = scaled(sky, 1 / area_ratios(sky._grid)) if per_pixel else sky
+    if method == "bilinear":
+        (values, sigma), share = regrid(even, grid), 1.0
+    else:
+        values, sigma, share = _through_reproject(even, grid, method)
     options = sky._options()
     options["beam"] = _turned_beam(sky.beam, sky._grid, grid)
-    options["blur"] = _blur(sky, grid)
-    if is_per_pixel(sky.unit):
-        ratio = grid.pixel_area / sky._grid.pixel_area
+    options["blur"] = _blur(sky, grid, method)
+    if per_pixel:
+        ratio = share * np.ravel(grid.pixel_areas()) / sky._grid.pixel_area
         values, sigma = values * ratio, None if sigma is None else sigma * ratio
     dtype = float_type(sky.data.dtype)
-    shape = grid.shape if isinstance(grid, FlatGrid) else (grid.size,)
+    shape = grid.data_shape
     data = values.astype(dtype).reshape(shape)
     options["uncertainty"] = None if sigma is None else sigma.astype(dtype).reshape(shape)
     return map_on_grid(grid, data, **options)
@@ -108,7 +128,11 @@ def to_healpix(sky: SkyMap, nside: int, order: str | None, frame: str | None) ->
     return regridded(sky, HealpixGrid(depth_of_nside(nside), name, order))
 
 
-def to_image(sky: SkyMap, wcs: Any, shape: tuple[int, ...] | None) -> FlatMap:
+def to_image(
+    sky: SkyMap, wcs: Any, shape: tuple[int, ...] | None, method: str = "bilinear"
+) -> FlatMap:
+    if method not in _METHODS:
+        raise ValueError(f"method must be one of {_METHODS}, not {method!r}.")
     if isinstance(wcs, fits.Header):
         from ..io import header_wcs
 
@@ -118,7 +142,7 @@ def to_image(sky: SkyMap, wcs: Any, shape: tuple[int, ...] | None) -> FlatMap:
     shape = wcs.array_shape if shape is None else tuple(shape)
     if shape is None or len(shape) != 2 or min(shape) < 1:
         raise ValueError(f"Give the image's shape as (rows, columns), not {shape}.")
-    return regridded(sky, FlatGrid(shape, copy.deepcopy(wcs)))
+    return regridded(sky, FlatGrid(shape, copy.deepcopy(wcs)), method)
 
 
 def cutout(sky: SkyMap, position: SkyCoord, size: Any, pixel_size: u.Quantity | None) -> FlatMap:

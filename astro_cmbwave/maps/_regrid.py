@@ -13,7 +13,7 @@ _SAMPLES_AT_ONCE = 2**18
 _MOST_SAMPLES = 64
 
 
-def _planes(sky: SkyMap, *, with_noise: bool) -> list[np.ndarray]:
+def flat_planes(sky: SkyMap, *, with_noise: bool) -> list[np.ndarray]:
     """The flattened values, NaN where bad, then the variances if the map has them."""
     planes = [np.asarray(sky.filled()).ravel()]
     sigma = sky._sigma() if with_noise else None
@@ -34,7 +34,7 @@ class Sampler:
 
     def __init__(self, sky: SkyMap, *, with_noise: bool) -> None:
         self._grid = sky._grid
-        self._planes = _planes(sky, with_noise=with_noise)
+        self._planes = flat_planes(sky, with_noise=with_noise)
 
     def __call__(self, vectors: np.ndarray) -> np.ndarray:
         """One row per plane; NaN where the pixel that holds a position is bad or absent."""
@@ -56,7 +56,7 @@ class Sampler:
 
 
 def _change_depth(sky: SkyMap, source: SphereGrid, target: Any) -> list[np.ndarray]:
-    planes = [source.to_nested(plane) for plane in _planes(sky, with_noise=True)]
+    planes = [source.to_nested(plane) for plane in flat_planes(sky, with_noise=True)]
     ratio = 4 ** abs(target.depth - source.depth)
     if target.depth >= source.depth:
         planes = [np.repeat(plane * ratio**k, ratio) for k, plane in enumerate(planes)]
@@ -82,16 +82,21 @@ def _nests_in(source: Grid, target: Grid) -> bool:
     return isinstance(source, SphereGrid) and kinds[0] == kinds[1]
 
 
+def probe_pixels(source: Grid, target: Grid) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The face, x and y of a fixed sample of the target's pixels, where the two grids may meet."""
+    smaller = min(source, target, key=lambda grid: grid.size * grid.pixel_area)
+    vectors = smaller.centres(np.random.default_rng(0).integers(smaller.size, size=2000))
+    vectors = change_frame(vectors[np.isfinite(vectors).all(axis=1)], smaller.frame, target.frame)
+    index = target.nearest(vectors)
+    return target.unravel(index[index >= 0])
+
+
 def added_variance(source: Grid, target: Grid) -> float:
     """The variance along each axis, in steradians, that regridding adds to a source's profile."""
     if _nests_in(source, target):
         return abs(target.pixel_area - source.pixel_area) / 12
     count = _samples_per_side(source, target)
-    smaller = min(source, target, key=lambda grid: grid.size * grid.pixel_area)
-    vectors = smaller.centres(np.random.default_rng(0).integers(smaller.size, size=2000))
-    vectors = change_frame(vectors[np.isfinite(vectors).all(axis=1)], smaller.frame, target.frame)
-    index = target.nearest(vectors)
-    face, x, y = target.unravel(index[index >= 0])
+    face, x, y = probe_pixels(source, target)
     first = 0.5 / count - 0.5
     points = change_frame(
         target.face_to_vectors(face, x + first, y + first), target.frame, source.frame

@@ -347,11 +347,18 @@ class SkyMap(MapArithmetic, NDData):
 
         return to_healpix(self, nside, order, frame)
 
-    def reproject(self, wcs: WCS, shape: tuple[int, int] | None = None) -> "FlatMap":
-        """The map on an image with this WCS and shape (by default the WCS's own)."""
+    def reproject(
+        self, wcs: WCS, shape: tuple[int, int] | None = None, *, method: str = "bilinear"
+    ) -> "FlatMap":
+        """The map on an image with this WCS and shape (by default the WCS's own).
+
+        ``method="exact"`` shares each pixel out by the area of overlap, and so conserves flux.
+        ``"adaptive"``, for images only, is a Gaussian kernel that follows the distortion and
+        leaves the least aliasing. Both go through the reproject package.
+        """
         from ._convert import to_image
 
-        return to_image(self, wcs, shape)
+        return to_image(self, wcs, shape, method)
 
     def cutout(
         self, position: SkyCoord, size: Any, *, pixel_size: u.Quantity | None = None
