@@ -1,5 +1,6 @@
 """One tile taken through the stages: from pieces of the maps to rows, or to map values."""
 
+import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,7 +19,8 @@ from .background import combine
 from .tiles import Pieces, Tile, load_cells, masked_pixels, source_width, tapered
 
 
-class TileRows(NamedTuple):
+@dataclass(frozen=True)
+class TileRows:
     """What one tile reports. Noises are in the unit of the rows' fluxes.
 
     Attributes
@@ -135,7 +137,7 @@ class Detect(Job):
         result = _tile_rows(tile, searched, bands, sources[kept], about[kept])
         # Fitting two coordinates raises S/N² by 2 on average.
         result.rows.flux[:] *= np.sqrt(np.maximum(1 - 2 / result.rows.snr**2, 0.25))
-        return result._replace(area=_core_area(tile, fit), curvature=fit.curvature())
+        return dataclasses.replace(result, area=_core_area(tile, fit), curvature=fit.curvature())
 
 
 @dataclass(frozen=True)
@@ -148,9 +150,8 @@ class Measure(Job):
         index = np.flatnonzero(on_tile & (tile.depth(x, y) > -0.05))
         points, about = searched.fit.forced(x[index], y[index])
         kept = about["cover"] > tuning.LEAST_COVER
-        return _tile_rows(tile, searched, bands, points[kept], about[kept])._replace(
-            position=index[kept]
-        )
+        result = _tile_rows(tile, searched, bands, points[kept], about[kept])
+        return dataclasses.replace(result, position=index[kept])
 
 
 @dataclass(frozen=True)
