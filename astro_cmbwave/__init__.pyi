@@ -15,6 +15,7 @@ from .denoising import denoise as denoise
 from .denoising import estimate_noise as estimate_noise
 from .denoising import wiener_filter as wiener_filter
 from .io import read_asdf as read_asdf
+from .io import read_beam as read_beam
 from .io import read_catalogue as read_catalogue
 from .io import read_map as read_map
 from .io import read_mask as read_mask

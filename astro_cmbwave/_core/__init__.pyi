@@ -1,5 +1,4 @@
-from ._delimited import FORMULA_STARTS as FORMULA_STARTS
-from ._delimited import decoded as decoded
+from ._cells import FORMULA_STARTS as FORMULA_STARTS
 from ._delimited import read_delimited as read_delimited
 from ._exceptions import FileFormatError as FileFormatError
 from ._exceptions import MetadataWarning as MetadataWarning
@@ -20,3 +19,7 @@ from ._plain import spelled as spelled
 from ._plain import split_plain as split_plain
 from ._plain import to_json as to_json
 from ._plain import unspelled as unspelled
+from ._text import GZIP_MAGIC as GZIP_MAGIC
+from ._text import decoded as decoded
+from ._text import open_bytes as open_bytes
+from ._text import read_bytes as read_bytes

@@ -1,70 +1,49 @@
-"""Text tables as people, spreadsheets and VizieR save them."""
+"""The one reader of text tables, as people, spreadsheets and archives save them."""
 
-import codecs
 import csv
 import io
+import itertools
 import re
 import warnings
 from collections import Counter
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
-import astropy.units as u
-import numpy as np
-from astropy.table import Column, MaskedColumn, Table
+from astropy.table import Table
 
+from ._cells import column_of, decimal_mark, is_blank, is_number_text
 from ._exceptions import FileFormatError, MetadataWarning
-from ._filters import ignoring
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _SEPARATORS = ("\t", ";", "|", ",", " ")
-_BLANKS = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "---", "..."}
-_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?|[+-]?inf", re.ASCII)
-_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
-_GROUPED_WITH_DECIMALS = re.compile(r"[+-]?\d{1,3}([,.' \xa0\u202f])\d{3}(?:\1\d{3})*(?!\1)[.,]\d+")
-# The characters by which a spreadsheet takes a cell for a formula.
-FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+# How far down a file its header or first row may stand.
+_MOST_LINES_BEFORE = 2000
+_COMMENT_MARKS = ("#", "%", "!", "//")
+_SEXAGESIMAL = re.compile(r"[+\-\N{MINUS SIGN}]?\d{1,3}([:hd°]\d\d?|( \d\d?){2})[\d.,:ms'\"′″]*")
+# A word of a header goes on through any brackets, as in "S(20 GHz) [Jy]".
+_NAME = re.compile(r'"[^"]*"|(?:\s*\[[^\]]*\]|\s*\([^)]*\)|\S)+')
+
+# The columns that a caller cannot do without, given all the names; None if they are not there.
+KeyFinder = Callable[[list[str]], Sequence[str] | None]
 
 
-def decoded(raw: bytes, encoding: str | None) -> str:
-    if encoding is None:
-        encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    if encoding is None and raw[:400].count(0) > len(raw[:400]) // 4:
-        encoding = "utf-16-le" if raw[1:400:2].count(0) > raw[:400:2].count(0) else "utf-16-be"
-    try:
-        text = raw.decode(encoding or "utf-8")
-    except UnicodeDecodeError:
-        if encoding is not None:
-            raise FileFormatError(f"it is not {encoding} text; pass the right encoding=.") from None
-        text = raw.decode("cp1252", errors="replace")
-        if "\0" not in text:
-            warnings.warn(
-                "The catalogue is not UTF-8, so its text was read as Windows-1252; if names look "
-                "wrong, pass encoding=.",
-                MetadataWarning,
-                stacklevel=2,
-            )
-    if "\0" in text:
-        raise FileFormatError(
-            "it is no FITS, VOTable, ASDF or text table; save it as one of them, such as CSV."
-        )
-    return re.sub(r"\r+\n?", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
+class _Layout(NamedTuple):
+    separator: str
+    names: list[str]
+    lines_before: int
 
 
 def _rows(text: str, separator: str) -> list[tuple[int, list[str]]]:
     """Each row's line number and stripped cells."""
     if separator == " ":
-        lines = enumerate(text.split("\n"), 1)
-        return [(n, _words(line)) for n, line in lines]
+        return [(n, _words(line)) for n, line in enumerate(text.split("\n"), 1)]
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=separator != "\t")
     return [
         (reader.line_num, [cell.strip(" \t\xa0\u200b\ufeff") for cell in row]) for row in reader
     ]
+
+
+def _cells(line: str, separator: str) -> list[str]:
+    return next((cells for _, cells in _rows(line, separator)), [])
 
 
 def _words(line: str) -> list[str]:
@@ -73,121 +52,120 @@ def _words(line: str) -> list[str]:
     return [word.strip('"') for word in re.findall(r'"[^"]*"|\S+', line)]
 
 
-def _find_header(text: str, is_header: Callable[[list[str]], bool]) -> tuple[str, list[str], int]:
-    """The separator, the column names, and the number of the line that holds them."""
-    lines = text.split("\n")
+def _names(line: str, separator: str) -> list[str]:
+    line = line.lstrip("#%! ") if line.startswith(_COMMENT_MARKS) else line
+    if separator != " ":
+        return _cells(line, separator)
+    return [word.strip().strip('"') for word in _NAME.findall(line)]
+
+
+def _rejoined(line: str, width: int, keys: Sequence[int]) -> list[str]:
+    """A row with spaces in some cells: in sexagesimal keys, or in text between wider gaps."""
+    words = _words(line)
+    if len(words) <= width:
+        return words
+    for pieces in 3, 2:
+        if len(words) == width + len(keys) * (pieces - 1):
+            cells = list(words)
+            for k in sorted(keys):
+                cells[k : k + pieces] = [" ".join(cells[k : k + pieces])]
+            if all(re.fullmatch(r"\D?\d{1,3}( [0-5]?\d)+(\.\d*)?", cells[k]) for k in keys):
+                return cells
+    cells = re.split(r"\s{2,}|\t", line.strip())
+    return cells if len(cells) == width else words
+
+
+def _named_layout(lines: list[str], find_keys: KeyFinder) -> _Layout | None:
+    """By a line that names the key columns."""
+    numbered = list(enumerate(lines[:_MOST_LINES_BEFORE], 1))
     # A commented line counts only if no plain one does, and then the last before the data.
-    plain = [(n, line) for n, line in enumerate(lines[:2000], 1) if not line.startswith("#")]
-    commented = [
-        (n, line.lstrip("# ")) for n, line in enumerate(lines[:2000], 1) if line.startswith("#")
-    ]
+    plain = [(n, line) for n, line in numbered if not line.startswith("#")]
+    commented = [(n, line) for n, line in numbered if line.startswith("#")]
     for separators in _SEPARATORS[:-1], _SEPARATORS[-1:]:
-        for number, line in plain + commented[::-1]:
-            for separator in separators:
-                if separator in line and is_header(names := _rows(line, separator)[0][1]):
-                    following = (
-                        row for row in lines[number:] if row.strip() and not row.startswith("#")
-                    )
-                    sample = next(following, None)
-                    # Words of a title may name coordinates too, but no data follow them.
-                    if separator != " " or sample is None or len(_words(sample)) == len(names):
-                        return separator, names, number
-    shown = next((line for _, line in plain if line.strip()), "")[:80]
-    raise FileFormatError(
-        f"no line names columns of sky positions (the first is {shown!r}); name them RA and Dec, "
-        "or GLON and GLAT, or say which they are with columns=."
+        for (number, line), separator in itertools.product(plain + commented[::-1], separators):
+            if separator not in line or not (keys := find_keys(names := _names(line, separator))):
+                continue
+            if separator == " ":  # words of a title may name the keys too, but no data follow them
+                rows = (row for row in lines[number:] if row.strip() and not row.startswith("#"))
+                row, places = next(rows, None), [names.index(key) for key in keys]
+                if row is not None and len(_rejoined(row, len(names), places)) != len(names):
+                    continue
+            return _Layout(separator, names, number)
+    return None
+
+
+def _share_of_numbers(line: str, separator: str) -> float:
+    cells = [cell for cell in _cells(line, separator) if not is_blank(cell)]
+    numbers = sum(is_number_text(cell) or bool(_SEXAGESIMAL.fullmatch(cell)) for cell in cells)
+    return numbers / len(cells) if cells and numbers >= min(2, len(cells)) else 0.0
+
+
+def _numeric_layout(lines: list[str]) -> _Layout | None:
+    """By the first rows of numbers. The last line above them that fits, if any, names them."""
+    plain = [
+        (n, line)
+        for n, line in enumerate(lines[:_MOST_LINES_BEFORE])
+        if line.strip(" \t;,|") and not line.lstrip().startswith(_COMMENT_MARKS)
+    ]
+    for k, (number, line) in enumerate(plain):
+        sample = [row for _, row in plain[k : k + 20]]
+        if not any(_share_of_numbers(line, s) for s in _SEPARATORS):
+            continue
+        separator = max(
+            (s for s in _SEPARATORS if s in line or s == " "),
+            key=lambda s: sum(_share_of_numbers(row, s) for row in sample),
+        )
+        shares = [_share_of_numbers(row, separator) for row in sample[:3]]
+        widths = [len(_cells(row, separator)) for row in sample[:3]]
+        # A title, or a count of the rows, may hold numbers too; but it is unlike what follows.
+        if not shares[0] or (
+            len(set(widths[1:])) == 1
+            and (widths[0] < widths[1] or shares[0] < min(shares[1:]) == 1)
+        ):
+            continue
+        for above in reversed(lines[:number]):
+            names = _names(re.sub(r"\s\([^()]*\s[^()]*\)\s*$", "", above), separator)
+            if len(names) == widths[0] and _are_names(names, _cells(line, separator)):
+                return _Layout(separator, names, number)
+        return _Layout(separator, [f"col{n}" for n in range(1, widths[0] + 1)], number)
+    return None
+
+
+def _are_names(names: list[str], first_row: list[str]) -> bool:
+    return all(
+        not cell
+        or (re.search(r"[^\W\d]", name) and not is_number_text(name) and name[0] not in "[(")
+        for name, cell in zip(names, first_row, strict=True)
     )
 
 
-def _number_text(cell: str) -> str:
-    """Without any thousands marks that a decimal mark of another kind makes certain."""
-    cell = cell.replace("\N{MINUS SIGN}", "-")
-    grouped = _GROUPED_WITH_DECIMALS.fullmatch(cell)
-    return cell.replace(grouped[1], "") if grouped else cell
-
-
-def _is_unit_row(cells: list[str], positions: list[int]) -> bool:
-    return not any(
-        (re.search(r"\d", cells[k]) and not re.search("1950|2000", cells[k]))
-        or _NUMBER.fullmatch(cells[k])
-        for k in positions
-    ) and not any(_NUMBER.fullmatch(_number_text(cell)) for cell in cells)
-
-
-def _column(name: str, cells: list[str], unit: str, decimal: str | None) -> Column:
-    """Numbers if every cell is one, and else the text as it stands."""
-    numbers = [_number_text(cell) for cell in cells]
-    blank = np.array([cell.lower() in _BLANKS for cell in cells], dtype=bool)
-    filled = [cell for cell, empty in zip(numbers, blank, strict=True) if not empty]
-    values: Any
-    # A leading zero marks a name or code, such as 0003-066 or 007.
-    if filled and all(
-        _NUMBER.fullmatch(cell) and not re.fullmatch(r"0\d+", cell) for cell in filled
-    ):
-        commas = [cell for cell in filled if "," in cell]
-        if commas and decimal != "," and all(_GROUPED.fullmatch(cell) for cell in commas):
-            if decimal is None:
-                raise FileFormatError(
-                    f"in column {name!r}, {commas[0]!r} could have a decimal or a thousands comma; "
-                    "save it with decimal points."
-                )
-            numbers = [cell.replace(",", "") for cell in numbers]
-        whole = all(re.fullmatch(r"[+-]?\d+", cell) for cell in filled)
-        if whole and any(abs(int(cell)) >= 2**63 for cell in filled):
-            values = np.array(cells)
-        else:
-            texts = [
-                "0" if empty else cell.replace(",", ".")
-                for cell, empty in zip(numbers, blank, strict=True)
-            ]
-            values = np.array(
-                [int(text) for text in texts] if whole else texts,
-                dtype=np.int64 if whole else float,
-            )
-    else:
-        blank = np.array([not cell for cell in cells], dtype=bool)
-        # Our writer, like a spreadsheet, puts a quote before text that looks like a formula.
-        values = np.array(
-            [
-                cell[1:]
-                if cell[:1] == "'" and cell.lstrip("'").startswith(FORMULA_STARTS)
-                else cell
-                for cell in cells
-            ],
-            dtype=str,
+def _is_unit_row(cells: list[str], keys: list[int]) -> bool:
+    return (
+        any(cells[k] for k in keys)
+        and not any(
+            re.search(r"\d", cells[k]) and not re.search("1950|2000", cells[k]) for k in keys
         )
-    column = MaskedColumn(values, name, mask=blank) if blank.any() else Column(values, name)
-    if unit := unit.strip('"[]() -'):
-        with ignoring(u.UnitsWarning):
-            column.unit = u.Unit(unit, parse_strict="silent")
-    return column
+        and not any(map(is_number_text, cells))
+    )
 
 
-def _decimal_mark(rows: list[list[str]]) -> str | None:
-    """The file's decimal mark, where some number leaves no doubt of it."""
-    numbers = [cell for row in rows for cell in map(_number_text, row) if _NUMBER.fullmatch(cell)]
-    if any("," in cell and not _GROUPED.fullmatch(cell) for cell in numbers):
-        return ","
-    return "." if any("." in cell for cell in numbers) else None
-
-
-def _without_comments(body: str, separator: str, width: int, positions: list[int]) -> str:
+def _without_comments(body: str, separator: str, width: int, keys: list[int]) -> str:
     """Blank the lines that start with #, unless they are rows whose first cell does, like #1."""
     kept = 0
 
     def judged(line: re.Match[str]) -> str:
         nonlocal kept
-        cells = _rows(line[0], separator)[0][1]
-        if 0 in positions or len(cells) != width or re.match(r"#(\s|#|$)", cells[0]):
+        cells = _cells(line[0], separator)
+        if not keys or 0 in keys or len(cells) != width or re.match(r"#(\s|#|$)", cells[0]):
             return ""
-        is_row = all(re.match(r"[+\-\N{MINUS SIGN}]?\d", cells[k]) for k in positions)
+        is_row = all(re.match(r"[+\-\N{MINUS SIGN}]?\d", cells[k]) for k in keys)
         kept += is_row
         return line[0] if is_row else ""
 
-    body = re.sub(r"(?m)^#.*$", judged, body)
+    body = re.sub(r"(?m)^ *#.*$", judged, body)
     if kept:
         warnings.warn(
-            f"{kept} line(s) of the catalogue start with # and were read as sources; if they are "
+            f"{kept} line(s) of the table start with # and were read as rows; if they are "
             "comments, put a space after the #.",
             MetadataWarning,
             stacklevel=2,
@@ -195,56 +173,56 @@ def _without_comments(body: str, separator: str, width: int, positions: list[int
     return body
 
 
-def read_delimited(text: str, find_positions: Callable[[list[str]], Any]) -> Table:
-    """The first table whose header has position columns, as ``find_positions(names)`` judges."""
-    separator, names, line = _find_header(text, lambda cells: find_positions(cells) is not None)
-    positions = [names.index(name) for name in find_positions(names)[:2]]
-    after = "\n".join(text.split("\n")[line:])
-    body = re.split(r"(?m)^#(?:Table|RESOURCE)", after)[0]  # up to VizieR's next table
-    rows: list[list[str]] = []
-    units = None
-    body = _without_comments(body, separator, len(names), positions)
-    for number, cells in _rows(body, separator):
-        if (
-            not any(cells)
-            or cells == names
-            or all(re.fullmatch(r"[-=:+ ]*", cell) for cell in cells)
-        ):
+def _body(lines: list[str], layout: _Layout, keys: list[int]) -> list[list[str]]:
+    """The rows under the header, each with a cell for every name."""
+    separator, names, before = layout
+    text = re.split(r"(?m)^#(?:Table|RESOURCE)", "\n".join(lines[before:]))[
+        0
+    ]  # VizieR's next table
+    text = _without_comments(text, separator, len(names), keys)
+    width, rows = max(k + 1 for k, name in enumerate(names) if name), []
+    for number, cells in _rows(text, separator):
+        if separator == " " and len(cells) > width:
+            cells = _rejoined(lines[before + number - 1], width, keys)
+        if cells == names or not "".join(cells).strip("-=:+ "):
             continue
-        if any(cells[len(names) :]) or (
-            len(cells) <= max(positions) or (separator == " " and len(cells) < len(names))
-        ):
+        if len(cells) < width or any(cells[len(names) :]):
             raise FileFormatError(
-                f"line {line + number} has {len(cells)} values under {len(names)} column names; "
-                "remove "
-                "it if it is a note, or quote the values that hold the separator."
+                f"line {before + number} has {len(cells)} values for {width} columns; fill in "
+                "those that are missing, remove it if it is a note, or quote the values that hold "
+                "the separator."
             )
-        cells = (cells + [""] * len(names))[: len(names)]
-        if (
-            not rows
-            and units is None
-            and any(cells[k] for k in positions)
-            and _is_unit_row(cells, positions)
-        ):
-            units = cells
-        else:
-            rows.append(cells)
-    decimal, seen, table = _decimal_mark(rows), Counter[str](), Table()
-    for k, name in enumerate(names):
-        cells = [row[k] for row in rows]
+        rows.append((cells + [""] * len(names))[: len(names)])
+    return rows
+
+
+def read_delimited(text: str, find_keys: KeyFinder | None = None) -> Table | None:
+    """The first table in a text, or None. Its ``meta["comments"]`` are the lines above its rows.
+
+    The header is the first line in which ``find_keys`` finds its columns. Failing that the table
+    starts with its first rows of numbers, and columns that nothing names are ``col1`` and so on.
+    """
+    lines = text.split("\n")
+    layout = (find_keys and _named_layout(lines, find_keys)) or _numeric_layout(lines)
+    if not layout:
+        return None
+    names = layout.names
+    keys = [names.index(name) for name in (find_keys and find_keys(names)) or ()]
+    rows = _body(lines, layout, keys)
+    units = rows.pop(0) if rows and _is_unit_row(rows[0], keys) else [""] * len(names)
+    columns = list(zip(*rows, strict=True)) or [()] * len(names)
+    decimal, seen = decimal_mark(columns), Counter[str]()
+    table = Table(
+        meta={"comments": [line for line in lines[: layout.lines_before] if line.strip()]}
+    )
+    for k, (name, cells, unit) in enumerate(zip(names, columns, units, strict=True)):
         if name or any(cells):
             name = name or f"col{k + 1}"
             seen[name] += 1
-            if seen[name] > 1 and names.index(name) in positions:
+            if seen[name] > 1 and names.index(name) in keys:
                 raise FileFormatError(
                     f"two columns are called {name!r}; rename the one that is not the position."
                 )
-            table.add_column(
-                _column(
-                    name if seen[name] == 1 else f"{name}_{seen[name]}",
-                    cells,
-                    units[k] if units else "",
-                    decimal,
-                )
-            )
+            name = name if seen[name] == 1 else f"{name}_{seen[name]}"
+            table.add_column(column_of(name, cells, unit, decimal))
     return table

@@ -26,4 +26,5 @@ from ._healpix_grid import HealpixGrid as HealpixGrid
 from ._healpix_grid import depth_of_nside as depth_of_nside
 from ._healpix_grid import order_name as order_name
 from ._lazy_order import CHUNK as CHUNK
+from ._legendre import mean_legendre as mean_legendre
 from ._ring_kernels import ring_numbers as ring_numbers

@@ -11,6 +11,7 @@ from ._beam import (
     blurred,
     checked_beam,
     is_tabulated,
+    window_of_profile,
 )
 from ._brightness import jansky_per_steradian
 from ._units import (
@@ -20,8 +21,10 @@ from ._units import (
     in_unit,
     is_per_beam,
     is_per_pixel,
+    on_scale,
     parse_unit,
     scale_name,
+    split_scale,
 )
 
 __all__: list[str] = []

@@ -5,6 +5,7 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 
+from ..geometry import mean_legendre
 from ._units import angle_in_radians
 
 FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
@@ -96,3 +97,18 @@ def blurred(beam: Any, blur: u.Quantity | None) -> Any:
     if is_tabulated(beam):
         return beam * beam_window(blur, len(beam) - 1)
     return np.hypot(beam, blur) if beam.isscalar else np.append(np.hypot(beam[:2], blur), beam[2])
+
+
+def window_of_profile(angle: np.ndarray, response: np.ndarray) -> np.ndarray:
+    """b_ell = ∫ B(θ) P_ell(cos θ) sin θ dθ over its value at ell = 0, out to where it has died."""
+    from scipy.interpolate import CubicSpline
+
+    half_width = max(angle[np.argmax(response < response.max() / 2)], angle[1])
+    # A Gaussian has fallen to 1e-5 by this ell. The nodes must follow P_ell's ripples there.
+    lmax = max(int(5.7 / half_width), 8)
+    theta = np.linspace(0, angle[-1], int(np.clip(8 * lmax * angle[-1], 2048, 2**15)))
+    spline = CubicSpline(
+        angle, response, bc_type=((1, 0.0), "not-a-knot") if not angle[0] else "not-a-knot"
+    )
+    window = mean_legendre(theta, spline(theta) * np.sin(theta), lmax)
+    return window / window[0]

@@ -106,3 +106,24 @@ def checked_frequency(frequency: Any) -> u.Quantity | None:
     if not (frequency.isscalar and 0 < frequency.value < np.inf):
         raise ValueError(f"The frequency must be one positive number, not {frequency}.")
     return frequency if frequency.unit.is_equivalent(u.Hz) else frequency.to(u.GHz, u.spectral())
+
+
+def on_scale(value: Any, scale: str | None) -> Any:
+    """A Quantity, marked in place with its temperature scale; anything else as it is.
+
+    The mark is in ``info.meta``, so that the unit stays plain and any file can hold it.
+    """
+    if scale and isinstance(value, u.Quantity):
+        value.info.meta = {"temperature_scale": scale}
+    return value
+
+
+def split_scale(value: Any) -> tuple[Any, str | None]:
+    """A value in a plain unit, and the scale that its mark or a unit like ``uK_CMB`` gives."""
+    if not isinstance(value, u.Quantity):
+        return value, None
+    unit, scale = parse_unit(value.unit)
+    marks = value.info.meta if "info" in vars(value) else None
+    return (value.value << unit if scale else value), scale or (marks or {}).get(
+        "temperature_scale"
+    )

@@ -6,4 +6,12 @@ Names load on first use, because asdf imports this package to find the extension
 import lazy_loader
 
 __getattr__, __dir__, _ = lazy_loader.attach_stub(__name__, __file__)
-__all__ = ["read_asdf", "read_catalogue", "read_map", "read_mask", "write_asdf", "write_table"]
+__all__ = [
+    "read_asdf",
+    "read_beam",
+    "read_catalogue",
+    "read_map",
+    "read_mask",
+    "write_asdf",
+    "write_table",
+]

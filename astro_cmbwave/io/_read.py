@@ -7,7 +7,6 @@ import astropy.units as u
 import numpy as np
 from astropy.nddata import InverseVariance
 
-from .._core import FileFormatError, ignoring
 from ..geometry import depth_of_nside, frame_name, order_name
 from ..instrument import checked_beam, checked_frequency, parse_unit, scale_name
 from ..maps import (
@@ -26,6 +25,7 @@ from ._files import PathLike, existing_file, first_bytes, parsing
 from ._request import Request, warn_of_contradictions
 from .asdf import ASDF_MAGIC, read_asdf_map
 from .fits import noise_factor, read_fits
+from .tables import read_beam
 
 _IMAGE_FRAMES = {"galactic": ["galactic"], "ecliptic": ["barycentricmeanecliptic"]}
 _IMAGE_FRAMES["equatorial"] = ["icrs", "fk5"]
@@ -52,14 +52,6 @@ def _with_inverse_variance(sky: SkyMap, source: Any, request: Request) -> SkyMap
     result = sky.with_mask(~(values > 0))
     result.uncertainty = uncertainty_of(InverseVariance, values)
     return result
-
-
-def _read_beam(path: PathLike) -> np.ndarray:
-    with parsing(file := existing_file(path), "a beam"), ignoring(UserWarning):
-        table = np.loadtxt(file, ndmin=2)
-        if not table.size or (table.shape[1] > 1 and np.any(table[:, 0] != np.arange(len(table)))):
-            raise FileFormatError("a beam needs one column of b_ell, or ell from 0 and then b_ell.")
-        return table[:, min(table.shape[1] - 1, 1)]
 
 
 def read_map(
@@ -122,7 +114,7 @@ def read_map(
     # A mistake in an option should not be blamed on the file.
     parse_unit(unit)
     labels = {
-        "beam": checked_beam(_read_beam(beam) if isinstance(beam, str | os.PathLike) else beam),
+        "beam": checked_beam(read_beam(beam) if isinstance(beam, str | os.PathLike) else beam),
         "frequency": checked_frequency(frequency),
     }
     labels["temperature_scale"] = scale_name(temperature_scale)

@@ -1,17 +1,14 @@
 """Angular power spectra: shipped, power-law, or from a file."""
 
 import os
-import re
 from importlib.resources import files
-from pathlib import Path
 from typing import Any
 
 import astropy.units as u
 import numpy as np
 from scipy.special import gammaln
 
-from .._core import FileFormatError
-from ..instrument import T_CMB, in_unit
+from ..instrument import in_unit, on_scale, parse_unit, split_scale
 
 _MODELS = ("lcdm", "scdm")
 
@@ -42,7 +39,7 @@ def cmb_spectrum(model: str = "lcdm", *, lmax: int | None = None) -> u.Quantity:
         cl = np.loadtxt(stream)
     if lmax is not None and not 0 <= lmax < len(cl):
         raise ValueError(f"lmax must lie between 0 and {len(cl) - 1}, not {lmax}.")
-    return cl[: None if lmax is None else lmax + 1] * u.uK**2
+    return on_scale(cl[: None if lmax is None else lmax + 1] * u.uK**2, "cmb")
 
 
 def power_law_spectrum(quadrupole: Any, n: float = 1.0, *, lmax: int) -> Any:
@@ -62,14 +59,32 @@ def power_law_spectrum(quadrupole: Any, n: float = 1.0, *, lmax: int) -> Any:
         raise ValueError(f"A power law needs -3 < n < 9 and lmax >= 2, not n={n}, lmax={lmax}.")
     ell = np.arange(2, lmax + 1)
     shape = np.exp(gammaln(ell + (n - 1) / 2) - gammaln(ell + (5 - n) / 2))
-    return 4 * np.pi / 5 * quadrupole**2 * np.concatenate([[0, 0], shape / shape[0]])
+    quadrupole, scale = split_scale(quadrupole)
+    cl = 4 * np.pi / 5 * quadrupole**2 * np.concatenate([[0, 0], shape / shape[0]])
+    return on_scale(cl, scale or "cmb")
 
 
-def read_spectrum(path: str | os.PathLike[str]) -> u.Quantity:
-    """The temperature spectrum in a CAMB or CLASS text file, as C_ell in µK² from ell = 0.
+def read_spectrum(
+    path: str | os.PathLike[str],
+    *,
+    column: str | None = None,
+    form: str | None = None,
+    unit: Any = None,
+) -> u.Quantity:
+    """The temperature spectrum in a text or FITS table, as C_ell in µK² from ell = 0.
 
-    The first column is ell and the second ell (ell + 1) C_ell / 2π: in µK², or, where the
-    header says "dimensionless" as CLASS's does, relative to the CMB's temperature squared.
+    The header says which column is TT, whether it is C_ell or D_ell = ell (ell + 1) C_ell / 2π,
+    and its unit. Where it is silent, a column after ell is D_ell, as CAMB and CLASS write it; one
+    with no ell is C_ell from 0, as healpy does; and both are in µK².
+
+    Parameters
+    ----------
+    path
+        A local file.
+    column, form, unit
+        What the file leaves out or has wrong: a column's name, or its number as ``"col2"``;
+        ``"C_ell"`` or ``"D_ell"``; and a unit such as ``"K2"``, or ``"dimensionless"`` for one
+        relative to the CMB's temperature.
 
     Examples
     --------
@@ -79,24 +94,18 @@ def read_spectrum(path: str | os.PathLike[str]) -> u.Quantity:
     >>> cw.read_spectrum("camb.dat").value.round()
     array([   0.,    0., 1047.,  497.])
     """
-    lines = Path(path).read_text(encoding="utf-8-sig", errors="replace").splitlines()
-    rows = [line for line in lines if line.strip() and not line.lstrip().startswith("#")]
-    try:
-        ell, power = np.array([row.split()[:2] for row in rows], dtype=float).T
-    except ValueError:
-        raise FileFormatError(
-            f"{path} is not a CAMB or CLASS spectrum: it needs columns of ell and D_ell."
-        ) from None
-    if ell[0] not in (0, 1, 2) or np.any(np.diff(ell) != 1):
-        raise FileFormatError(
-            f"The first column of {path} does not count every ell from 2; "
-            "interpolate the spectrum and pass it as an array C_ell."
-        )
-    if any(re.match(r"\s*#.*dimensionless", line) for line in lines):
-        power = power * T_CMB.to_value(u.uK) ** 2
-    cl = np.zeros(int(ell[-1]) + 1)
-    cl[ell.astype(int)] = np.where(ell > 0, 2 * np.pi * power / np.maximum(ell * (ell + 1), 1), 0)
-    return cl * u.uK**2
+    from ..io import spectrum_in_file
+
+    if form not in (None, "C_ell", "D_ell"):
+        raise ValueError(f"form must be 'C_ell' or 'D_ell', not {form!r}.")
+    if unit is not None:
+        unit = parse_unit(u.one if unit == "dimensionless" else unit)
+        if unit[0] is None or not unit[0].is_equivalent((u.K**2, u.one)):
+            raise u.UnitsError(
+                f"A spectrum is in a temperature squared, or dimensionless, not {unit[0]}."
+            )
+    cl, scale = spectrum_in_file(path, column=column, form=form, unit=unit)
+    return on_scale(cl * u.uK**2, scale or "cmb")
 
 
 def as_spectrum(cl: Any) -> Any:

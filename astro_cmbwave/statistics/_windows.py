@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from astropy.table import QTable
 
-from ..geometry import SphereGrid
+from ..geometry import SphereGrid, mean_legendre
 from ..maps import grid_of, values_of
 from ..simulation import observed_spectrum
 from ._power import power_table
@@ -44,15 +44,6 @@ def _pair_angles(grid: SphereGrid, weights: np.ndarray, size: int) -> tuple[np.n
     return np.sqrt(moment[total > 0] / total[total > 0]), total[total > 0] / total.sum()
 
 
-def _mean_legendre(angles: np.ndarray, shares: np.ndarray, lmax: int) -> np.ndarray:
-    x, means = np.cos(angles), np.empty(lmax + 1)
-    before, now = np.zeros_like(x), np.ones_like(x)
-    for ell in range(lmax + 1):
-        means[ell] = np.einsum("i,i->", shares, now)
-        before, now = now, ((2 * ell + 1) * x * now - ell * before) / (ell + 1)
-    return means
-
-
 def _windows(parts: Decomposition, lmax: int) -> np.ndarray:
     """Each resolution's means keep the share <P_ell> of the power; levels are differences."""
     weights, grid = parts.nested_weights(), grid_of(parts.sky)
@@ -60,7 +51,7 @@ def _windows(parts: Decomposition, lmax: int) -> np.ndarray:
         raise ValueError("No good pixel is left; check the mask, or use gaps='adapt'.")
     weights /= weights.max()
     kept = [
-        _mean_legendre(*_pair_angles(grid, weights, 4**k), lmax) for k in range(parts.levels, 0, -1)
+        mean_legendre(*_pair_angles(grid, weights, 4**k), lmax) for k in range(parts.levels, 0, -1)
     ]
     return np.diff(kept, axis=0, prepend=0, append=1)
 

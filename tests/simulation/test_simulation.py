@@ -83,7 +83,7 @@ def test_camb_and_class_files_give_the_same_spectrum():
     np.testing.assert_allclose(
         *(cw.simulate_sky(one, like=blank_cube(2), rng=0).data for one in ("class.dat", cl))
     )
-    for text in "", "ell TT\n2 1\n", "2 1\n10 1\n":
+    for text in "", "ell TT\n2 x\n", "2 1\n10 1\n":
         Path("bad.dat").write_text(text)
         with pytest.raises(cw.FileFormatError, match=r"bad\.dat"):
             cw.read_spectrum("bad.dat")

@@ -1,4 +1,3 @@
-from ._file import GZIP_MAGIC as GZIP_MAGIC
 from ._file import exact_meta as exact_meta
 from ._file import open_fits as open_fits
 from ._hdu import image_from_hdu as image_from_hdu

@@ -12,12 +12,11 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from ..._core import FileFormatError, ignoring
+from ..._core import GZIP_MAGIC, FileFormatError, ignoring
 from ...geometry import MOST_PIXELS
 from .._files import first_bytes
 from ._header import WCS_CARDS
 
-GZIP_MAGIC = b"\x1f\x8b"
 # The most that a gzipped file may unpack to.
 _MOST_UNPACKED = 2**34
 # Extensions in which our writer keeps what a header cannot hold.
@@ -31,15 +30,13 @@ def check_pixel_count(count: int, remedy: str) -> None:
         )
 
 
-def _unpack(path: Path, folder: str) -> Path:
+def _unpack(path: Path, folder: str, most: int) -> Path:
     plain = Path(folder, "unpacked.fits")
     with gzip.open(path) as packed, plain.open("wb") as stream:
         while block := packed.read(2**22):
             stream.write(block)
-            if stream.tell() > _MOST_UNPACKED:
-                raise FileFormatError(
-                    f"it unpacks to over {_MOST_UNPACKED:,} bytes; gunzip it first."
-                )
+            if stream.tell() > most:
+                raise FileFormatError(f"it unpacks to over {most:,} bytes; gunzip it first.")
     return plain
 
 
@@ -66,12 +63,12 @@ def _check_sizes(path: Path) -> None:
 
 
 @contextlib.contextmanager
-def open_fits(path: Path) -> Iterator[fits.HDUList]:
+def open_fits(path: Path, *, most_unpacked: int = _MOST_UNPACKED) -> Iterator[fits.HDUList]:
     with contextlib.ExitStack() as stack:
         # astropy mends small faults of old headers; we judge the ones that matter ourselves.
         stack.enter_context(ignoring(fits.verify.VerifyWarning, module="astropy"))
         if first_bytes(path, 2) == GZIP_MAGIC:
-            path = _unpack(path, stack.enter_context(tempfile.TemporaryDirectory()))
+            path = _unpack(path, stack.enter_context(tempfile.TemporaryDirectory()), most_unpacked)
         if first_bytes(path, 6) != b"SIMPLE":
             raise FileFormatError("it is neither FITS nor ASDF; convert it to one of them.")
         _check_sizes(path)

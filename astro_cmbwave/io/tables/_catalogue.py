@@ -1,6 +1,5 @@
 """Source catalogues from files."""
 
-import gzip
 import io
 import re
 import warnings
@@ -12,12 +11,21 @@ import numpy as np
 from astropy.io import fits, votable
 from astropy.table import QTable, Table
 
-from ..._core import FileFormatError, MetadataWarning, decoded, ignoring, read_delimited, unspelled
+from ..._core import (
+    FileFormatError,
+    MetadataWarning,
+    decoded,
+    ignoring,
+    open_bytes,
+    read_bytes,
+    read_delimited,
+    unspelled,
+)
 from ...catalogues import EQUATORIAL, as_qtable, position_columns, table_positions
 from ...geometry import FRAMES, frame_name
 from .._files import PathLike, existing_file, first_bytes, parsing
 from ..asdf import ASDF_MAGIC, pick, read_asdf
-from ..fits import GZIP_MAGIC, exact_meta, open_fits
+from ..fits import exact_meta, open_fits
 
 # The most that a catalogue in text may hold, unpacked.
 _MOST_TEXT = 2**30
@@ -77,26 +85,22 @@ def _by_content_descriptors(table: Table) -> tuple[str, str, str] | None:
 
 
 def _read_table(path: Path, find: Any, encoding: str | None) -> Table:
-    with (gzip.open if first_bytes(path, 2) == GZIP_MAGIC else open)(path, "rb") as stream:
+    with open_bytes(path) as stream:
         if stream.read(9) == b"SIMPLE  =":
             return _from_fits(path, find)
-        stream.seek(0)
-        raw = b"".join(
-            block
-            for _, block in zip(
-                range(_MOST_TEXT >> 20), iter(lambda: stream.read(2**20), b""), strict=False
-            )
-        )
-        if stream.read(1):
-            raise FileFormatError(
-                f"it holds over {_MOST_TEXT:,} bytes of text; cut it down, or convert it to FITS."
-            )
+    raw = read_bytes(path, _MOST_TEXT, encoding)
     if re.search(rb"<(\w+:)?VOTABLE", raw[:4000].replace(b"\0", b"")):
         return _from_votable(raw, find)
     text = decoded(raw, encoding)
     if text.lstrip().startswith("# %ECSV"):
         return Table.read(text.lstrip().split("\n"), format="ascii.ecsv")
-    return read_delimited(text, find)
+    table = read_delimited(text, lambda names: (find(names) or ())[:2])
+    if table is None:
+        raise FileFormatError(
+            "no line names columns of sky positions, and none holds numbers; check the file."
+        )
+    del table.meta["comments"]
+    return table
 
 
 def read_catalogue(

@@ -1,0 +1,137 @@
+"""Beams from files: windows in ell, and radial profiles."""
+
+import re
+import warnings
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.table import Table
+
+from ..._core import FileFormatError, MetadataWarning
+from ...instrument import window_of_profile
+from .._files import PathLike, existing_file, parsing
+from ._numbers import bare_name, by_ell, ell_column, numbers_in, read_numbers, unit_label
+
+_WINDOW = re.compile(r"b(eam)?(l|ell|ℓ)?(tt?)?|t|tt|temperature|tt2tt|transfer(function)?")
+_SQUARED_WINDOW = re.compile(r"w(l|ell|ℓ)(tt)?|tt2tt|b(l|ell|ℓ)(2|²|squared)")
+_ANGLE = re.compile(r"(r|radius|theta|θ|angle|offset)$|.*(arcsec|arcmin|deg|rad)")
+# A table whose peak lies within these is normalised already, perhaps at some ell above 0.
+_NORMALISED = (0.8, 1.2)
+
+
+def _axis(table: Table) -> str | None:
+    """The column of ell or of angle."""
+    named = ell_column(table) or next(
+        (n for n in table.colnames if _ANGLE.match(bare_name(n)) and len(table.colnames) > 1), None
+    )
+    if named or len(table.colnames) == 1:
+        return named
+    first = numbers_in(table.columns[0])
+    # FITS windows have no column of ell, and may have several of values.
+    return (
+        None if table.meta.get("is_fits") and not np.all(np.diff(first) > 0) else table.colnames[0]
+    )
+
+
+def _value_column(table: Table, axis: str | None) -> Any:
+    others = [name for name in table.colnames if name != axis]
+    if not others:
+        raise FileFormatError("it has a column of ell but none of the beam; add that.")
+    return table[next((name for name in others if _WINDOW.fullmatch(bare_name(name))), others[0])]
+
+
+def _angle_unit(table: Table, axis: str) -> u.UnitBase | None:
+    """By the column's name or unit, or else by the only such word in the notes."""
+    for text in f"{axis} {unit_label(table[axis])}", " ".join(table.meta["comments"]):
+        words = set(re.findall(r"(?<![a-z])(arcsec|arcmin|deg|rad(?!i[au]s|ial))", text.lower()))
+        if len(words) == 1:
+            return u.Unit(words.pop())
+    return None
+
+
+def _from_profile(angle: np.ndarray, values: np.ndarray, unit: u.UnitBase | None) -> np.ndarray:
+    if angle[0] < 0 or np.any(np.diff(angle) <= 0) or len(angle) < 4:
+        raise FileFormatError(
+            "its first column is neither ell nor an angle that rises from 0; put one of them first."
+        )
+    if values.max() <= 0 or values[-1] > 0.05 * values.max():
+        raise FileFormatError(
+            "its radial profile does not fall from a peak to nearly 0; give it in linear units, "
+            "not decibels, and further out."
+        )
+    if unit is None:
+        warnings.warn(
+            "The beam's radial profile does not state its unit of angle, so degrees are assumed; "
+            "to choose, pass angle_unit= to read_beam.",
+            MetadataWarning,
+            stacklevel=3,
+        )
+    radians = angle * (unit or u.deg).to(u.rad)
+    if radians[-1] > np.pi * 1.001:
+        raise FileFormatError("its profile runs past 180 degrees; pass the right angle_unit=.")
+    return window_of_profile(radians, values)
+
+
+def _from_window(ell: np.ndarray, values: np.ndarray) -> np.ndarray:
+    steps = np.diff(ell)
+    if len(steps) and np.all(steps > 0) and steps.max() > 1 and 0 <= ell[0] <= max(2, steps[0]):
+        from scipy.interpolate import PchipInterpolator
+
+        if ell[-1] > 2**22:
+            raise FileFormatError(f"its ell runs to {ell[-1]:g}; check that it is the right file.")
+        window = PchipInterpolator(ell, values)(np.arange(int(ell[-1]) + 1).clip(ell[0]))
+    else:
+        window = by_ell(ell, values, values[0])
+    peak = window.max()
+    if len(window) < 4 or peak <= 0 or window[:4].max() < 0.5 * peak:
+        raise FileFormatError(
+            "it does not fall from its peak at low ell, as a beam does; check the file, and the "
+            "order of its columns."
+        )
+    return window if _NORMALISED[0] < peak < _NORMALISED[1] else window / peak
+
+
+def read_beam(
+    path: PathLike, *, band: str | int | None = None, angle_unit: Any = None
+) -> np.ndarray:
+    """A beam's b_ell from ell = 0, from a text or FITS table of it or of its radial profile.
+
+    A window is a column of b_ell, alone or beside one of ell; one that is far from 1 at low ell
+    is scaled to 1 there. A profile is a column of angles from the centre, and one of the response.
+
+    Parameters
+    ----------
+    path
+        A local file.
+    band
+        Which of a FITS file's several beams, such as ``"030"`` in Planck's instrument model.
+    angle_unit
+        Of a profile's angles, if the file does not say.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> import astro_cmbwave as cw
+    >>> _ = Path("beam.csv").write_text("ell,b\\n0,4e-8\\n1,3e-8\\n2,2e-8\\n3,1e-8\\n")
+    >>> cw.read_beam("beam.csv")
+    array([1.  , 0.75, 0.5 , 0.25])
+    """
+    path = existing_file(path)
+    unit = None if angle_unit is None else u.Unit(angle_unit)
+    if unit is not None and not unit.is_equivalent(u.rad):
+        raise u.UnitsError(f"angle_unit must be one of angle, such as 'arcmin', not {unit}.")
+    with parsing(path, "a beam"):
+        table = read_numbers(path, prefix="BEAMWF", band=band)
+        axis = _axis(table)
+        column = _value_column(table, axis)
+        values = numbers_in(column)
+        if _SQUARED_WINDOW.fullmatch(bare_name(column.name)):
+            values = np.sqrt(np.maximum(values, 0))
+        if axis is None:
+            return _from_window(table.meta.get("first_ell", 0) + np.arange(len(values)), values)
+        first = numbers_in(table[axis])
+        is_profile = unit is not None or _ANGLE.match(bare_name(axis)) or np.any(first % 1)
+        if is_profile and axis != ell_column(table):
+            return _from_profile(first, values, unit or _angle_unit(table, axis))
+        return _from_window(first, values)
