@@ -12,7 +12,8 @@ from scipy.spatial import KDTree
 
 from ..geometry import FRAMES, tangent_basis, to_vectors
 from ..instrument import angle_in_radians
-from ._positions import as_qtable, table_positions
+from ._columns import as_qtable, rows_at
+from ._positions import coord_column, table_positions
 
 # Chance matches are counted with the sources moved by these multiples of the radius.
 _SHIFTS = (4, 5, 6, 7) * 4
@@ -100,20 +101,6 @@ class CrossMatch:
         )
 
 
-def _column_at(column: Any, index: np.ndarray) -> Any:
-    """A catalogue column at these rows, blank where the index is -1."""
-    blank = index < 0
-    if isinstance(column, u.Quantity):
-        values = np.full((len(index), *column.shape[1:]), np.nan) * column.unit
-        found = column[index[~blank]]
-        values[~blank] = found.filled(np.nan) if hasattr(found, "mask") else found
-        return values
-    values = np.ma.masked_all((len(index), *column.shape[1:]), column.dtype)
-    values.data[...] = np.zeros((), column.dtype)
-    values[~blank] = column[index[~blank]]
-    return values
-
-
 def crossmatch(
     sources: Any, catalogue: Any, *, radius: u.Quantity, prefix: str = "catalogue_"
 ) -> CrossMatch:
@@ -164,9 +151,14 @@ def crossmatch(
     table = table.copy()
     table["matched"], table["separation"] = index >= 0, (distance * u.rad).to(u.arcmin)
     table[f"{prefix}index"] = index
+    if coord_column(known) and not coord_column(table):  # or the catalogue's would pass for ours
+        table.add_column(ours, name="coord", rename_duplicate=True)
     for name, column in known.columns.items():
-        if isinstance(column, np.ndarray) and column.dtype.kind != "O":
-            table[f"{prefix}{name}{'_' * (name == 'index')}"] = _column_at(column, index)
+        table.add_column(
+            rows_at(column, index),
+            name=f"{prefix}{name}{'_' * (name == 'index')}",
+            rename_duplicate=True,
+        )
     rate = chance / len(_SHIFTS) / max(len(placed), 1)
     table.meta.update(match_radius=radius, chance_rate=rate)
     return CrossMatch(table, known[np.setdiff1d(np.arange(len(known)), index)], rate)

@@ -1,9 +1,11 @@
 """Paths, formats and atomic writing."""
 
 import contextlib
+import gzip
 import os
 import secrets
 import shutil
+import zlib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
@@ -82,6 +84,7 @@ def parsing(path: Path, kind: str) -> Iterator[None]:
         raise
     except Exception as error:
         reason = (str(error).strip().splitlines() or [type(error).__name__])[0][:300].rstrip(".")
-        raise FileFormatError(
-            f"{path} cannot be read as {kind} ({reason}); if it is damaged, fetch it again."
-        ) from error
+        remedy = "correct that in the file, or load it with astropy and pass what that gives"
+        if isinstance(error, EOFError | gzip.BadGzipFile | zlib.error):
+            remedy = "it is cut off or damaged, so fetch it again"
+        raise FileFormatError(f"{path} cannot be read as {kind} ({reason}); {remedy}.") from error

@@ -5,8 +5,9 @@ from pathlib import Path
 import astropy.units as u
 import numpy as np
 import pytest
-from astropy.coordinates import SkyCoord
-from astropy.table import QTable, Table
+from astropy.coordinates import FK5, BarycentricMeanEcliptic, SkyCoord
+from astropy.table import Column, MaskedColumn, QTable, Table
+from astropy.time import Time
 from regions import Regions
 
 import astro_cmbwave as cw
@@ -197,3 +198,176 @@ def test_a_name_that_starts_with_a_hash_is_no_comment():
     Path("in.csv").write_text("name,ra,dec\n#1,10,20\n# old,11,21\n#a note\nc,12,22\n")
     with pytest.warns(cw.MetadataWarning, match="1 line"):
         assert cw.read_catalogue("in.csv")["name"].tolist() == ["#1", "c"]
+
+
+PIECES = {
+    "CDS names": "RAh,RAm,RAs,DE-,DEd,DEm,DEs\n12,29,6,+,2,3,0\n0,3,0,-,0,30,0\n",
+    "padded": "RAh RAm RAs DE- DEd DEm DEs\n12 29 06.0 + 02 03 00\n00 03 00.0 - 00 30 00\n",
+    "signed degrees": "ra_h,ra_m,ra_s,dec_d,dec_m,dec_s\n12,29,6,+2,3,0\n0,3,0,-00,30,0\n",
+    "no seconds": "RAh,RAm,DecSign,Decd,Decm\n12,29.1,+,2,3\n0,3,-,0,30\n",
+    "spaces": "name ra dec flux\nA 12 29 06.0 +02 03 00 1\nB 00 03 00.0 -00 30 00 2\n",
+    "spaces, no seconds": "ra dec\n12 29.1 +02 03\n00 03.0 -00 30\n",
+    "wide gaps": "# name  RA  Dec  S(20 GHz)[Jy]\n"
+    "3C 273  12:29:06  +02:03:00  1\nB  00:03:00  -00:30:00  2\n",
+    "SExtractor": "#   1 NUMBER  Count\n#   2 ALPHA_J2000  RA  [deg]\n"
+    "#   3 DELTA_J2000  Dec  [deg]\n1 187.275 2.05\n2 0.75 -0.5\n",
+    "DS9": "# Region file format: DS9\nglobal color=red\nfk5\n"
+    'circle(12:29:06,+2:03:00,3") # text={a; b}\nicrs; point 0.75 -0.5\n',
+}
+
+
+@pytest.mark.parametrize("name", PIECES)
+def test_positions_in_pieces_and_other_layouts(name):
+    Path("in.txt").write_text(PIECES[name])
+    assert cw.read_catalogue("in.txt")["coord"].separation(TRUTH).max() < 0.1 * u.arcsec
+
+
+@pytest.mark.parametrize("kind", ["ipac", "mrt", "rdb", "latex", "aastex", "fixed_width", "rst"])
+def test_astropys_text_formats(kind):
+    table = Table(
+        {
+            "name": ["3C 273", "b"] if kind != "rst" else ["a", "b"],
+            "RAdeg": TRUTH.ra.deg,
+            "DEdeg": TRUTH.dec.deg,
+        }
+    )
+    table.write("in.txt", format=f"ascii.{kind}")
+    back = cw.read_catalogue("in.txt")
+    assert back["coord"].separation(TRUTH).max() < 1 * u.mas
+    assert back["name"].tolist() == table["name"].tolist()
+
+
+def test_a_cds_table_is_read_by_the_readme_beside_it():
+    rule = "-" * 80
+    Path("ReadMe").write_text(
+        f"Byte-by-byte Description of file: table1.dat\n{rule}\n"
+        f"   Bytes Format Units   Label     Explanations\n{rule}\n"
+        "   1-  9  F9.5  deg     RAdeg     Right ascension (B1950)\n"
+        f"  10- 18  F9.5  deg     DEdeg     Declination (B1950)\n{rule}\n"
+    )
+    Path("table1.dat").write_text("".join(f"{c.ra.deg:9.5f}{c.dec.deg:9.5f}\n" for c in TRUTH.fk4))
+    assert cw.read_catalogue("table1.dat")["coord"].icrs.separation(TRUTH).max() < 0.1 * u.arcsec
+
+
+@pytest.mark.parametrize("top", ["", "My 2 sources\n", "name x y\n"])
+def test_columns_by_number(top):
+    Path("in.txt").write_text(top + "a 187.275 2.05\nb 0.75 -0.5\n")
+    assert (
+        cw.read_catalogue("in.txt", columns=("col2", "col3"))["coord"].separation(TRUTH).max()
+        < 1 * u.mas
+    )
+    with pytest.raises(cw.FileFormatError, match="col1, col2"):
+        cw.read_catalogue("in.txt")
+
+
+def test_a_short_row_is_an_error_and_wide_digits_are_numbers():
+    Path("in.csv").write_text("name,ra,dec,flux\nA,187.2,2.05,1\n201.3,-43.0,2\n")
+    with pytest.raises(cw.FileFormatError, match="line 3 has 3 values for 4 columns"):
+        cw.read_catalogue("in.csv")
+    Path("in.csv").write_text("ra,dec,flux\n1,2,２２．５\n3,4,1.0D+01\n", encoding="utf-8")
+    assert cw.read_catalogue("in.csv")["flux"].tolist() == [22.5, 10]
+
+
+def test_what_cannot_be_sure_is_reported():
+    Path("in.csv").write_text("# Positions are B1950\nra,dec\n1,2\n")
+    with pytest.warns(cw.MetadataWarning, match="frame='fk4'"):
+        cw.read_catalogue("in.csv")
+    Path("in.csv").write_text("RAh,RAm,DEd,DEm\n1,2,0,30\n1,2,-5,30\n")
+    with pytest.warns(cw.MetadataWarning, match="-0"):
+        cw.read_catalogue("in.csv")
+
+
+def test_named_columns_keep_the_frame_of_their_names():
+    old, galactic = TRUTH.fk4, TRUTH.galactic
+    Table({"RA1950": old.ra, "DE1950": old.dec, "GLON": galactic.l, "GLAT": galactic.b}).write(
+        "in.csv"
+    )
+    for columns in ("RA1950", "DE1950"), ("glon", "glat"), ("col3", "col4"):
+        found = cw.read_catalogue("in.csv", columns=columns)["coord"]
+        assert found.icrs.separation(TRUTH).max() < 0.1 * u.arcsec
+
+
+def tables_in_other_frames():
+    old, elsewhere = TRUTH.fk4, {"RA": [1.0, 2.0], "DEC": [3.0, 4.0]}
+    b1950 = {"RA": old.ra.deg, "DEC": old.dec.deg}
+    precessed = TRUTH.transform_to(FK5(equinox="J1975"))
+    return {
+        "keywords": Table(b1950, meta={"EQUINOX": 1950.0}),
+        "keywords of FK5": Table(
+            {"RA": precessed.ra.deg, "DEC": precessed.dec.deg},
+            meta={"EQUINOX": 1975, "RADESYS": "FK5"},
+        ),
+        "keywords and coord": QTable({"coord": old} | b1950, meta={"EQUINOX": 1950.0}),
+        "stale keywords": QTable({"coord": old}, meta={"EQUINOX": 1950.0}),
+        "galactic beside others": QTable({"place": TRUTH.galactic} | elsewhere),
+        "two coords": QTable({"coord": TRUTH.galactic, "host": TRUTH[::-1]}),
+        "old ecliptic": QTable(
+            {"coord": TRUTH.transform_to(BarycentricMeanEcliptic(equinox="J1950"))}
+        ),
+        "pixels too": QTable(
+            {"x_centroid": [1, 2], "y_centroid": [3, 4], "ra": TRUTH.ra, "dec": TRUTH.dec}
+        ),
+    }
+
+
+@pytest.mark.parametrize("ending", ["asdf", "ecsv", "fits", "vot", "csv", "reg"])
+@pytest.mark.parametrize("name", tables_in_other_frames())
+def test_a_frame_survives_every_route(name, ending):
+    cw.write_table(tables_in_other_frames()[name], f"once.{ending}")
+    cw.write_table(cw.read_catalogue(f"once.{ending}"), "twice.csv")
+    for path in f"once.{ending}", "twice.csv":
+        match = cw.crossmatch(TRUTH, path, radius=0.1 * u.arcsec)
+        assert match.table["catalogue_index"].tolist() == [0, 1]
+
+
+def test_astropys_own_fits_table_with_a_skycoord():
+    QTable({"name": ["a", "b"], "place": TRUTH.fk4}).write("in.fits")
+    assert cw.read_catalogue("in.fits")["place"].icrs.separation(TRUTH).max() < 0.1 * u.arcsec
+
+
+def test_every_column_comes_through_a_match_and_into_every_file():
+    long = 4123456789012345677
+    known = Table({"ra": [50.0, *TRUTH.ra.deg], "dec": [0.0, *TRUTH.dec.deg]})
+    known["name"] = np.array(["x", "first", None], object)
+    known["id"] = Column([1, long, 3], unit="", description="Its number")
+    known["counts"] = Column([1, long, 3], unit="ct")
+    known["flux"] = MaskedColumn([1, 2, 3], mask=[False, False, True], unit="Jy", dtype="f4")
+    known["seen"] = Time(["2001-01-01", "2002-02-02", "2003-03-03"])
+    known["host"] = SkyCoord([1, 2, 3], [4, 5, 6], unit="deg", frame="galactic")
+    known.add_column(SkyCoord(known["ra"], known["dec"], unit="deg"), name="coord", index=0)
+    ours = Table({"ra": [*TRUTH.ra.deg, 99], "dec": [*TRUTH.dec.deg, 9]})
+    table = cw.crossmatch(ours, known, radius=1 * u.arcsec).table
+    assert table["catalogue_name"].tolist() == ["first", None, None]
+    assert table["catalogue_id"].tolist() == table["catalogue_counts"].tolist() == [long, 3, None]
+    assert table["catalogue_id"].description == "Its number"
+    assert (table["catalogue_flux"].dtype, table["catalogue_flux"].mask.tolist()) == (
+        "f4",
+        [False, True, True],
+    )
+    assert table["catalogue_seen"][1] == known["seen"][2]
+    assert table["catalogue_seen"].mask.tolist() == [False, False, True]
+    np.testing.assert_allclose(table["catalogue_host"].l.deg, [2, 3, np.nan])
+    assert known["id"].unit == u.one
+    for ending in "asdf", "ecsv", "fits", "vot", "csv":
+        cw.write_table(table, f"out.{ending}")
+        back = cw.read_catalogue(f"out.{ending}")
+        assert (back["catalogue_id"][0], back["catalogue_name"][0]) == (long, "first")
+        assert Time(back["catalogue_seen"][0]) == known["seen"][1]
+        assert len(cw.crossmatch(back, ours, radius=1 * u.mas, prefix="own_")) == 3
+
+
+def test_other_objects_are_matched_as_they_are_and_written_as_text():
+    known = QTable({"coord": TRUTH, "bands": np.array([[30], [30, 44]], object)})
+    table = cw.crossmatch(TRUTH[::-1], known, radius=1 * u.arcsec).table
+    assert table["catalogue_bands"][0] == [30, 44]
+    for ending in "asdf", "fits", "vot":
+        with pytest.warns(cw.MetadataWarning, match="Python objects"):
+            cw.write_table(table, f"out.{ending}")
+        assert cw.read_catalogue(f"out.{ending}")["catalogue_bands"][0] == "[30, 44]"
+
+
+def test_text_stays_text_in_a_votable():
+    table = QTable({"name": ["a\x0bb", "<&>é"], "coord": TRUTH}, meta={"note": "\x00"})
+    with pytest.warns(cw.MetadataWarning, match="control characters"):
+        cw.write_table(table, "out.vot")
+    assert cw.read_catalogue("out.vot")["name"].tolist() == ["a\\x0bb", "<&>é"]

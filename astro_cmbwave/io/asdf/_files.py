@@ -25,12 +25,16 @@ def write_asdf(tree: Mapping[str, Any], path: PathLike, *, overwrite: bool = Fal
     >>> cw.write_asdf({"map": sky, "transform": cw.SphericalHaar(levels=2)}, "all.asdf")
     """
     import asdf
+    from astropy.table import Table
+
+    from ..tables import fit_for_asdf
 
     if not isinstance(tree, Mapping):
         raise TypeError(f"Pass a dictionary such as {{'map': sky}}, not a {type(tree).__name__}.")
+    tree = {key: fit_for_asdf(v) if isinstance(v, Table) else v for key, v in tree.items()}
     with atomic(path, overwrite) as scratch:
         try:
-            asdf.AsdfFile(dict(tree)).write_to(scratch)
+            asdf.AsdfFile(tree).write_to(scratch)
         except asdf.exceptions.AsdfSerializationError as error:
             reason = str(error.args[0]).split(". ")[0]
             raise TypeError(

@@ -1,6 +1,7 @@
 """Tables written to files, atomically, with their text kept as text."""
 
 import csv
+import numbers
 import re
 import warnings
 from pathlib import Path
@@ -8,88 +9,92 @@ from typing import Any
 
 import astropy.units as u
 import numpy as np
-from astropy.coordinates import SkyCoord
 from astropy.io import fits
 from astropy.table import Table
 
 from ..._core import FORMULA_STARTS, MetadataWarning, ignoring, spelled
-from ...catalogues import table_positions
+from ...catalogues import (
+    EQUATORIAL,
+    FRAME_KEYWORDS,
+    has_positions,
+    position_columns,
+    table_positions,
+)
 from .._files import PathLike, atomic, format_of
 from ..asdf import write_asdf
 from ..fits import describe, unit_text
+from ._flatten import flattened
 
 TABLE_FORMATS = {".asdf": "asdf", ".fits": "fits", ".fit": "fits", ".ecsv": "ecsv", ".csv": "csv"}
 TABLE_FORMATS |= {".vot": "votable", ".xml": "votable", ".reg": "ds9"}
-_AXIS_NAMES = {"galactic": ("glon", "glat"), "barycentricmeanecliptic": ("elon", "elat")}
 
 
-def flattened(table: Table) -> Table:
-    """Plain columns, with each SkyCoord as two of degrees that any program can read."""
-    result = Table()
-    for name, column in table.columns.items():
-        if not isinstance(column, SkyCoord):
-            result[name] = column
-            continue
-        column = column if column.frame.name in _AXIS_NAMES else column.icrs
-        axes = _AXIS_NAMES.get(column.frame.name, ("ra", "dec"))
-        taken = {other.lower() for other in (*table.colnames, *result.colnames)}
-        prefix = f"{name}_" if taken & set(axes) else ""
-        for axis, angle in zip(axes, (column.spherical.lon, column.spherical.lat), strict=True):
-            result[prefix + axis] = angle.deg * u.deg
-    return result
+_NOT_ASCII, _NOT_XML = r"[^ -~]", "[\0-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]"
+_UCDS = dict.fromkeys((EQUATORIAL, "icrs"), ("pos.eq.ra", "pos.eq.dec"))
+_UCDS["galactic"] = ("pos.galactic.lon", "pos.galactic.lat")
 
 
 def _plain_meta(meta: dict[str, Any]) -> dict[str, Any]:
     return {k: spelled(v) if isinstance(v, u.Quantity) else v for k, v in meta.items()}
 
 
-def _escaped(text: str) -> str:
-    return re.sub(r"[^ -~]", lambda odd: odd[0].encode("unicode_escape").decode(), text)
+def _escaped(text: str, forbidden: str) -> str:
+    return re.sub(forbidden, lambda odd: odd[0].encode("unicode_escape").decode(), text)
+
+
+def _escape_text(flat: Table, forbidden: str, reason: str) -> None:
+    """Spell out, in place, the characters that a format cannot hold."""
+    changed = []
+    for name in flat.colnames:
+        column = flat[name]
+        texts = np.ma.filled(column.data, "") if column.dtype.kind == "U" else None
+        if texts is not None and re.search(forbidden, "".join(texts.ravel().tolist())):
+            flat[name] = np.vectorize(_escaped)(texts, forbidden)
+            changed.append(name)
+        flat[name].description = column.description and _escaped(column.description, forbidden)
+        if re.search(forbidden, name):
+            flat.rename_column(name, _escaped(name, forbidden))
+            changed.append(name)
+    if changed:
+        warnings.warn(
+            f"{reason}, so those in {changed} are written as escapes; ASDF and ECSV keep them.",
+            MetadataWarning,
+            stacklevel=4,
+        )
 
 
 def _write_fits(table: Table, path: Path) -> None:
-    flat, changed = flattened(table), []
-    for name in flat.colnames:
-        column = flat[name]
-        column.meta.clear()
-        if column.dtype.kind == "U" and any(
-            _escaped(text) != text for text in column.data.ravel().tolist() if text
-        ):
-            flat[name] = np.vectorize(_escaped)(np.ma.filled(column.data, ""))
-            changed.append(name)
-        if _escaped(name) != name:
-            flat.rename_column(name, _escaped(name))
-            changed.append(name)
+    flat = flattened(table)
+    _escape_text(flat, _NOT_ASCII, "FITS holds no characters beyond ASCII")
     # Set aside, as astropy would drop the units that the standard lacks.
     units = [unit_text(column.unit) for column in flat.itercols()]
     for column in flat.itercols():
         column.unit = None
-    if changed:
-        warnings.warn(
-            f"FITS holds only ASCII, so other characters in {changed} are written as escapes; ASDF "
-            "and ECSV keep them.",
-            MetadataWarning,
-            stacklevel=3,
-        )
+        column.meta.clear()
     hdu = fits.table_to_hdu(flat)
     for column, unit in zip(hdu.columns, units, strict=True):
         column.unit = unit
-    fits.HDUList([fits.PrimaryHDU(), hdu, *describe(_plain_meta(table.meta), hdu.header)]).writeto(
-        path
+    extensions = describe(_plain_meta(table.meta), hdu.header)
+    hdu.header.update(
+        {
+            key: table.meta[key]
+            for key in FRAME_KEYWORDS
+            if isinstance(table.meta.get(key), str | int | float)
+        }
     )
+    fits.HDUList([fits.PrimaryHDU(), hdu, *extensions]).writeto(path)
 
 
 def _write_votable(table: Table, path: Path) -> None:
     flat = flattened(table)
-    ucds = {
-        "ra": "pos.eq.ra",
-        "dec": "pos.eq.dec",
-        "glon": "pos.galactic.lon",
-        "glat": "pos.galactic.lat",
-    }
-    for name in ucds.keys() & set(flat.colnames):
-        flat[name].meta["ucd"] = f"{ucds[name]};meta.main"
-    flat.meta["description"] = "; ".join(f"{key} = {value}" for key, value in table.meta.items())
+    _escape_text(flat, _NOT_XML, "XML cannot hold control characters")
+    columns = position_columns(flat.colnames)
+    for name, ucd in zip(
+        columns or (), _UCDS.get(columns.frame, ()) if columns else (), strict=False
+    ):
+        flat[name].meta["ucd"] = f"{ucd};meta.main"
+    notes = "; ".join(f"{key} = {value}" for key, value in table.meta.items())
+    flat.meta["description"] = _escaped(notes, _NOT_XML)
     # Units that VOUnit lacks, and names that are no XML IDs, are still written as they are.
     with ignoring(u.UnitsWarning, module="astropy.io.votable"):
         flat.write(path, format="votable")
@@ -115,8 +120,8 @@ def _write_csv(table: Table, path: Path) -> None:
 
 def _write_regions(table: Table, path: Path) -> None:
     fwhm = table.meta.get("fwhm")
-    if "x_centroid" in table.colnames and "sky_centroid" not in table.colnames:
-        system, size = "image", None if fwhm is None else f"{fwhm:.4g}"
+    if "x_centroid" in table.colnames and not has_positions(table):
+        system, size = "image", f"{fwhm:.4g}" if isinstance(fwhm, numbers.Real) else None
         x, y = np.asarray(table["x_centroid"]) + 1, np.asarray(table["y_centroid"]) + 1
     else:
         coords = table_positions(table).icrs

@@ -1,0 +1,89 @@
+"""Columns of any kind, carried from one table into another without loss."""
+
+import copy
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.coordinates import SkyCoord, UnitSphericalRepresentation
+from astropy.table import Column, MaskedColumn, QTable, Table
+from astropy.time import Time, TimeDelta
+from astropy.utils.masked import Masked
+
+
+def _suits_a_quantity(column: Column) -> bool:
+    """A Quantity holds floats, which would change a long whole number."""
+    if isinstance(column.unit, u.UnrecognizedUnit) or column.dtype.kind not in "iuf":
+        return False
+    return column.dtype.kind == "f" or (
+        column.unit != u.one and not np.any(abs(np.ma.filled(column, 0).astype(float)) >= 2**53)
+    )
+
+
+def _text_or_objects(column: Column) -> Column:
+    """Objects that are all strings, as archives return names, become text that files can hold."""
+    cells = column.tolist()  # None where masked
+    if not all(isinstance(cell, str | bytes | None) for cell in cells):
+        return column
+    texts = [c.decode(errors="replace") if isinstance(c, bytes) else c or "" for c in cells]
+    blank = [cell is None for cell in cells]
+    notes = {name: getattr(column, name) for name in ("name", "unit", "description", "meta")}
+    return (
+        MaskedColumn(texts, mask=blank, **notes)
+        if any(blank)
+        else Column(texts, dtype=str, **notes)
+    )
+
+
+def as_qtable(table: Table) -> QTable:
+    """A QTable with all the same values. A unit that no Quantity can carry goes into ``meta``."""
+    table = Table(table, copy=False)
+    for name, column in list(table.columns.items()):
+        if not isinstance(column, Column):
+            continue
+        column = (
+            _text_or_objects(column) if column.dtype.kind == "O" else column.copy(copy_data=False)
+        )
+        if column.unit is not None and not _suits_a_quantity(column):
+            if str(column.unit):
+                column.meta["unit"] = str(column.unit)
+            column.unit = None
+        table.replace_column(name, column, copy=False)
+    return QTable(table, copy=False)
+
+
+def _blank_like(column: Any, count: int) -> Any:
+    shape = (count, *column.shape[1:])
+    if isinstance(column, u.Quantity):
+        blank = np.full(shape, np.nan, column.dtype) << column.unit
+        return Masked(blank, mask=True) if isinstance(column, Masked) else blank
+    if isinstance(column, Time | TimeDelta):
+        any_day = np.ma.masked_array(np.full(shape, 2451545.0), True)
+        blank = type(column)(any_day, format="jd", scale=column.scale, precision=column.precision)
+        return blank.replicate(column.format)
+    return MaskedColumn(np.zeros(shape, column.dtype), mask=True)
+
+
+def _coords_at(column: SkyCoord, index: np.ndarray) -> SkyCoord:
+    direction = column.represent_as(UnitSphericalRepresentation)
+    lon, lat = (
+        np.append(angle.deg, np.nan)[index] * u.deg for angle in (direction.lon, direction.lat)
+    )
+    return SkyCoord(
+        lon, lat, frame=column.frame.replicate_without_data(representation_type="spherical")
+    )
+
+
+def rows_at(column: Any, index: np.ndarray) -> Any:
+    """A column at these rows. Where the index is -1 it is masked, or NaN if it has no mask."""
+    if isinstance(column, SkyCoord):
+        result = _coords_at(column, index)
+    else:
+        result = _blank_like(column, len(index))
+        if np.any(index >= 0):
+            result[index >= 0] = column[index[index >= 0]]
+        if isinstance(result, Masked):  # so that a program that ignores the mask sees no number
+            result.unmasked[result.mask] = np.nan
+    for name in "description", "format", "meta":
+        setattr(result.info, name, copy.deepcopy(getattr(column.info, name)))
+    return result

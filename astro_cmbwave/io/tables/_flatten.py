@@ -1,0 +1,114 @@
+"""A table as plain columns that any program can read, still in the right place on the sky."""
+
+import warnings
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.coordinates import Angle, SkyCoord
+from astropy.table import Column, MaskedColumn, Table
+from astropy.time import Time
+from astropy.utils.masked import Masked
+
+from ..._core import MetadataWarning
+from ...catalogues import (
+    EQUATORIAL,
+    FRAME_KEYWORDS,
+    coord_column,
+    position_columns,
+    table_positions,
+)
+from ...geometry import FRAMES
+
+_AXIS_NAMES = {"galactic": ("glon", "glat"), "ecliptic": ("elon", "elat")}
+
+
+def _split(coords: SkyCoord) -> dict[str, Any]:
+    axes = next(
+        (n for key, n in _AXIS_NAMES.items() if coords.frame.is_equivalent_frame(FRAMES[key])), None
+    )
+    angles = (coords if axes else coords.icrs).represent_as("unitspherical")
+    return dict(
+        zip(axes or ("ra", "dec"), (angles.lon.deg * u.deg, angles.lat.deg * u.deg), strict=True)
+    )
+
+
+def _as_text(values: np.ndarray, blank: Any) -> Column:
+    return MaskedColumn(values, mask=blank) if np.any(blank) else Column(values)
+
+
+def _iso_text(times: Time) -> Column:
+    return _as_text(np.asarray(times.unmasked.utc.isot), times.mask)
+
+
+def _without_objects(table: Table) -> Table:
+    """The table with any column of Python objects as text, reported unless it was text."""
+    names = [n for n, c in table.columns.items() if isinstance(c, Column) and c.dtype.kind == "O"]
+    result = table.copy(copy_data=False) if names else table
+    for name in names:
+        cells = table[name].tolist()
+        if not all(isinstance(cell, str | None) for cell in cells):
+            warnings.warn(
+                f"Column {name!r} holds Python objects, so it is written as their text; convert it "
+                "first to keep more.",
+                MetadataWarning,
+                stacklevel=3,
+            )
+        texts = np.array(["" if cell is None else str(cell) for cell in cells], str)
+        result[name] = _as_text(texts, [cell is None for cell in cells])
+    return result
+
+
+def fit_for_asdf(table: Table) -> Table:
+    """The table with the columns that ASDF's table schema refuses in forms that it takes."""
+    result = _without_objects(table).copy(copy_data=False)
+    for name, column in table.columns.items():
+        if isinstance(column, Time) and column.masked:
+            result[name] = _iso_text(column) if column.mask.any() else column.unmasked
+        elif isinstance(column, Angle):
+            result[name] = u.Quantity(
+                column.filled(np.nan) if isinstance(column, Masked) else column
+            )
+    return result
+
+
+def _needs_coord_columns(table: Table, flat: Table) -> bool:
+    """Whether the flat table's names alone would put its rows elsewhere, or nowhere."""
+    found, first = position_columns(flat.colnames), coord_column(table)
+    if first is not None:
+        return found is None or found.lon in table.colnames
+    try:
+        return (
+            found is not None
+            and found.frame == EQUATORIAL
+            and table_positions(table).frame.name != "icrs"
+        )
+    except ValueError:  # they are no positions, and so have no place to keep
+        return False
+
+
+def flattened(table: Table) -> Table:
+    """Each SkyCoord becomes two columns of degrees, and times become ISO text.
+
+    The table's positions get the names ``ra`` and ``dec`` (or ``glon``, ``elon`` ...) where those
+    cannot be mistaken, and otherwise ``coord_ra`` and so on, which `read_catalogue` prefers.
+    """
+    result, first = Table(), coord_column(table)
+    others = [name for name in table.colnames if name != first]
+    # Beside columns or keywords of another frame, plain names would be read wrongly.
+    in_doubt = bool(position_columns(others)) or any(key in table.meta for key in FRAME_KEYWORDS)
+    for name, column in _without_objects(table).columns.items():
+        if isinstance(column, SkyCoord):
+            axes = _split(column)
+            taken = {other.lower() for other in others} & set(axes)
+            prefix = f"{name}_" if name != first or taken or in_doubt else ""
+            result.update({prefix + axis: angle for axis, angle in axes.items()})
+        elif isinstance(column, Time):
+            result[name] = _iso_text(column)
+        else:
+            result[name] = column
+    if _needs_coord_columns(table, result):
+        result.update(
+            {f"coord_{axis}": angle for axis, angle in _split(table_positions(table)).items()}
+        )
+    return result
