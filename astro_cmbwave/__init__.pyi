@@ -18,6 +18,7 @@ from .io import read_asdf as read_asdf
 from .io import read_beam as read_beam
 from .io import read_catalogue as read_catalogue
 from .io import read_map as read_map
+from .io import read_maps as read_maps
 from .io import read_mask as read_mask
 from .io import write_asdf as write_asdf
 from .io import write_table as write_table

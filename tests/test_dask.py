@@ -19,7 +19,7 @@ from tests.skies import PlanckPatch, blank_healpix, image_wcs
 
 @pytest.fixture(scope="module")
 def sky():
-    blank = blank_healpix(512, beam=0.5 * u.deg, frequency=100 * u.GHz)
+    blank = blank_healpix(512, unit="uK_CMB", beam=0.5 * u.deg, frequency=100 * u.GHz)
     noisy = cw.simulate_sky("lcdm", like=blank, noise=np.linspace(20, 40, blank.data.size), rng=0)
     sky = noisy + cw.simulate_sources(50, like=blank, faintest=20 * u.Jy, rng=0)[0]
     return sky.with_data(

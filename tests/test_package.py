@@ -210,3 +210,15 @@ def test_kernels_work_where_no_cache_can_be_written():
     value, where = python(code, env=env).split(maxsplit=1)
     assert (value, Path(where.strip()).resolve().parents[1]) == ("2.0", Path.cwd())
     assert list(Path().rglob("*.nbi")) == []
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs a limit on file size")
+def test_kernels_work_when_the_cache_is_full_or_half_written():
+    env = os.environ | {"NUMBA_CACHE_DIR": str(Path.cwd()), "PYTHONDONTWRITEBYTECODE": "1"}
+    code = "import astro_cmbwave as cw; c = cw.SphericalHaar(1).forward(cw.HealpixMap([2.0] * 48))"
+    code += "; print(c.approximation.data[0])"
+    full = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (4096, 4096)); "
+    assert python(full + code, env=env) == "2.0\n"
+    (index,) = Path().rglob("*.nbi")
+    index.write_bytes(b"")
+    assert python(code, env=env) == "2.0\n"

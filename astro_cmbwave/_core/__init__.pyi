@@ -3,7 +3,9 @@ from ._delimited import read_delimited as read_delimited
 from ._exceptions import FileFormatError as FileFormatError
 from ._exceptions import MetadataWarning as MetadataWarning
 from ._exceptions import NoiseWarning as NoiseWarning
+from ._exceptions import warn_of_metadata as warn_of_metadata
 from ._filters import ignoring as ignoring
+from ._filters import recording as recording
 from ._jit import exact_kernel as exact_kernel
 from ._jit import inline as inline
 from ._jit import kernel as kernel

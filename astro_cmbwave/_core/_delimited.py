@@ -9,6 +9,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import numpy as np
 from astropy.table import Table
 
 from ._cells import column_of, decimal_mark, is_blank, is_number_text
@@ -100,6 +101,14 @@ def _share_of_numbers(line: str, separator: str) -> float:
     return numbers / len(cells) if cells and numbers >= min(2, len(cells)) else 0.0
 
 
+def _starts_the_rows(sample: list[str], separator: str) -> bool:
+    """A title, or a count of the rows, may hold numbers too; but it is unlike what follows."""
+    first, *later = (_share_of_numbers(line, separator) for line in sample)
+    widths = [len(_cells(line, separator)) for line in sample]
+    is_count = widths[0] == 1 < min(widths[1:], default=1)
+    return first > 0 and not is_count and first > float(np.median(later or [0])) - 0.15
+
+
 def _numeric_layout(lines: list[str]) -> _Layout | None:
     """By the first rows of numbers. The last line above them that fits, if any, names them."""
     plain = [
@@ -109,25 +118,20 @@ def _numeric_layout(lines: list[str]) -> _Layout | None:
     ]
     for k, (number, line) in enumerate(plain):
         sample = [row for _, row in plain[k : k + 20]]
-        if not any(_share_of_numbers(line, s) for s in _SEPARATORS):
+        separators = [
+            s for s in _SEPARATORS if (s in line or s == " ") and _share_of_numbers(line, s)
+        ]
+        if not separators:
             continue
-        separator = max(
-            (s for s in _SEPARATORS if s in line or s == " "),
-            key=lambda s: sum(_share_of_numbers(row, s) for row in sample),
-        )
-        shares = [_share_of_numbers(row, separator) for row in sample[:3]]
-        widths = [len(_cells(row, separator)) for row in sample[:3]]
-        # A title, or a count of the rows, may hold numbers too; but it is unlike what follows.
-        if not shares[0] or (
-            len(set(widths[1:])) == 1
-            and (widths[0] < widths[1] or shares[0] < min(shares[1:]) == 1)
-        ):
+        separator = max(separators, key=lambda s: sum(_share_of_numbers(r, s) for r in sample))
+        if not _starts_the_rows(sample, separator):
             continue
+        first = _cells(line, separator)
         for above in reversed(lines[:number]):
             names = _names(re.sub(r"\s\([^()]*\s[^()]*\)\s*$", "", above), separator)
-            if len(names) == widths[0] and _are_names(names, _cells(line, separator)):
+            if len(names) == len(first) and _are_names(names, first):
                 return _Layout(separator, names, number)
-        return _Layout(separator, [f"col{n}" for n in range(1, widths[0] + 1)], number)
+        return _Layout(separator, [f"col{n}" for n in range(1, len(first) + 1)], number)
     return None
 
 

@@ -1,5 +1,7 @@
 """The package's errors and warnings."""
 
+import warnings
+
 from astropy.utils.exceptions import AstropyUserWarning
 
 
@@ -36,3 +38,7 @@ class NoiseWarning(AstropyUserWarning):
     >>> with warnings.catch_warnings():
     ...     warnings.simplefilter("ignore", cw.NoiseWarning)
     """
+
+
+def warn_of_metadata(message: str) -> None:
+    warnings.warn(message, MetadataWarning, stacklevel=3)

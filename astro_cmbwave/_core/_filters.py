@@ -30,3 +30,11 @@ def ignoring(*categories: type[Warning], module: str = "") -> Iterator[None]:
         if module:
             warnings.filterwarnings("ignore", module=module)
         yield
+
+
+@contextlib.contextmanager
+def recording() -> Iterator[list[warnings.WarningMessage]]:
+    """Collect all warnings in place of showing them."""
+    with _lock, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        yield caught

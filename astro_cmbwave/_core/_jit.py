@@ -2,6 +2,7 @@
 
 import contextlib
 import inspect
+import pickle
 import zlib
 from collections.abc import Callable
 from pathlib import Path
@@ -37,7 +38,17 @@ def _files_used(function: Any, seen: set[str]) -> set[str]:
 
 
 class _Cache(FunctionCache):
-    """numba's own cache would notice a change only in the kernel's own file."""
+    """numba's own notices a change only in the kernel's own file, and fails on a full disk."""
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        with contextlib.suppress(OSError):
+            super().save_overload(signature, result)
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        with contextlib.suppress(OSError, EOFError, pickle.UnpicklingError):  # a half-written file
+            return super().load_overload(signature, context)
+        self.disable()  # or saving would trip over it too
+        return None
 
     def _index_key(self, signature: Any, codegen: Any) -> Any:
         files = sorted(_files_used(self._py_func, set()))

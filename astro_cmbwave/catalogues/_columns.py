@@ -55,8 +55,7 @@ def as_qtable(table: Table) -> QTable:
 def _blank_like(column: Any, count: int) -> Any:
     shape = (count, *column.shape[1:])
     if isinstance(column, u.Quantity):
-        blank = np.full(shape, np.nan, column.dtype) << column.unit
-        return Masked(blank, mask=True) if isinstance(column, Masked) else blank
+        return np.full(shape, np.nan, column.dtype) << column.unit
     if isinstance(column, Time | TimeDelta):
         any_day = np.ma.masked_array(np.full(shape, 2451545.0), True)
         blank = type(column)(any_day, format="jd", scale=column.scale, precision=column.precision)
@@ -75,15 +74,18 @@ def _coords_at(column: SkyCoord, index: np.ndarray) -> SkyCoord:
 
 
 def rows_at(column: Any, index: np.ndarray) -> Any:
-    """A column at these rows. Where the index is -1 it is masked, or NaN if it has no mask."""
+    """A column at these rows. Blank rows, and those of index -1, are masked or else NaN."""
     if isinstance(column, SkyCoord):
         result = _coords_at(column, index)
     else:
         result = _blank_like(column, len(index))
         if np.any(index >= 0):
-            result[index >= 0] = column[index[index >= 0]]
-        if isinstance(result, Masked):  # so that a program that ignores the mask sees no number
-            result.unmasked[result.mask] = np.nan
+            rows = column[index[index >= 0]]
+            result[index >= 0] = (
+                rows.filled(np.nan)
+                if isinstance(rows, Masked) and isinstance(rows, u.Quantity)
+                else rows
+            )
     for name in "description", "format", "meta":
         setattr(result.info, name, copy.deepcopy(getattr(column.info, name)))
     return result

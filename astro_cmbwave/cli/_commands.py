@@ -15,7 +15,7 @@ from .._core import is_lazy
 from ..io import MAP_FORMATS, TABLE_FORMATS, flattened
 from ..maps import bad_pixels, grid_of
 from ._demo import demo
-from ._files import FIGURE_FORMATS, check_outputs, noise_options, read_maps, write_figure
+from ._files import FIGURE_FORMATS, check_outputs, input_maps, noise_options, write_figure
 from ._parser import UsageError
 
 _SHOWN_SOURCES = 10
@@ -39,7 +39,7 @@ def _write_map(sky: Any, args: argparse.Namespace) -> None:
 
 def info(args: argparse.Namespace) -> None:
     check_outputs(args, {})
-    (sky,) = read_maps(args)
+    (sky,) = input_maps(args)
     print(f"{args.map}: {sky!r}")
     good = ~bad_pixels(sky)
     count = int(good.sum())
@@ -74,7 +74,7 @@ def denoise(args: argparse.Namespace) -> None:
     }
     if options and args.method != "sureshrink":
         raise UsageError("--rule and --keep belong to --method sureshrink; leave them out.")
-    (sky,) = read_maps(args)
+    (sky,) = input_maps(args)
     model, fit = fit_denoiser(
         sky, method=args.method, levels=args.levels, **options, **noise_options(args, sky)
     )
@@ -98,7 +98,7 @@ def denoise(args: argparse.Namespace) -> None:
 
 def compress(args: argparse.Namespace) -> None:
     check_outputs(args, {".asdf": "asdf"})
-    (sky,) = read_maps(args)
+    (sky,) = input_maps(args)
     packed = cw.compress(
         sky,
         rms_error=args.rms_error,
@@ -124,7 +124,7 @@ def decompress(args: argparse.Namespace) -> None:
     packed = cw.read_asdf(args.map).get("map")
     if not isinstance(packed, cw.CompressedMap):
         raise UsageError(
-            f"{args.map} holds no compressed map; it is damaged, or not from 'cmbwave compress'."
+            f"{args.map} holds no compressed map; pass a file from 'cmbwave compress'."
         )
     sky = packed.decompress(drop_levels=args.drop_levels)
     _write_map(sky, args)
@@ -145,12 +145,14 @@ def sources(args: argparse.Namespace) -> None:
         "encoding": args.match_encoding,
     }
     catalogue = None if args.match is None else cw.read_catalogue(args.match, **options)
-    maps = read_maps(args)
+    maps = input_maps(args)
     table = finder._search(maps, None)
     print(f"Found {len(table)} source(s) with S/N of at least {table.meta['snr']:.3g}.")
     if catalogue is not None:
         radius = (
-            Optics.of(maps[0], args.fwhm).fwhm / 2 * u.rad if args.radius is None else args.radius
+            Optics.of(maps[0], args.fwhm, fluxes=False).fwhm / 2 * u.rad
+            if args.radius is None
+            else args.radius
         )
         match = cw.crossmatch(table, catalogue, radius=radius)
         table = match.table
@@ -198,7 +200,7 @@ def power(args: argparse.Namespace) -> None:
     from ..statistics import without_low_modes
 
     check_outputs(args, {ending: kind for ending, kind in TABLE_FORMATS.items() if kind != "ds9"})
-    sky = as_sphere(read_maps(args)[0], "cmbwave power")
+    sky = as_sphere(input_maps(args)[0], "cmbwave power")
     options = {"levels": args.levels, "gaps": args.gaps} | noise_options(args, sky)
     test = None
     if args.model is None:
@@ -242,7 +244,7 @@ def power(args: argparse.Namespace) -> None:
 
 def plot(args: argparse.Namespace) -> None:
     check_outputs(args, FIGURE_FORMATS)
-    (sky,) = read_maps(args)
+    (sky,) = input_maps(args)
     marked = None if args.sources is None else cw.read_catalogue(args.sources)
     options = {"vmin": args.vmin, "vmax": args.vmax, "title": args.title}
     write_figure(

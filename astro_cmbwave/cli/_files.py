@@ -22,7 +22,9 @@ _PASSED_ON = (
     "order",
     "nside",
     "unit",
+    "temperature_scale",
     "mask",
+    "mask_field",
     "sigma0",
     "inverse_variance",
 )
@@ -52,19 +54,23 @@ def _read(path: str, lazy: bool, **options: Any) -> SkyMap:
     return read_map(path, lazy=lazy, **options)
 
 
-def read_maps(args: argparse.Namespace) -> list[SkyMap]:
+def input_maps(args: argparse.Namespace) -> list[SkyMap]:
     paths = args.map if isinstance(args.map, list) else [args.map]
     options = {name: getattr(args, name) for name in _PASSED_ON}
     beams, frequencies = (
         _for_each(args.beam, _beam, len(paths)),
         _for_each(args.frequency, quantity, len(paths)),
     )
-    if len(paths) > 1 and args.frequency is not None and "," not in args.frequency:
-        raise UsageError("Give --frequency for each map, with commas between them.")
+    for name in "frequency", "bandpass":
+        if len(paths) > 1 and "," not in (getattr(args, name) or ","):
+            raise UsageError(f"Give --{name} for each map, with commas between them.")
     lazy = args.lazy or args.scheduler is not None
+    bandpasses = _for_each(args.bandpass, str, len(paths))
     maps = [
-        _read(path, lazy, beam=beam, frequency=frequency, **options)
-        for path, beam, frequency in zip(paths, beams, frequencies, strict=True)
+        _read(path, lazy, beam=beam, frequency=frequency, bandpass=bandpass, **options)
+        for path, beam, frequency, bandpass in zip(
+            paths, beams, frequencies, bandpasses, strict=True
+        )
     ]
     return (
         maps if args.galactic_cut is None else [sky.mask_galaxy(args.galactic_cut) for sky in maps]

@@ -22,18 +22,18 @@ class _Parser(argparse.ArgumentParser):
 
 def quantity(text: str) -> Any:
     """A number with its unit, as in 30arcmin or 20uK_CMB; or a bare number."""
-    from ..instrument import parse_unit
+    from ..instrument import on_scale, parse_unit
 
     parts = re.fullmatch(r"\s*([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)\s*(.*)", text)
     try:
-        unit = parse_unit(parts[2])[0] if parts else None
+        unit, scale = parse_unit(parts[2]) if parts else (None, None)
     except ValueError:
         parts = None
     if parts is None:
         raise argparse.ArgumentTypeError(
             f"{text!r} is no number with a unit, such as 30arcmin or 22.8GHz"
         )
-    return float(parts[1]) if unit is None else float(parts[1]) * unit
+    return float(parts[1]) if unit is None else on_scale(float(parts[1]) * unit, scale)
 
 
 def _number_or_name(text: str) -> int | str:
@@ -55,9 +55,15 @@ def _reading(parser: argparse.ArgumentParser, *, several: bool = False) -> None:
     add("--order", help="ring or nested, if the file does not say")
     add("--nside", type=int, help="bring a HEALPix map to this resolution")
     add("--unit", help="of the values, such as uK_CMB, if the file does not say")
-    add("--beam", help=f"FWHM such as 1deg, or a text file of b_ell{each}")
+    add("--beam", help=f"FWHM such as 1deg, or a file of b_ell or of a radial profile{each}")
     add("--frequency", help=f"such as 22.8GHz{each}")
+    add(
+        "--bandpass",
+        help=f"a name such as planck_217, or a file of frequency and transmission{each}",
+    )
+    add("--temperature-scale", help="cmb or rj, if the unit does not say")
     add("--mask", metavar="FILE", help="a mask with 1 for good pixels")
+    add("--mask-field", type=_number_or_name, help="its column or plane")
     add("--galactic-cut", type=quantity, metavar="ANGLE", help="mask |b| below this, such as 20deg")
     add("--sigma0", type=quantity, help="noise of one observation, to go with N_OBS")
     add("--inverse-variance", metavar="FILE", help="a map of 1/sigma^2")
@@ -116,8 +122,13 @@ def _sources(parser: argparse.ArgumentParser) -> None:
     )
     add("--match", metavar="CATALOGUE", help="cross-match with this file")
     add("--radius", type=quantity, metavar="ANGLE", help="of the match (default: half the beam)")
-    add("--match-columns", nargs=2, metavar=("LON", "LAT"), help="its position columns, if unusual")
-    add("--match-frame", help="their frame (default: equatorial)")
+    add(
+        "--match-columns",
+        nargs=2,
+        metavar=("LON", "LAT"),
+        help="its position columns, by name or as col2 col3",
+    )
+    add("--match-frame", help="their frame (default: by their names)")
     add("--match-encoding", help="its text encoding, if not UTF-8")
 
 

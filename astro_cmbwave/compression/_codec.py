@@ -18,8 +18,6 @@ from ._format import FILTER_SCALE, TAPS, level_shapes
 # A level with fewer parents than this gains less from a filter than the filter takes to store.
 _FEWEST_FITTED = 500
 _MOST_FITTED = 12_000
-# Rounding up a little late widens the bin of 0, which saves more bits than it adds error.
-_ROUNDING = 0.42
 
 
 def _even(face: np.ndarray) -> np.ndarray:
@@ -150,7 +148,7 @@ class Encoder:
 
         def encode(k: int) -> Any:
             children, own = np.empty(truth[k].shape), np.empty_like(symbols[:, k], order="C")
-            encode_level(truth[k], padded[k], used[k], weights, unit, _ROUNDING, own, children)
+            encode_level(truth[k], padded[k], used[k], weights, unit, own, children)
             symbols[:, k] = own
             if level < len(self._used) - 2:
                 return children

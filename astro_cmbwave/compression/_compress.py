@@ -9,7 +9,7 @@ import numpy as np
 from ..denoising import fit_denoiser
 from ..geometry import FaceStack
 from ..instrument import in_unit
-from ..maps import SkyMap, as_map, bad_pixels, grid_of, values_of
+from ..maps import SkyMap, as_map, bad_pixels, grid_of, in_map_unit, values_of
 from ._codec import Encoder, Quantised
 from ._compressed import CompressedMap, packed_map
 
@@ -158,7 +158,7 @@ def compress(
         )
     if (rms_error is not None) + (ratio is not None) not in ((0, 1) if denoise else (1,)):
         raise ValueError("Give one target: rms_error= or ratio= (or just denoise=True).")
-    target = ratio if rms_error is None else float(in_unit(rms_error, sky.unit, "RMS error"))
+    target = ratio if rms_error is None else float(in_map_unit(rms_error, sky, "RMS error"))
     if target is not None and not 0 < target < np.inf:
         raise ValueError(
             f"The target must be positive and finite, not {target}; for no loss, use sky.write."

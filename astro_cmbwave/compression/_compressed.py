@@ -1,17 +1,21 @@
 """A compressed map: its description, its payload and their checksum."""
 
+import base64
 import copy
 import dataclasses
 import hashlib
+import io
 import json
 import math
 import numbers
 import struct
+import zlib
 from typing import Any
 
 import astropy.units as u
 import numpy as np
 from astropy.io import fits
+from astropy.table import Table
 from astropy.wcs import WCS, FITSFixedWarning
 
 from .._core import ignoring, spelled, split_plain, to_json, unspelled
@@ -57,10 +61,20 @@ def packed_map(sky: SkyMap, good: np.ndarray, quantised: Quantised) -> "Compress
         "beam": spelled(sky.beam),
         "blur": spelled(sky.blur),
         "frequency": spelled(sky.frequency),
+        "bandpass": [column.value.tolist() for column in sky.bandpass.itercols()]
+        if isinstance(sky.bandpass, Table)
+        else sky.bandpass,
         "meta": plain or None,
     }
     header |= {k: v for k, v in arguments_of(sky).items() if k in ("frame", "order", "wcs")}
-    if header.get("wcs") is not None:
+    if header.get("wcs") is not None and len(hdus := sky.wcs.to_fits(relax=True)) > 1:
+        stream = io.BytesIO()
+        hdus.writeto(stream)
+        header["wcs"], header["wcs_file"] = (
+            None,
+            base64.b64encode(zlib.compress(stream.getvalue())).decode(),
+        )
+    elif header.get("wcs") is not None:
         header["wcs"] = [card.image.rstrip() for card in _bare(sky.wcs.to_header(relax=True)).cards]
     text = to_json({key: value for key, value in header.items() if value is not None})
     mask = deflate(np.packbits(~good).data) if masked else b""
@@ -74,9 +88,12 @@ def _bare(header: fits.Header) -> fits.Header:
     return header
 
 
-def _stored_wcs(cards: list[str]) -> WCS | None:
-    header = fits.Header.fromstring("\n".join(cards), sep="\n")
+def _stored_wcs(stored: dict[str, Any]) -> WCS | None:
     with ignoring(FITSFixedWarning):  # which only says that dates were standardised
+        if "wcs_file" in stored:
+            hdus = fits.HDUList.fromstring(zlib.decompress(base64.b64decode(stored["wcs_file"])))
+            return WCS(hdus[0].header, hdus)
+        header = fits.Header.fromstring("\n".join(stored.get("wcs", [])), sep="\n")
         return WCS(header, naxis=2) if header.get("CTYPE1") else None
 
 
@@ -161,6 +178,9 @@ class CompressedMap:
             key: unspelled(header.get(key))
             for key in ("beam", "blur", "frequency", "temperature_scale")
         }
+        options["bandpass"] = header.get("bandpass")
+        if isinstance(options["bandpass"], list):
+            options["bandpass"] = options["bandpass"][0] * u.GHz, options["bandpass"][1]
         options["unit"] = u.Unit(header["unit"]) if "unit" in header else None
         if is_per_pixel(options["unit"]):
             faces *= 4**drop_levels
@@ -170,7 +190,7 @@ class CompressedMap:
             options["mask"] = stack.unstack(~used[-1 - drop_levels])
         if isinstance(grid, SphereGrid):
             return map_on_grid(grid, stack.unstack(faces), **options)
-        wcs = _stored_wcs(header.get("wcs", []))
+        wcs = _stored_wcs(header)
         if wcs is not None and drop_levels:
             wcs = binned_wcs(wcs, 2**drop_levels, (2**drop_levels - 1) / 2)
         return FlatMap(faces[0], wcs=wcs, **options)

@@ -50,7 +50,6 @@ def encode_level(
     used: np.ndarray,
     filters: np.ndarray,
     step: float,
-    rounding: float,
     symbols: np.ndarray,
     children: np.ndarray,
 ) -> None:
@@ -71,7 +70,7 @@ def encode_level(
             wanted, offset, out = target[k], offsets[k], symbols[k, y]
             for x in range(columns):
                 miss = (wanted[x] - offset[x]) * inverse if row_used[x] else 0.0
-                whole = np.trunc(miss + (rounding if miss > 0 else -rounding))
+                whole = np.rint(miss)  # a wider bin of 0 would save bits, but take away power
                 out[x] = whole
                 offset[x] += whole * step
         _expand(means[y + 2, 2:], offsets, children[2 * y], children[2 * y + 1])

@@ -1,10 +1,10 @@
 from ._adaptive import AdaptiveShrink as AdaptiveShrink
 from ._denoise import denoise as denoise
 from ._denoise import fit_denoiser as fit_denoiser
+from ._finest import estimate_noise as estimate_noise
+from ._finest import robust_sigma as robust_sigma
 from ._fitters import AdaptiveShrinkFitter as AdaptiveShrinkFitter
 from ._fitters import SureShrinkFitter as SureShrinkFitter
-from ._noise import estimate_noise as estimate_noise
-from ._noise import robust_sigma as robust_sigma
 from ._rules import Magnitudes as Magnitudes
 from ._rules import shrink as shrink
 from ._rules import sure_threshold as sure_threshold

@@ -1,15 +1,21 @@
 """What the denoising models share."""
 
+import dataclasses
 from abc import abstractmethod
 from collections.abc import Mapping
 from typing import Any
 
+import astropy.units as u
 import numpy as np
 from astropy.modeling.core import Model
 
 from .._core import Array
+from ..instrument import on_scale, split_scale
 from ..maps import SkyMap, as_map, is_number, like_input, map_like
 from ._noise import MapNoise, NoiseSettings
+
+# In a model's metadata: that it was fitted to noise measured place by place, and so applies so.
+_UNEVEN = "uneven_noise"
 
 
 class Denoiser(Model):
@@ -22,9 +28,20 @@ class Denoiser(Model):
     _separable = False
 
     def __init__(self, settings: NoiseSettings, **options: Any) -> None:
-        self._noise_settings = settings
-        super().__init__(**options)
+        super().__init__(**options | {"meta": dict(options.get("meta") or {})})
+        marked = {
+            name: self._marked(name, getattr(settings, name)) for name in ("noise", "noise_cl")
+        }
+        self._noise_settings = dataclasses.replace(settings, **marked)
         self.inputs, self.outputs = ("map",), ("denoised",)
+
+    def _marked(self, name: str, value: Any) -> Any:
+        """A Quantity with its temperature scale. ``meta`` keeps that, as Parameters do not."""
+        value, scale = split_scale(value)
+        if scale:
+            self.meta[f"{name}_scale"] = scale
+        scale = self.meta.get(f"{name}_scale")
+        return on_scale(value.copy(), scale) if scale and isinstance(value, u.Quantity) else value
 
     @property
     def noise(self) -> Any:
@@ -57,13 +74,22 @@ class Denoiser(Model):
             name = type(self).__name__
             raise ValueError(f"This {name} is not fitted; call {name}Fitter()(model, sky) first.")
         original = as_map(sky)
-        values = self._denoised(MapNoise(self._noise_settings, original), parameter)
+        noise = MapNoise(self._noise_settings, original, uneven=self.meta.get(_UNEVEN, False))
+        values = self._denoised(noise, parameter)
         return like_input(map_like(original, values), sky)
 
     def _fitted(self, sky: SkyMap) -> tuple[Any, Mapping[str, Any]]:
         """A fitted copy, and the fit's diagnostics."""
         model = self.copy()
-        return model, model._fit(MapNoise(self._noise_settings, sky))
+        noise = MapNoise(
+            self._noise_settings,
+            sky,
+            uneven=not self._parameter.fixed or self.meta.get(_UNEVEN, False),
+        )
+        model.meta.pop(_UNEVEN, None)
+        if noise.uneven:
+            model.meta[_UNEVEN] = True
+        return model, model._fit(noise)
 
     def _bounded(self, values: np.ndarray, factor: float = 1.0) -> np.ndarray:
         """``values`` within the Parameter's bounds, which ``factor`` brings to their unit."""

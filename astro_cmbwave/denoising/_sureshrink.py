@@ -7,7 +7,8 @@ import numpy as np
 from astropy.modeling.parameters import Parameter
 
 from .._core import Array
-from ..instrument import in_unit
+from ..instrument import in_unit, split_scale
+from ..maps import in_map_unit
 from ..wavelets import SphericalHaar, WaveletTransform
 from ._model import Denoiser
 from ._noise import MapNoise, NoiseSettings
@@ -83,8 +84,11 @@ class SureShrink(Denoiser):
         if keep is not None and not 0 <= keep <= 1:
             raise ValueError(f"keep is a share between 0 and 1, not {keep!r}.")
         self.transform, self.rule, self.select, self.keep = transform, rule, select, keep
+        thresholds, scale = split_scale(thresholds)
+        if scale:
+            options["meta"] = {**(options.get("meta") or {}), "thresholds_scale": scale}
         if thresholds is None:
-            thresholds = u.Quantity(np.nan, getattr(noise, "unit", None))
+            thresholds = u.Quantity(np.nan, getattr(split_scale(noise)[0], "unit", None))
         thresholds = self._per_level(thresholds)
         bounds = options.get("bounds", {}).get("thresholds", ())
         units = [value.unit for value in (thresholds, *bounds) if isinstance(value, u.Quantity)]
@@ -108,7 +112,9 @@ class SureShrink(Denoiser):
         return values.value if values.unit == u.one else values
 
     def _denoised(self, noise: MapNoise, parameter: Any) -> Array:
-        thresholds = in_unit(self._per_level(parameter), noise.sky.unit, "threshold")
+        thresholds = in_map_unit(
+            self._marked("thresholds", self._per_level(parameter)), noise.sky, "threshold"
+        )
         return Shrinkage(self.transform, noise).shrunk(thresholds, self.rule)
 
     def _chosen(self, levels: list[Magnitudes]) -> np.ndarray:
@@ -129,7 +135,11 @@ class SureShrink(Denoiser):
             raise ValueError(
                 "No two good pixels are siblings, so there are no details; check the mask."
             )
-        factor = 1.0 if parameter.unit is None else in_unit(1.0 * parameter.unit, unit, "threshold")
+        scale = noise.sky.temperature_scale or split_scale(self.noise)[1]
+        if scale and not parameter.fixed:
+            self.meta.setdefault("thresholds_scale", scale)
+        one = 1.0 if parameter.unit is None else self._marked("thresholds", 1.0 * parameter.unit)
+        factor = in_map_unit(one, noise.sky, "threshold")
         if parameter.fixed:
             thresholds = parameter.value * factor
             if np.isnan(thresholds).any():

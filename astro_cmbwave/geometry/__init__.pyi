@@ -16,15 +16,16 @@ from ._grid import MOST_PIXELS as MOST_PIXELS
 from ._grid import Grid as Grid
 from ._grid import SphereGrid as SphereGrid
 from ._grid import over_pixels as over_pixels
+from ._grid import spread_bits as spread_bits
 from ._grid_wcs import FaceWCS as FaceWCS
 from ._grid_wcs import SphereWCS as SphereWCS
 from ._harmonics import Harmonics as Harmonics
 from ._harmonics import degrees as degrees
-from ._harmonics import pixel_window as pixel_window
 from ._harmonics import random_alm as random_alm
 from ._healpix_grid import HealpixGrid as HealpixGrid
 from ._healpix_grid import depth_of_nside as depth_of_nside
 from ._healpix_grid import order_name as order_name
 from ._lazy_order import CHUNK as CHUNK
 from ._legendre import mean_legendre as mean_legendre
+from ._pixel_window import pixel_window as pixel_window
 from ._ring_kernels import ring_numbers as ring_numbers

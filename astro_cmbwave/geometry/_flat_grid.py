@@ -4,11 +4,15 @@ from functools import cached_property
 
 import numpy as np
 from astropy.coordinates import BaseCoordinateFrame
-from astropy.wcs import WCS, Sip
+from astropy.wcs import WCS, DistortionLookupTable, Sip
 from astropy.wcs.utils import proj_plane_pixel_area
 
 from ._frames import lonlat_to_vectors, vectors_to_lonlat, wcs_frame
 from ._grid import Grid, Triple, over_pixels
+
+_CYLINDRICAL = ("-CAR", "-CEA", "-MER")
+# In pixels; more than single precision in a header leaves.
+_EDGE_SLACK = 0.003
 
 
 def binned_wcs(wcs: WCS, step: int, first: float) -> WCS:
@@ -25,6 +29,14 @@ def binned_wcs(wcs: WCS, step: int, first: float) -> WCS:
             t if t is None else t * float(step) ** (np.indices(t.shape).sum(0) - 1) for t in terms
         )
         coarse.sip = Sip(*scaled, coarse.wcs.crpix)
+    for name in "cpdis1", "cpdis2", "det2im1", "det2im2":
+        if (table := getattr(wcs, name)) is not None:
+            placed = (
+                table.crpix,
+                tuple((np.array(table.crval) - 1 - first) / step + 1),
+                tuple(np.array(table.cdelt) / step),
+            )
+            setattr(coarse, name, DistortionLookupTable(table.data / np.float32(step), *placed))
     coarse.array_shape = None
     return coarse
 
@@ -35,7 +47,7 @@ def _centred(wcs: WCS, shape: tuple[int, ...]) -> WCS:
     wcslib takes pixels over 180° from the reference to be off the sky.
     """
     core = wcs.wcs
-    if core.ctype[0][-4:] in ("-CAR", "-CEA", "-MER") and core.crval[core.lat] == 0:
+    if core.ctype[0][-4:] in _CYLINDRICAL and core.crval[core.lat] == 0:
         steps, middle = wcs.pixel_scale_matrix, (shape[1 - core.lng] + 1) / 2
         shift = (middle - core.crpix[core.lng]) * steps[core.lng, core.lng]
         if not (steps[0, 1] or steps[1, 0] or wcs.has_distortion) and core.latpole > 0 and shift:
@@ -93,8 +105,12 @@ class FlatGrid(Grid):
         return over_pixels(lambda k: self.areas_at(*self.unravel(k)), self).reshape(self.shape)
 
     def face_to_vectors(self, face: np.ndarray | int, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        wcs = self.wcs
-        world = wcs.all_pix2world(*np.broadcast_arrays(x, y), 0)
+        wcs, pixel = self.wcs, np.array(np.broadcast_arrays(x, y), float)
+        world = np.array(wcs.all_pix2world(*pixel, 0))
+        if wcs.wcs.ctype[0][-4:] in _CYLINDRICAL and (lost := np.isnan(world[0])).any():
+            # Rounding in the header may put a row on a pole, or an edge at 180°, a hair past it.
+            inwards = np.sign((np.array(self.shape[::-1])[:, None] - 1) / 2 - pixel[:, lost])
+            world[:, lost] = wcs.all_pix2world(*(pixel[:, lost] + _EDGE_SLACK * inwards), 0)
         return lonlat_to_vectors(world[wcs.wcs.lng], world[wcs.wcs.lat])
 
     def vectors_to_face(self, vectors: np.ndarray) -> Triple:

@@ -10,6 +10,7 @@ from astropy.coordinates import (
     BaseCoordinateFrame,
     Galactic,
     SkyCoord,
+    Supergalactic,
     UnitSphericalRepresentation,
 )
 from astropy.wcs import WCS
@@ -47,6 +48,8 @@ def wcs_frame(wcs: WCS) -> BaseCoordinateFrame:
     if wcs.wcs.ctype[wcs.wcs.lng].startswith("ELON"):
         equinox = wcs.wcs.equinox
         return BarycentricMeanEcliptic(equinox=f"J{equinox if np.isfinite(equinox) else 2000}")
+    if wcs.wcs.ctype[wcs.wcs.lng].startswith("SLON"):
+        return Supergalactic()
     return wcs_to_celestial_frame(wcs)
 
 

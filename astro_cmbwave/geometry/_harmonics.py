@@ -3,16 +3,14 @@
 Coefficients a_ell,m are stored as healpy stores them: m by m, for m >= 0.
 """
 
-from functools import lru_cache
 from typing import Any
 
 import ducc0
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
-from scipy.special import j0
 
 from .._core import thread_count
-from ._grid import Grid, SphereGrid
+from ._grid import Grid
 from ._healpix_grid import HealpixGrid
 
 _ACCURACY = 1e-11
@@ -93,37 +91,3 @@ class Harmonics:
         operator = LinearOperator((2 * len(ell),) * 2, normal, dtype=float)
         packed = cg(operator, project(values / scale), rtol=10 * _ACCURACY, maxiter=100)[0]
         return packed.view(complex) / root * scale
-
-
-@lru_cache(maxsize=16)
-def _separations(grid: SphereGrid) -> tuple[np.ndarray, np.ndarray]:
-    return _separations_within_pixels(grid)
-
-
-def _separations_within_pixels(grid: Grid) -> tuple[np.ndarray, np.ndarray]:
-    """The distribution of angles between two points of one pixel, over a spread of pixels."""
-    nodes, weights = np.polynomial.legendre.leggauss(6)
-    dx, dy = (offset.ravel() / 2 for offset in np.meshgrid(nodes, nodes))
-    weights = np.outer(weights, weights).ravel()
-    count = min(grid.size, 768)
-    # One pixel from each of `count` equal runs, at an offset that never repeats.
-    picks = (np.arange(count) + np.arange(count) * (np.sqrt(5) - 1) / 2 % 1) * grid.size / count
-    face, x, y = (part[:, None] for part in grid.unravel(picks.astype(np.int64)))
-    points = grid.face_to_vectors(face, x + dx, y + dy)
-    points = points[np.isfinite(points).all(axis=(1, 2))]
-    chords = np.linalg.norm(points[:, :, None] - points[:, None], axis=-1)
-    angles = 2 * np.arcsin(chords / 2).ravel()
-    shares = np.broadcast_to(np.outer(weights, weights), chords.shape).ravel()
-    total, edges = np.histogram(angles, 256, weights=shares)
-    moment = np.histogram(angles, edges, weights=shares * angles**2)[0]
-    used = total > 0
-    return np.sqrt(moment[used] / total[used]), total[used] / total.sum()
-
-
-def pixel_window(grid: Grid, lmax: int) -> np.ndarray:
-    """w_ell of the mean over a pixel: w² is P_ell(cos θ) averaged over its pairs of points."""
-    sphere = isinstance(grid, SphereGrid)
-    angles, shares = _separations(grid) if sphere else _separations_within_pixels(grid)
-    ell = np.arange(lmax + 1)
-    # Within a pixel, P_ell(cos θ) is J0(√(ell (ell + 1)) θ) to well under a part in a thousand.
-    return np.sqrt(np.maximum(j0(np.outer(np.sqrt(ell * (ell + 1)), angles)) @ shares, 0))

@@ -1,5 +1,6 @@
 """Beams, units and brightness. Nothing here knows a map class."""
 
+from ._band import Band, band_holds, central_frequency, checked_bandpass, planck_band
 from ._beam import (
     FWHM_PER_SIGMA,
     beam_area,
@@ -13,12 +14,13 @@ from ._beam import (
     is_tabulated,
     window_of_profile,
 )
-from ._brightness import jansky_per_steradian
+from ._brightness import Calibration
 from ._units import (
     T_CMB,
     angle_in_radians,
     checked_frequency,
     in_unit,
+    is_absurd_frequency,
     is_per_beam,
     is_per_pixel,
     on_scale,

@@ -39,9 +39,18 @@ def is_tabulated(beam: Any) -> bool:
     return not isinstance(beam, u.Quantity)
 
 
+def _without_floor(window: np.ndarray) -> np.ndarray:
+    """A window up to where it has died. Past that, a measured one may rise with its noise."""
+    dead = np.flatnonzero(abs(window[4:]) < 0.01) + 4
+    if not dead.size or window[dead[0] :].max() > 0.05:
+        return window
+    return window[: dead[np.argmin(abs(window[dead]))] + 1]
+
+
 def beam_area(beam: Any) -> float:
     """Solid angle of the beam, scaled to a peak of 1, in steradians."""
     if is_tabulated(beam):
+        beam = _without_floor(beam)
         return float(4 * np.pi / np.sum((2 * np.arange(len(beam)) + 1) * beam))
     return 2 * np.pi * (beam_fwhm(beam) / FWHM_PER_SIGMA) ** 2
 
@@ -76,6 +85,7 @@ def beam_matrix(beam: Any) -> np.ndarray:
 def beam_transfer(beam: Any, ell: np.ndarray) -> np.ndarray:
     """The round beam's transform at any flat-sky wavenumber."""
     if is_tabulated(beam):
+        beam = _without_floor(beam)
         degree = np.arange(len(beam))
         return np.interp(ell, np.sqrt(degree * (degree + 1)), beam, right=0).astype(ell.dtype)
     return np.exp(np.maximum(ell**2 * (-0.5 * (beam_fwhm(beam) / FWHM_PER_SIGMA) ** 2), -30))
@@ -85,7 +95,7 @@ def beam_profile(beam: Any, angle: np.ndarray) -> np.ndarray:
     """The round beam at an angle from its centre, per steradian."""
     if not is_tabulated(beam):
         return np.exp(-0.5 * (angle * FWHM_PER_SIGMA / beam_fwhm(beam)) ** 2) / beam_area(beam)
-    nodes = np.linspace(0, np.nanmax(angle, initial=0), 2048)
+    nodes, beam = np.linspace(0, np.nanmax(angle, initial=0), 2048), _without_floor(beam)
     terms = (2 * np.arange(len(beam)) + 1) * beam / (4 * np.pi)
     return np.interp(angle, nodes, np.polynomial.legendre.legval(np.cos(nodes), terms))
 

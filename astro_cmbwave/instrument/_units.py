@@ -1,12 +1,14 @@
 """Map units: their many spellings, and their temperature scales."""
 
+import contextlib
 import re
+import warnings
 from typing import Any
 
 import astropy.units as u
 import numpy as np
 
-from .._core import ignoring
+from .._core import MetadataWarning, ignoring
 
 # The CMB's temperature (Fixsen 2009).
 T_CMB = 2.7255 * u.K
@@ -15,22 +17,26 @@ _PREFIXES = {"": u.K, "m": u.mK, "milli": u.mK, "n": u.nK, "nano": u.nK}
 _PREFIXES |= dict.fromkeys(("u", "mu", "micro", "µ", "μ"), u.uK)
 _SCALES = dict.fromkeys(("cmb", "thermo", "thermodynamic", "tcmb", "td"), "cmb")
 _SCALES |= dict.fromkeys(("rj", "antenna", "ant", "a", "b", "tb", "rayleighjeans"), "rj")
-_SCALES |= {"brightness": "rj"}
+_SCALES |= dict.fromkeys(("brightness", "mb", "tmb", "ta", "mainbeam", "brightnesstemp"), "rj")
+_COMPTON = re.compile(r"(t?sz)?(compton)?y(t?sz|compton|parameter|map)?|compton(parameter)?")
 _TEMPERATURE = re.compile(
     rf"({'|'.join(_PREFIXES)})(?:kelvins?|k)({'|'.join(_SCALES)})?(?:temperature|temp)?"
 )
 _NO_UNIT = ("", "unknown", "none", "n/a", "na", "undefined", "arbitrary")
 _WORDS = {"jy": "Jy", "jansky": "Jy", "beam": "beam", "sr": "sr", "pix": "pix", "pixel": "pix"}
 _WORDS |= {"counts": "count", "count": "count", "deg": "deg", "arcmin": "arcmin"}
+_WORDS |= {"arcsec": "arcsec", "steradian": "sr", "px": "pix", "pixels": "pix", "beams": "beam"}
+_WORDS |= {"janskys": "Jy", "janskies": "Jy", "kelvin": "K", "microjy": "uJy", "degree": "deg"}
 _WORDS |= {"b": "beam", "bm": "beam", "ster": "sr", "ujy": "uJy", "muk": "uK"}
 
 
 def scale_name(scale: object) -> str | None:
-    """``"cmb"`` (thermodynamic), ``"rj"`` (Rayleigh-Jeans) or None."""
+    """``"cmb"`` (thermodynamic), ``"rj"`` (Rayleigh-Jeans), ``"y"`` (Compton's) or None."""
     if scale is None:
         return None
+    spelling = re.sub(r"[\W_]", "", str(scale)).lower()
     try:
-        return _SCALES[re.sub(r"[\W_]", "", str(scale)).lower()]
+        return "y" if _COMPTON.fullmatch(spelling) else _SCALES[spelling]
     except KeyError:
         raise ValueError(f"Unknown temperature scale {scale!r}; use 'cmb' or 'rj'.") from None
 
@@ -40,14 +46,24 @@ def parse_unit(unit: Any) -> tuple[u.UnitBase | None, str | None]:
     if unit is None or (isinstance(unit, str) and unit.strip().lower() in _NO_UNIT):
         return None, None
     text = str(unit).strip()
-    temperature = _TEMPERATURE.fullmatch(re.sub(r"[\s_,(){}\[\]$\\-]", "", text).lower())
+    letters = re.sub(r"[\s_,(){}\[\]$\\*-]", "", text).lower()
+    if _COMPTON.fullmatch(letters):
+        return u.one, "y"
+    temperature = _TEMPERATURE.fullmatch(letters)
     # As text, "MK" is a shouted mK: no sky map is in megakelvin.
     if temperature and (temperature[2] or isinstance(unit, str)):
         return _PREFIXES[temperature[1]], _SCALES.get(temperature[2])
     if not isinstance(unit, str):
+        if re.search("K_?(CMB|RJ)", text):  # a power of a unit that someone has defined
+            return parse_unit(text)
         return u.Unit(unit), None
+    if power := re.fullmatch(r"(1 ?/ ?)?\((.+)\) ?(?:\^|\*\*)? ?\(?(-?\d)\)?", text):
+        with contextlib.suppress(ValueError, TypeError):
+            base, scale_of_base = parse_unit(power[2])
+            return u.Unit(base) ** (int(power[3]) * (-1 if power[1] else 1)), scale_of_base
+    text = re.sub(r"(?i)\s+per\s+", "/", text.strip("[]"))
     # In capitals "MJY" could be mega or milli; the denominator tells which is in use.
-    text = re.sub(r"^MJY(?=\s*/\s*(B|PIX))", "mJy", text)
+    text = re.sub(r"^MJY(?=\s*/\s*(B|PIX|ARCSEC))", "mJy", text)
     text = re.sub(r"^MJY(?=\s*/?\s*(SR|STER))", "MJy", text)
     # Powers of temperatures, as in (K_CMB)^2 or uK2_CMB.
     scale = re.search(r"(?i)(?<=[k\d)])_?(cmb|rj)(?![a-z])", text)
@@ -97,6 +113,11 @@ def angle_in_radians(angle: Any, name: str) -> Any:
     return angle.to_value(u.rad)
 
 
+def is_absurd_frequency(frequency: u.Quantity) -> bool:
+    """No telescope maps the sky below about 1 MHz, so such a value has lost its unit."""
+    return bool(frequency < 1 * u.MHz)
+
+
 def checked_frequency(frequency: Any) -> u.Quantity | None:
     """A frequency, which may also be given as a wavelength."""
     if frequency is None:
@@ -105,7 +126,16 @@ def checked_frequency(frequency: Any) -> u.Quantity | None:
         raise u.UnitsError(f"The frequency needs a unit, such as 143 * u.GHz: {frequency!r}")
     if not (frequency.isscalar and 0 < frequency.value < np.inf):
         raise ValueError(f"The frequency must be one positive number, not {frequency}.")
-    return frequency if frequency.unit.is_equivalent(u.Hz) else frequency.to(u.GHz, u.spectral())
+    frequency = (
+        frequency if frequency.unit.is_equivalent(u.Hz) else frequency.to(u.GHz, u.spectral())
+    )
+    if is_absurd_frequency(frequency):
+        warnings.warn(
+            f"No sky is mapped at a frequency of {frequency:.4g}; check its unit.",
+            MetadataWarning,
+            stacklevel=3,
+        )
+    return frequency
 
 
 def on_scale(value: Any, scale: str | None) -> Any:

@@ -11,6 +11,7 @@ __all__ = [
     "read_beam",
     "read_catalogue",
     "read_map",
+    "read_maps",
     "read_mask",
     "write_asdf",
     "write_table",

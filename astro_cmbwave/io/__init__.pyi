@@ -3,8 +3,9 @@ from ._files import atomic as atomic
 from ._files import checked_target as checked_target
 from ._files import existing_file as existing_file
 from ._files import format_of as format_of
+from ._masks import read_mask as read_mask
 from ._read import read_map as read_map
-from ._read import read_mask as read_mask
+from ._read import read_maps as read_maps
 from ._unified import read_through_registry as read_through_registry
 from ._unified import write_through_registry as write_through_registry
 from .asdf import read_asdf as read_asdf

@@ -1,31 +1,38 @@
-"""Reading maps and masks from any supported file."""
+"""Reading maps from any supported file."""
 
 import os
+from pathlib import Path
 from typing import Any
 
 import astropy.units as u
-import numpy as np
 from astropy.nddata import InverseVariance
 
 from ..geometry import depth_of_nside, frame_name, order_name
-from ..instrument import checked_beam, checked_frequency, parse_unit, scale_name
+from ..instrument import (
+    band_holds,
+    checked_bandpass,
+    checked_beam,
+    checked_frequency,
+    on_scale,
+    parse_unit,
+    scale_name,
+)
 from ..maps import (
     FlatMap,
     HealpixMap,
     SkyMap,
     aligned,
-    as_map,
     grid_of,
-    map_like,
-    regrid,
+    in_map_unit,
     sigma_of,
     uncertainty_of,
 )
 from ._files import PathLike, existing_file, first_bytes, parsing
 from ._request import Request, warn_of_contradictions
-from .asdf import ASDF_MAGIC, read_asdf_map
+from ._suspects import warn_of_sentinels
+from .asdf import ASDF_MAGIC, read_asdf_maps
 from .fits import noise_factor, read_fits
-from .tables import read_beam
+from .tables import bandpass_in_file, read_beam
 
 _IMAGE_FRAMES = {"galactic": ["galactic"], "ecliptic": ["barycentricmeanecliptic"]}
 _IMAGE_FRAMES["equatorial"] = ["icrs", "fk5"]
@@ -46,12 +53,126 @@ def _relabelled(sky: SkyMap, request: Request) -> SkyMap:
 def _with_inverse_variance(sky: SkyMap, source: Any, request: Request) -> SkyMap:
     if not isinstance(source, SkyMap):
         frame = getattr(sky, "frame", None)
-        source = read_map(source, frame=frame, lazy=request.lazy)
-    weights = aligned(source, sky, "inverse-variance map")
-    values = weights.filled(0) * noise_factor(weights.unit, sky.unit, -2, "The inverse variance")
+        source = read_map(source, frame=frame, lazy=request.lazy, frequency=sky.frequency)
+    weights, name = aligned(source, sky, "inverse-variance map"), "The inverse variance"
+    if (
+        weights.temperature_scale
+        and weights.unit is not None
+        and weights.unit.is_equivalent(u.K**-2)
+        and sky.unit is not None
+    ):
+        factor = in_map_unit(on_scale(1.0 * weights.unit, weights.temperature_scale), sky, name, -2)
+    else:
+        factor = noise_factor(weights.unit, sky.unit, InverseVariance, name)
+    values = weights.filled(0) * float(factor)
     result = sky.with_mask(~(values > 0))
     result.uncertainty = uncertainty_of(InverseVariance, values)
     return result
+
+
+def _checked_labels(
+    temperature_scale: Any, beam: Any, frequency: Any, bandpass: Any
+) -> dict[str, Any]:
+    """The caller's word on these, in the order in which to set them."""
+    is_path = isinstance(bandpass, os.PathLike) or (
+        isinstance(bandpass, str) and Path(bandpass).suffix
+    )
+    labels = {
+        "temperature_scale": scale_name(temperature_scale),
+        "beam": checked_beam(read_beam(beam) if isinstance(beam, str | os.PathLike) else beam),
+        "frequency": checked_frequency(frequency),
+        "bandpass": checked_bandpass(
+            bandpass_in_file(bandpass, frequency) if is_path else bandpass
+        ),
+    }
+    if (
+        frequency is not None
+        and bandpass is not None
+        and not band_holds(labels["bandpass"], labels["frequency"])
+    ):
+        raise ValueError(
+            f"The frequency {frequency} lies outside the bandpass; correct one of them."
+        )
+    return {name: value for name, value in labels.items() if value is not None}
+
+
+def _check_frame(sky: SkyMap, request: Request, path: Path) -> None:
+    grid = grid_of(sky)
+    if (
+        request.frame
+        and isinstance(sky, FlatMap)
+        and grid.on_sky
+        and grid.frame.name not in _IMAGE_FRAMES[request.frame]
+    ):
+        raise ValueError(
+            f"The image in {path} has a WCS in {grid.frame.name}, which frame= cannot relabel; "
+            "leave that out, or use reproject."
+        )
+
+
+def named_maps(
+    path: PathLike,
+    *,
+    field: Any = None,
+    hdu: Any = None,
+    frame: Any = None,
+    order: Any = None,
+    nside: Any = None,
+    unit: Any = None,
+    temperature_scale: Any = None,
+    beam: Any = None,
+    frequency: Any = None,
+    bandpass: Any = None,
+    mask: Any = None,
+    mask_field: Any = None,
+    sigma0: Any = None,
+    inverse_variance: Any = None,
+    lazy: bool = False,
+    every: bool = False,
+    for_mask: bool = False,
+) -> list[tuple[str, Any]]:
+    """The maps that the options of `read_map` pick, each with the name of its field."""
+    from ._masks import read_mask
+
+    path = existing_file(path)
+    # A mistake in an option should not be blamed on the file.
+    parse_unit(unit)
+    labels = _checked_labels(temperature_scale, beam, frequency, bandpass)
+    if nside is not None:
+        depth_of_nside(nside)
+    if mask is None and mask_field is not None:
+        raise ValueError("mask_field= names a column of the mask's file; pass mask= too.")
+    frame, order = frame and frame_name(frame), order and order_name(order)
+    request = Request(
+        field, frame, order, nside, unit, sigma0, lazy, labels.get("frequency"), every, for_mask
+    )
+
+    stored = first_bytes(path).startswith(ASDF_MAGIC)
+
+    def finished(sky: SkyMap) -> SkyMap:
+        _check_frame(sky, request, path)
+        for name, value in labels.items():
+            setattr(sky, name, value)
+        if sigma0 is not None and not stored:
+            sky.uncertainty = sigma_of(sky) * float(in_map_unit(sigma0, sky, "sigma0"))
+        if inverse_variance is not None:
+            sky = _with_inverse_variance(sky, inverse_variance, request)
+        if not for_mask:
+            warn_of_sentinels(sky)
+        if nside is not None:
+            if not isinstance(sky, HealpixMap):
+                raise ValueError(
+                    f"nside applies to HEALPix files, but {path} holds {sky!r}; use to_healpix."
+                )
+            sky = sky if sky.nside == nside else sky.to_healpix(nside)
+        return sky if mask is None else sky.with_mask(read_mask(mask, like=sky, field=mask_field))
+
+    if stored:
+        maps = read_asdf_maps(path, field, lazy=lazy, every=every and not for_mask)
+        return [("", finished(_relabelled(sky, request))) for sky in maps]
+    with parsing(path, "a FITS map"):
+        found = list(read_fits(path, hdu, request))
+    return [(name, finished(sky)) for name, sky in found]
 
 
 def read_map(
@@ -66,7 +187,9 @@ def read_map(
     temperature_scale: str | None = None,
     beam: Any = None,
     frequency: u.Quantity | None = None,
+    bandpass: Any = None,
     mask: Any = None,
+    mask_field: int | str | None = None,
     sigma0: Any = None,
     inverse_variance: Any = None,
     lazy: bool = False,
@@ -82,13 +205,14 @@ def read_map(
         plane; or a key of an ASDF tree.
     hdu
         The FITS extension, by default the first that holds a map.
-    frame, order, unit, temperature_scale, beam, frequency
+    frame, order, unit, temperature_scale, beam, frequency, bandpass
         What the file leaves out or has wrong. They label the values and convert nothing.
-        ``beam`` may also be a text file of b_ell, alone or after a column of ell from 0.
+        ``beam`` may also be a file for `read_beam`, and ``bandpass`` one of frequency and
+        transmission. A header that says Planck brings that mission's bandpass.
     nside
         Bring a HEALPix map to this resolution. A multi-order map is read at it directly.
-    mask
-        A file or map with 1 where pixels are *good*; see `read_mask`.
+    mask, mask_field
+        A file or map with 1 where pixels are *good*, and its column; see `read_mask`.
     sigma0
         The noise of one observation, to be divided by the root of the ``N_OBS`` column.
     inverse_variance
@@ -110,82 +234,26 @@ def read_map(
     >>> cw.read_map("sky.fits", frequency=94 * u.GHz)
     <HealpixMap nside 4, nested, galactic, float64, mK_CMB, 94 GHz>
     """
-    path = existing_file(path)
-    # A mistake in an option should not be blamed on the file.
-    parse_unit(unit)
-    labels = {
-        "beam": checked_beam(read_beam(beam) if isinstance(beam, str | os.PathLike) else beam),
-        "frequency": checked_frequency(frequency),
-    }
-    labels["temperature_scale"] = scale_name(temperature_scale)
-    if nside is not None:
-        depth_of_nside(nside)
-    request = Request(
-        field, frame and frame_name(frame), order and order_name(order), nside, unit, sigma0, lazy
-    )
-
-    if first_bytes(path).startswith(ASDF_MAGIC):
-        sky = _relabelled(read_asdf_map(path, field, lazy=lazy), request)
-    else:
-        with parsing(path, "a FITS map"):
-            sky = read_fits(path, hdu, request, frequency)
-    if (
-        request.frame
-        and isinstance(sky, FlatMap)
-        and grid_of(sky).on_sky
-        and grid_of(sky).frame.name not in _IMAGE_FRAMES[request.frame]
-    ):
-        raise ValueError(
-            f"The image in {path} has a WCS in {grid_of(sky).frame.name}, which frame= cannot "
-            "relabel; "
-            "leave that out, or use reproject."
-        )
-    for name, value in labels.items():
-        if value is not None:
-            setattr(sky, name, value)
-    if inverse_variance is not None:
-        sky = _with_inverse_variance(sky, inverse_variance, request)
-    if nside is not None:
-        if not isinstance(sky, HealpixMap):
-            raise ValueError(
-                f"nside applies to HEALPix files, but {path} holds {sky!r}; use to_healpix."
-            )
-        sky = sky if sky.nside == nside else sky.to_healpix(nside)
-    return sky if mask is None else sky.with_mask(read_mask(mask, like=sky))
+    return named_maps(**locals())[0][1]
 
 
-def read_mask(source: Any, *, like: Any, threshold: float = 0.5, **options: Any) -> np.ndarray:
-    """A mask in the CMB convention (1 = good), as an array that is True where pixels are *bad*.
+def read_maps(path: PathLike, **options: Any) -> list[Any]:
+    """Every map in a file, each with its own unit, frequency and beam.
 
-    Parameters
-    ----------
-    source
-        A file or a map, at any resolution, in any order and frame. If it names no frame, it
-        is taken as Galactic, with a warning.
-    like
-        The map whose pixels the result has.
-    threshold
-        A pixel is good if the mask's mean over it reaches this.
-    **options
-        For `read_map`, such as ``field``.
+    Those are the planes of all its images, the sky columns of its table, or the maps of an ASDF
+    tree. Masks, errors and hit counts go with their maps. The options are those of `read_map`,
+    but for ``field``, and apply to each.
 
     Examples
     --------
     >>> import numpy as np
+    >>> from astropy.io import fits
     >>> import astro_cmbwave as cw
-    >>> cw.HealpixMap(np.arange(768) >= 192).write("mask.fits")
-    >>> sky = cw.HealpixMap(np.zeros(48))
-    >>> sky.with_mask(cw.read_mask("mask.fits", like=sky))
-    <HealpixMap nside 2, nested, galactic, float64, 25.0% masked>
+    >>> axis = fits.Header({"CTYPE3": "FREQ", "CRPIX3": 1, "CRVAL3": 9e10, "CDELT3": 6e10})
+    >>> fits.writeto("cube.fits", np.zeros((2, 30, 40)), axis)
+    >>> cw.read_maps("cube.fits")
+    [<FlatMap 30 x 40 pixels, float64, 90 GHz>, <FlatMap 30 x 40 pixels, float64, 150 GHz>]
     """
-    like = as_map(like)
-    mask = source if isinstance(source, SkyMap) else read_map(source, **options)
-    good = np.asarray(mask.filled(0))
-    if good.min() < -1e-3 or good.max() > 1 + 1e-3:
-        raise ValueError(
-            f"A mask lies between 0 (bad) and 1 (good), but this one runs from {good.min():.3g} to "
-            f"{good.max():.3g}; check that it is the right file and column."
-        )
-    if good.ndim == 1 or good.shape != like.shape or mask.wcs is not None:
-        good = regrid(map_like(mask, good, mask=None), grid_of(like))[0].reshape(like.shape)
-    return ~(good >= threshold - 1e-6)
+    if "field" in options:
+        raise TypeError("read_maps takes every field; for one, use read_map.")
+    return [sky for _, sky in named_maps(path, every=True, **options)]

@@ -22,6 +22,9 @@ class Request:
     unit: Any = None
     sigma0: Any = None
     lazy: bool = False
+    frequency: Any = None
+    every: bool = False  # all the planes or sky columns, and not one field
+    for_mask: bool = False  # with ``every``, the other columns too
 
 
 def warn_of_contradictions(sky: SkyMap, request: Request, **stated: Any) -> None:
@@ -30,6 +33,8 @@ def warn_of_contradictions(sky: SkyMap, request: Request, **stated: Any) -> None
     for name, text in stated.items():
         with contextlib.suppress(ValueError):  # the file says nothing that we can read
             theirs, ours = readers[name](text), getattr(sky, name, None)
+            if name == "unit" and theirs == ours and sky.temperature_scale:
+                theirs, ours = parse_unit(text)[1], sky.temperature_scale
             if None not in (getattr(request, name), theirs, ours) and theirs != ours:
                 warnings.warn(
                     f"The file's {name} is {theirs}; {name}= relabels it as {ours} and converts "

@@ -6,7 +6,9 @@ import astropy.units as u
 import numpy as np
 from astropy.nddata import NDDataRef, StdDevUncertainty
 
+from ..instrument import split_scale
 from ._arrays import float_type
+from ._brightness import in_map_unit
 
 
 def _plain(sky: Any) -> NDDataRef:
@@ -34,6 +36,8 @@ def _combine(sky: Any, other: Any, operation: str, *, reflected: bool = False) -
         dtype = np.promote_types(dtype, float_type(other.data.dtype))
         scale, other = scale or other.temperature_scale, _plain(other)
     else:
+        if additive and split_scale(other)[1]:
+            other = in_map_unit(other, sky, "value") * sky.unit
         other = NDDataRef(other)
     operands = [other, _plain(sky)] if reflected else [_plain(sky), other]
     with np.errstate(divide="ignore", invalid="ignore"):  # such pixels end up masked

@@ -1,47 +1,74 @@
-"""A map's values in another unit."""
+"""A map's values in another unit, and other values in the map's."""
 
 from typing import Any
 
 import astropy.units as u
 import numpy as np
 
-from ..geometry import Grid
-from ..instrument import beam_area, jansky_per_steradian
+from ..instrument import Band, Calibration, beam_area, in_unit, is_per_pixel, split_scale
 
 
-def conversion_factor(sky: Any, unit: u.UnitBase | None, scale: str | None) -> float:
-    """What turns a map's values into this unit and temperature scale."""
+def band_of(sky: Any) -> Band | None:
+    return None if sky.frequency is None else Band(sky.frequency, sky.bandpass)
+
+
+def _calibration(sky: Any, *units: u.UnitBase) -> Calibration:
+    area = None
+    if any(map(is_per_pixel, units)) and sky._grid.on_sky:
+        area = sky._grid.pixel_areas()
+    return Calibration(band_of(sky), None if sky.beam is None else beam_area(sky.beam), area)
+
+
+def conversion_factor(sky: Any, unit: u.UnitBase | None, scale: str | None) -> Any:
+    """What turns a map's values into this unit and temperature scale: a number, or one a pixel."""
     if sky.unit is None or unit is None:
         raise u.UnitsError("Both the map and the target need a unit; give the map one with unit=.")
     own = sky.temperature_scale
-    if sky.unit.is_equivalent(unit) and (scale == own or None in (scale, own)):
+    if sky.unit.is_equivalent(unit) and scale is None:
         return float(sky.unit.to(unit))
-    known = {
-        "frequency": sky.frequency,
-        "beam_area": None if sky.beam is None else beam_area(sky.beam),
-        "pixel_area": sky._grid.pixel_area if sky._grid.on_sky else None,
-    }
-    old = jansky_per_steradian(sky.unit, scale=own, **known)
-    new = jansky_per_steradian(unit, scale=scale or own, **known)
-    if old is None or new is None:
-        raise u.UnitsError(
-            f"Cannot convert {sky!r} to {unit}. Changing the temperature scale, or to or from "
-            "janskys, needs the map's frequency, and Jy/beam its beam; give it those."
-        )
-    if unit.is_equivalent(u.K) and not (scale or own):
+    if unit.is_equivalent(u.K) and not scale and own not in ("cmb", "rj"):
         raise u.UnitsError(f"Say which temperature you mean: '{unit}_CMB' or '{unit}_RJ'.")
-    return old / new
+    factor = _calibration(sky, sky.unit, unit).factor((sky.unit, own), (unit, scale or own))
+    if factor is None:
+        raise u.UnitsError(
+            f"Cannot convert {sky!r} to {'y' if scale == 'y' else unit}. Changing the temperature "
+            "scale, or to or from janskys or y, needs the map's frequency, and Jy/beam its beam; "
+            "give it those."
+        )
+    return factor
 
 
-def area_ratios(grid: Grid) -> Any:
-    """Each pixel's area over the typical one's. An amount per pixel over this is a brightness."""
-    return grid.pixel_areas() / grid.pixel_area if grid.on_sky else 1.0
+def in_map_unit(value: Any, sky: Any, name: str, power: int = 1) -> Any:
+    """``value`` as plain numbers in the map's unit to this power, and on its temperature scale.
+
+    Bare numbers are taken to be in that unit, and a value that names no scale to be on the map's.
+    """
+    value, scale = split_scale(value)
+    own, target = sky.temperature_scale, None if sky.unit is None else sky.unit**power
+    is_bare = own is None and (scale == "cmb" or sky.frequency is None)
+    if (
+        scale is None
+        or target is None
+        or (value.unit.is_equivalent(target) and (scale == own or is_bare))
+    ):
+        return in_unit(value, target, name)
+    factor = _calibration(sky, sky.unit).factor((sky.unit, own), (value.unit ** (1 / power), scale))
+    if factor is None or np.ndim(factor):
+        raise u.UnitsError(
+            f"The {name} is in {value.unit} on the {scale.upper()} scale, which {sky!r} is not; "
+            f"give the map its frequency, or the {name} in the map's unit."
+        )
+    return value.value / abs(factor) ** power  # these are sizes, and y has either sign
 
 
-def scaled(sky: Any, factor: Any) -> Any:
-    """The map and its uncertainty times a positive number, or one for each pixel."""
+def as_brightness(sky: Any) -> Any:
+    """Amounts per pixel as if every pixel had the typical area; any other map as it is."""
+    grid = sky._grid
+    areas: Any = grid.pixel_areas() if is_per_pixel(sky.unit) and grid.on_sky else 1.0
+    if np.ndim(areas) == 0:
+        return sky
     values, sigma = sky._values(), sky._sigma()
-    factor = np.asarray(factor, values.dtype)
+    ratios = (areas / grid.pixel_area).astype(values.dtype)
     return sky._replace(
-        values * factor, mask=sky.mask, uncertainty=None if sigma is None else sigma * factor
+        values / ratios, mask=sky.mask, uncertainty=None if sigma is None else sigma / ratios
     )

@@ -28,13 +28,15 @@ from ..geometry import (
 )
 from ..instrument import FWHM_PER_SIGMA, angle_in_radians, is_per_beam, is_per_pixel
 from ._arrays import float_type
-from ._brightness import area_ratios, scaled
+from ._brightness import as_brightness
 from ._flat import FlatMap
 from ._regrid import added_variance, flat_planes, regrid
 from ._reproject import reprojected, reprojection_variance
 from ._skymap import SkyMap
 from ._spherical import map_on_grid
 
+# Metadata from headers that would no longer be true of the new pixels.
+GRID_CARDS = ("SKYCOORD", "COORD", "NPIX", "RESOLUTN", "PIXSIZE", "PIXSCALE", "DATAMIN", "DATAMAX")
 _METHODS = ("bilinear", "exact", "adaptive")
 
 
@@ -98,16 +100,16 @@ def regridded(sky: SkyMap, grid: Grid, method: str = "bilinear") -> Any:
             f"The new map would have {grid.size:,} pixels, past the limit of {MOST_PIXELS:,}; "
             "choose a lower resolution."
         )
-    per_pixel = is_per_pixel(sky.unit)
-    even = scaled(sky, 1 / area_ratios(sky._grid)) if per_pixel else sky
+    even = as_brightness(sky)
     if method == "bilinear":
         (values, sigma), share = regrid(even, grid), 1.0
     else:
         values, sigma, share = _through_reproject(even, grid, method)
     options = sky._options()
     options["beam"] = _turned_beam(sky.beam, sky._grid, grid)
+    options["meta"] = {k: v for k, v in options["meta"].items() if k not in GRID_CARDS}
     options["blur"] = _blur(sky, grid, method)
-    if per_pixel:
+    if is_per_pixel(sky.unit):
         ratio = share * np.ravel(grid.pixel_areas()) / sky._grid.pixel_area
         values, sigma = values * ratio, None if sigma is None else sigma * ratio
     dtype = float_type(sky.data.dtype)

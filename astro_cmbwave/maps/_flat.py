@@ -34,7 +34,10 @@ class FlatMap(SkyMap):
     def __init__(self, data: Any, *, wcs: WCS | None = None, **options: Any) -> None:
         if isinstance(data, NDData):
             own = {name: getattr(data, name) for name in ("unit", "mask", "uncertainty", "meta")}
-            options = own | (data._options() if isinstance(data, SkyMap) else {}) | options
+            own |= data._options() if isinstance(data, SkyMap) else {}
+            if "frequency" in options:
+                own.pop("bandpass", None)
+            options = own | options
             wcs = data.wcs if wcs is None else wcs
             same = data.unit is None or options["unit"] is data.unit
             data = data.data if same else data.data << data.unit  # so that it is converted

@@ -11,8 +11,9 @@ from astropy.nddata import NDData, NDUncertainty
 from astropy.utils.masked import Masked
 
 from .._core import Array
-from ..instrument import in_unit
+from ..instrument import on_scale
 from ._arrays import as_floats, checked_uncertainty, standard_deviation
+from ._brightness import in_map_unit
 from ._flat import FlatMap
 from ._skymap import SkyMap
 from ._spherical import HealpixMap, SphericalMap
@@ -66,7 +67,7 @@ def like_input(result: SkyMap, original: Any) -> Any:
         return result
     if isinstance(original, IMAGE_HDUS):
         header = original.header.copy()
-        for key in "BLANK", "BSCALE", "BZERO", "CHECKSUM", "DATASUM":
+        for key in "BLANK", "BSCALE", "BZERO", "CHECKSUM", "DATASUM", "DATAMIN", "DATAMAX":
             header.remove(key, ignore_missing=True)
         return type(original)(result.filled().reshape(original.data.shape), header)
     if isinstance(original, NDData):
@@ -111,16 +112,17 @@ def pixel_values(value: Any, sky: SkyMap, name: str) -> Array:
     """A number, or one value per pixel, in the unit and order of ``sky``; NaN where masked."""
     if isinstance(value, (NDData, *IMAGE_HDUS)):
         other = aligned(as_map(value), sky, name)
-        factor = 1.0 if other.unit is None else float(in_unit(1.0 * other.unit, sky.unit, name))
+        one = 1.0 if other.unit is None else on_scale(1.0 * other.unit, other.temperature_scale)
+        factor = float(in_map_unit(one, sky, name))
         return other.filled() * factor
     if np.ndim(value) == 0:
-        return float(in_unit(value, sky.unit, name))
+        return float(in_map_unit(value, sky, name))
     if np.shape(value) != sky.shape:
         raise ValueError(
             f"The {name} has shape {np.shape(value)} but the map {sky.shape}; "
             "give one number, or one for each pixel."
         )
-    value = in_unit(value, sky.unit, name)
+    value = in_map_unit(value, sky, name)
     if isinstance(value, np.ma.MaskedArray | Masked):
         masked: Any = value.astype(float)
         return masked.filled(np.nan)

@@ -10,16 +10,17 @@ import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.table import Table
 
-from ..geometry import FlatGrid, Grid, make_wcs, to_vectors
+from ..geometry import FlatGrid, Grid, HealpixGrid, make_wcs, to_vectors
 from ..instrument import (
+    Calibration,
     beam_area,
     beam_fwhm,
     blurred,
     checked_beam,
     is_per_beam,
     is_per_pixel,
-    jansky_per_steradian,
 )
+from ._brightness import band_of
 from ._interface import grid_of
 from ._skymap import SkyMap
 
@@ -58,6 +59,7 @@ class Optics:
     pixel_window: bool
     jansky: float | None  # of one map unit over one steradian
     stated_beam: Any  # `beam` without the blur of regridding, or None for a stand-in
+    per_pixel: bool  # values are amounts; fluxes then count them as on pixels of the typical area
 
     @classmethod
     def of(
@@ -67,16 +69,18 @@ class Optics:
         pixel_window: bool | None = None,
         *,
         required: bool = True,
+        fluxes: bool = True,
     ) -> "Optics":
         """``fwhm`` is a number of pixels, or any beam; by default the map's.
 
-        If no beam is known and none is ``required``, one of a pixel stands in.
+        If no beam is known and none is ``required``, one of a pixel stands in. Without
+        ``fluxes``, `jansky` is left unknown, so that nothing is assumed for it in vain.
         """
         grid, on_sky = working_grid(sky)
         pixels = width_in_pixels(fwhm)
         per_beam = is_per_beam(sky.unit)
         if not required and fwhm is None and (sky.beam is None or not on_sky):
-            stand_in = cls.of(sky, 1.0, pixel_window)
+            stand_in = cls.of(sky, 1.0, pixel_window, fluxes=fluxes)
             return replace(stand_in, stated_beam=None, jansky=None if per_beam else stand_in.jansky)
         if pixels is not None:
             beam = pixels * grid.pixel_size * u.rad
@@ -89,16 +93,25 @@ class Optics:
         else:
             beam = sky.beam if fwhm is None else checked_beam(fwhm)
         # Without a WCS, the made-up scale cancels only in units per beam or per pixel.
-        jansky = jansky_per_steradian(
-            sky.unit if on_sky or per_beam or is_per_pixel(sky.unit) else None,
-            scale=sky.temperature_scale,
-            frequency=sky.frequency,
-            beam_area=beam_area(sky.beam if per_beam and on_sky and sky.beam is not None else beam),
-            pixel_area=grid.pixel_area,
+        per_pixel, unit_beam = (
+            is_per_pixel(sky.unit),
+            sky.beam if on_sky and sky.beam is not None else beam,
+        )
+        jansky = Calibration(
+            band_of(sky), beam_area(unit_beam), grid.pixel_area
+        ).jansky_per_steradian(
+            sky.unit if fluxes and (on_sky or per_beam or per_pixel) else None,
+            sky.temperature_scale,
         )
         pixel_window = not per_beam if pixel_window is None else pixel_window
         return cls(
-            grid, on_sky, blurred(beam, sky.blur if on_sky else None), pixel_window, jansky, beam
+            grid,
+            on_sky,
+            blurred(beam, sky.blur if on_sky else None),
+            pixel_window,
+            jansky,
+            beam,
+            per_pixel,
         )
 
     @property
@@ -140,11 +153,10 @@ class Optics:
         return self.grid.face_to_vectors(0, *pairs.T)
 
     def pixel_areas(self, vectors: np.ndarray) -> np.ndarray:
-        """The solid angle of the pixels at these positions."""
+        """What turns a sum over the pixels at these positions into map units times steradians."""
         grid = self.grid
-        if grid.n_faces == 12 or not len(vectors):  # HEALPix
+        if isinstance(grid, HealpixGrid) or self.per_pixel or not len(vectors):
             return np.full(len(vectors), grid.pixel_area)
         face, x, y = grid.vectors_to_face(vectors)
         x, y = np.clip(x, 0, grid.face_shape[1] - 1), np.clip(y, 0, grid.face_shape[0] - 1)
-        areas = np.linalg.norm(np.cross(*grid.pixel_sides(face, x, y)), axis=-1)
-        return np.where(areas > 0, areas, grid.pixel_area)
+        return grid.areas_at(face, x, y)

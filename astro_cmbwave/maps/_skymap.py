@@ -16,15 +16,19 @@ from .._core import Array, computed, is_lazy
 from ..geometry import FRAMES, Grid, change_frame, over_pixels, to_coords, to_vectors
 from ..instrument import (
     angle_in_radians,
+    band_holds,
+    central_frequency,
+    checked_bandpass,
     checked_beam,
     checked_frequency,
     in_unit,
     parse_unit,
     scale_name,
+    split_scale,
 )
 from . import _arrays
 from ._arithmetic import MapArithmetic
-from ._brightness import conversion_factor
+from ._brightness import conversion_factor, in_map_unit
 from ._registry import MapRead, MapWrite
 
 if TYPE_CHECKING:
@@ -58,7 +62,8 @@ class SkyMap(MapArithmetic, NDData):
         An array, Quantity, masked array or dask array; it is not copied. NaN, infinite and
         HEALPix UNSEEN values are added to the mask.
     unit
-        An astropy unit, or a spelling such as ``"uK_CMB"`` or ``"mK, thermodynamic"``.
+        An astropy unit, or a spelling such as ``"uK_CMB"``, ``"mK, thermodynamic"`` or, for
+        the Compton parameter, ``"y"``.
     mask
         True where a pixel is bad.
     uncertainty
@@ -71,6 +76,9 @@ class SkyMap(MapArithmetic, NDData):
         The FWHM by which regridding has smoothed the map, beyond its beam and its pixels.
     frequency
         Of the observation; it turns temperatures into janskys.
+    bandpass
+        To average over in doing so: a name from ``"planck_030"`` to ``"planck_857"``, or a table
+        or pair of frequency and transmission.
     temperature_scale
         ``"cmb"`` (thermodynamic) or ``"rj"`` (Rayleigh-Jeans), if the unit does not say.
 
@@ -99,11 +107,17 @@ class SkyMap(MapArithmetic, NDData):
         beam: Any = None,
         blur: u.Quantity | None = None,
         frequency: u.Quantity | None = None,
+        bandpass: Any = None,
         temperature_scale: str | None = None,
     ) -> None:
         data, own_mask, own_unit = _unwrap(data)
         unit, scale = parse_unit(unit)
         own_unit, own_scale = parse_unit(own_unit)
+        if scale and own_scale and scale != own_scale:
+            raise u.UnitsError(
+                f"The data are on the {own_scale.upper()} scale but unit= on the {scale.upper()}; "
+                "leave that out, and convert the map with .to()."
+            )
         if unit is not None and own_unit is not None and unit != own_unit:
             data = in_unit(data << own_unit, unit, "data")
         unit = own_unit if unit is None else unit
@@ -117,13 +131,20 @@ class SkyMap(MapArithmetic, NDData):
             from ..io import header_meta
 
             meta = header_meta(meta)
-        super().__init__(data, mask=mask, meta=dict(meta or {}), unit=unit, uncertainty=uncertainty)
+        super().__init__(data, mask=mask, meta=dict(meta or {}), unit=unit)
         self.beam = beam
         if blur is not None:
             angle_in_radians(blur, "blur")
         self.blur = blur
+        self._bandpass: Any = None
         self.frequency = frequency
+        given, self.bandpass = self.frequency, bandpass
+        if given is not None and given != self.frequency:
+            raise ValueError(
+                f"The frequency {frequency} lies outside the bandpass; correct one of them."
+            )
         self.temperature_scale = temperature_scale or scale or own_scale
+        self.uncertainty = uncertainty
 
     @property
     @abstractmethod
@@ -145,6 +166,8 @@ class SkyMap(MapArithmetic, NDData):
 
     @uncertainty.setter
     def uncertainty(self, value: Any) -> None:
+        if split_scale(value)[1]:
+            value = in_map_unit(value, self, "uncertainty")
         self._uncertainty = _arrays.checked_uncertainty(value, self.data.shape, self.unit)
         if self._uncertainty is not None:
             self._uncertainty.parent_nddata = self
@@ -165,16 +188,42 @@ class SkyMap(MapArithmetic, NDData):
 
     @frequency.setter
     def frequency(self, frequency: Any) -> None:
-        self._frequency = checked_frequency(frequency)
+        self._frequency = frequency = checked_frequency(frequency)
+        if self.bandpass is not None and (
+            frequency is None or not band_holds(self.bandpass, frequency)
+        ):
+            self._bandpass = None
+
+    @property
+    def bandpass(self) -> Any:
+        """A built-in band's name, a table of ``frequency`` and ``transmission``, or None.
+
+        Setting one moves the frequency into it, and setting a frequency outside it drops it.
+        """
+        return self._bandpass
+
+    @bandpass.setter
+    def bandpass(self, bandpass: Any) -> None:
+        self._bandpass = bandpass = checked_bandpass(bandpass)
+        if bandpass is not None and (
+            self.frequency is None or not band_holds(bandpass, self.frequency)
+        ):
+            self._frequency = central_frequency(bandpass)
 
     @property
     def temperature_scale(self) -> str | None:
-        """``"cmb"``, ``"rj"``, or None if unknown."""
+        """``"cmb"``, ``"rj"``, ``"y"`` for the Compton parameter, or None if unknown."""
         return self._temperature_scale
 
     @temperature_scale.setter
     def temperature_scale(self, scale: str | None) -> None:
-        self._temperature_scale = scale_name(scale)
+        scale = scale_name(scale)
+        if scale == "y" and self.unit is None:
+            self._unit = u.one
+        # y times a temperature, say, is no longer y.
+        self._temperature_scale = (
+            None if scale == "y" and not self.unit.is_equivalent(u.one) else scale
+        )
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -228,6 +277,7 @@ class SkyMap(MapArithmetic, NDData):
             "beam": copy.copy(self.beam),
             "blur": self.blur,
             "frequency": self.frequency,
+            "bandpass": copy.deepcopy(self.bandpass),
             "temperature_scale": self.temperature_scale,
         }
 
@@ -256,7 +306,13 @@ class SkyMap(MapArithmetic, NDData):
             inherited["unit"] = None
         if parse_unit(options.get("unit"))[1]:
             inherited["temperature_scale"] = None
-        return type(self)(data, **inherited | options)
+        if options.get("bandpass") is not None:
+            inherited["frequency"] = None
+        if "frequency" not in options or "bandpass" in options:
+            return type(self)(data, **inherited | options)
+        result = type(self)(data, **inherited | options | {"bandpass": None})
+        result._bandpass, result.frequency = inherited["bandpass"], result.frequency
+        return result
 
     def copy(self) -> Self:
         """A copy that shares no array with this map."""
@@ -281,18 +337,21 @@ class SkyMap(MapArithmetic, NDData):
         """The map in another unit.
 
         With the frequency (and for Jy/beam the beam) known, that may be another temperature
-        scale, or a surface brightness such as ``"MJy/sr"``.
+        scale, a surface brightness such as ``"MJy/sr"``, or Compton ``"y"``.
         """
         unit, scale = parse_unit(unit)
         factor = conversion_factor(self, unit, scale)
         sigma = self._sigma()
+        if np.ndim(factor):
+            factor = factor.astype(self._values().dtype)
+        keeps_scale = unit is not None and unit.is_equivalent(
+            u.K if self.temperature_scale != "y" else u.one
+        )
         return self.with_data(
             self.filled() * factor,
             unit=unit,
-            uncertainty=None if sigma is None else sigma * factor,
-            temperature_scale=(scale or self.temperature_scale)
-            if unit and unit.is_equivalent(u.K)
-            else None,
+            uncertainty=None if sigma is None else sigma * abs(factor),
+            temperature_scale=scale or (self.temperature_scale if keeps_scale else None),
         )
 
     def with_mask(self, mask: Any) -> Self:
@@ -380,7 +439,9 @@ class SkyMap(MapArithmetic, NDData):
     def _describe(self) -> list[str]:
         """The parts of the repr."""
         parts = [str(self.data.dtype.name)]
-        if self.unit is not None:
+        if self.temperature_scale == "y":
+            parts.append(f"{self.unit} Compton y".strip())
+        elif self.unit is not None:
             scale = f"_{self.temperature_scale.upper()}" if self.temperature_scale else ""
             parts.append(f"{self.unit}{scale if self.unit.is_equivalent(u.K) else ''}")
         if is_lazy(self.data) or is_lazy(self.mask):
@@ -395,6 +456,8 @@ class SkyMap(MapArithmetic, NDData):
             parts.append(f"beam tabulated to ell {len(self.beam) - 1}")
         if self.frequency is not None:
             parts.append(f"{self.frequency.to(u.GHz):.5g}")
+        if self.bandpass is not None:
+            parts.append(self.bandpass if isinstance(self.bandpass, str) else "with bandpass")
         return parts
 
     def __repr__(self) -> str:

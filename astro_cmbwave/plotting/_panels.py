@@ -108,7 +108,7 @@ def plot_sources(sky: Any, sources: Any, *, ax: Any = None, **options: Any) -> A
     ax = draw(view, axes_for([view], ax)[0], **options)
     if sources is None:
         return ax
-    optics = Optics.of(view.sky, required=False)
+    optics = Optics.of(view.sky, required=False, fluxes=False)
     vectors = optics.locate(sources)
     if not len(vectors):
         return ax

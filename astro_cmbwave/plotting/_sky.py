@@ -10,7 +10,7 @@ from astropy.visualization.wcsaxes import WCSAxes
 from matplotlib.colors import ListedColormap
 from matplotlib.patheffects import withStroke
 
-from ..maps import as_sphere, grid_of
+from ..maps import as_sphere, grid_of, in_map_unit
 from ._view import View
 
 _MASK_COLOUR = "0.65"
@@ -79,9 +79,7 @@ def draw(
         ax.reset_wcs(view.wcs)
     if "norm" not in options:
         options = dict(zip(("vmin", "vmax"), robust_limits(view.values), strict=True)) | {
-            key: u.Quantity(value).to_value(view.sky.unit)
-            if isinstance(value, u.Quantity)
-            else value
+            key: in_map_unit(value, view.sky, key)
             for key, value in options.items()
             if value is not None
         }
@@ -113,17 +111,13 @@ def draw(
         if np.cross(*grid.pixel_sides(0, *middle)) @ grid.face_to_vectors(0, *middle) > 0:
             ax.xaxis.set_inverted(True)  # as the sky is seen from inside
     if colorbar:
-        unit = view.sky.unit
-        label = (
-            colorbar
-            if isinstance(colorbar, str)
-            else ""
-            if unit is None
-            else f"{unit:latex_inline}"
-        )
+        label = "" if view.sky.unit is None else f"{view.sky.unit:latex_inline}"
+        if view.sky.temperature_scale == "y" and view.sky.unit == u.one:
+            label = "Compton y"
+        label = colorbar if isinstance(colorbar, str) else label
         ax.figure.colorbar(image, ax=ax, label=label, shrink=0.8, fraction=0.05)
     if title:
-        ax.set_title(title)
+        ax.set_title(title, parse_math=False)
     return ax
 
 
@@ -142,7 +136,7 @@ def plot_map(
     ax
         Where to draw; by default a new figure with a `~astropy.visualization.wcsaxes.WCSAxes`.
     title, colorbar
-        A title, and whether to add a colour bar with the unit.
+        A title, drawn as typed and not as mathtext; and whether to add a colour bar with the unit.
     **options
         For `~matplotlib.axes.Axes.imshow`. ``vmin`` and ``vmax`` may be Quantities, and default
         to the 1st and 99th percentiles.

@@ -1,6 +1,7 @@
 """Gaussian skies and noise."""
 
 import copy
+import warnings
 from typing import Any
 
 import astropy.units as u
@@ -8,8 +9,9 @@ import numpy as np
 from scipy import fft
 from scipy.optimize import brentq
 
-from ..instrument import beam_window, blurred, checked_beam
-from ..maps import FlatMap, SkyMap, as_map, float_type, grid_of, like_input, noise_sigma
+from .._core import MetadataWarning
+from ..instrument import beam_window, blurred, checked_beam, split_scale
+from ..maps import FlatMap, SkyMap, as_map, band_of, float_type, grid_of, like_input, noise_sigma
 from ._spectra import as_spectrum, spectrum_values
 
 
@@ -22,7 +24,16 @@ def observed_spectrum(
     """
     from ..geometry import pixel_window as window_of_pixels
 
-    power = spectrum_values(cl, sky.unit)
+    band = band_of(sky) if sky.temperature_scale == "rj" else None
+    if isinstance(cl, u.Quantity) and not split_scale(cl)[1] and band and band.scales_differ:
+        warnings.warn(
+            f"The spectrum's {cl.unit} is on no stated scale, and is taken as the map's, "
+            "Rayleigh-Jeans. If so, pass it as plain numbers in the map's unit squared; if it is "
+            "thermodynamic, convert the map with .to().",
+            MetadataWarning,
+            stacklevel=3,
+        )
+    power = spectrum_values(cl, sky)
     lmax = len(power) - 1
     if beam is None:
         beam = blurred(sky.beam, sky.blur)

@@ -8,20 +8,24 @@ from astropy.table import QTable
 from scipy.spatial import KDTree
 
 from ..geometry import pixels_near, tangent_basis, to_coords
-from ..instrument import beam_area, beam_fwhm, beam_matrix, beam_profile, in_unit, is_tabulated
-from ..maps import Optics, SkyMap, as_map, bad_pixels, like_input, map_like, values_of
+from ..instrument import beam_area, beam_fwhm, beam_matrix, beam_profile, is_tabulated
+from ..maps import Optics, SkyMap, as_map, bad_pixels, in_map_unit, like_input, map_like, values_of
+
+
+def _in_janskys(flux: Any) -> bool:
+    return isinstance(flux, u.Quantity) and flux.unit.is_equivalent(u.Jy)
 
 
 def _integrated(flux: Any, sky: SkyMap, optics: Optics, vectors: np.ndarray) -> np.ndarray:
     """Fluxes in map units times steradians."""
-    if isinstance(flux, u.Quantity) and flux.unit.is_equivalent(u.Jy):
+    if _in_janskys(flux):
         if optics.jansky is None:
             raise u.UnitsError(
                 "Janskys need the map's unit, WCS and frequency; give it those, or give fluxes in "
                 "its unit."
             )
         return np.broadcast_to(flux.to_value(u.Jy) / optics.jansky, len(vectors))
-    return np.asarray(in_unit(flux, sky.unit, "flux"), dtype=float) * optics.pixel_areas(vectors)
+    return np.asarray(in_map_unit(flux, sky, "flux"), dtype=float) * optics.pixel_areas(vectors)
 
 
 def source_image(sky: SkyMap, optics: Optics, vectors: np.ndarray, flux: Any) -> np.ndarray:
@@ -48,6 +52,8 @@ def source_image(sky: SkyMap, optics: Optics, vectors: np.ndarray, flux: Any) ->
             sine = np.linalg.norm(np.einsum("anj,pnj->apn", axes, points), axis=0)
             profile = beam_profile(beam, np.arcsin(np.minimum(sine, 1)) / widen) / widen**2
             mean += weight / 4 * (weights @ np.nan_to_num(profile))
+        if optics.per_pixel:
+            mean *= grid.areas_at(face, x, y) / grid.pixel_area
         np.add.at(image, index, mean * integrated[source])
     return image.reshape(sky.shape)
 
@@ -76,7 +82,7 @@ def add_sources(
     7.0
     """
     original = as_map(sky).compute()
-    optics = Optics.of(original, fwhm, pixel_window)
+    optics = Optics.of(original, fwhm, pixel_window, fluxes=_in_janskys(flux))
     values = values_of(original) + source_image(original, optics, optics.locate(positions), flux)
     return like_input(map_like(original, values, uncertainty=original.uncertainty), sky)
 
@@ -159,11 +165,9 @@ def simulate_sources(
     sky, rng = as_map(like).compute(), np.random.default_rng(rng)
     optics = Optics.of(sky, fwhm, pixel_window)
     vectors = random_positions(sky, optics, count, rng)
-    sizes, areas = (
-        faintest * (1 - rng.random(count)) ** (1 / (slope + 1)),
-        optics.pixel_areas(vectors),
-    )
-    in_jansky = isinstance(sizes, u.Quantity) and sizes.unit.is_equivalent(u.Jy)
+    in_jansky, areas = _in_janskys(faintest), optics.pixel_areas(vectors)
+    least = faintest if in_jansky else in_map_unit(faintest, sky, "faintest peak")
+    sizes = least * (1 - rng.random(count)) ** (1 / (slope + 1))
     integrated = _integrated(
         sizes if in_jansky else sizes * beam_area(optics.beam) / areas, sky, optics, vectors
     )

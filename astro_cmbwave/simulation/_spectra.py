@@ -8,7 +8,8 @@ import astropy.units as u
 import numpy as np
 from scipy.special import gammaln
 
-from ..instrument import in_unit, on_scale, parse_unit, split_scale
+from ..instrument import on_scale, parse_unit, split_scale
+from ..maps import SkyMap, in_map_unit
 
 _MODELS = ("lcdm", "scdm")
 
@@ -115,13 +116,12 @@ def as_spectrum(cl: Any) -> Any:
     return read_spectrum(cl) if isinstance(cl, str | os.PathLike) else cl
 
 
-def spectrum_values(cl: Any, unit: u.UnitBase | None, name: str = "spectrum") -> np.ndarray:
-    """C_ell as plain numbers in ``unit`` squared."""
-    values = in_unit(as_spectrum(cl), None if unit is None else unit**2, name)
-    values = np.asarray(values, dtype=float)
+def spectrum_values(cl: Any, sky: SkyMap) -> np.ndarray:
+    """C_ell as plain numbers in the map's unit squared, and on its temperature scale."""
+    values = np.asarray(in_map_unit(as_spectrum(cl), sky, "spectrum", power=2), dtype=float)
     if values.ndim != 1 or not values.size or not np.all((values >= 0) & np.isfinite(values)):
         raise ValueError(
-            f"The {name} must be one row of finite C_ell >= 0 from ell = 0 (for CAMB's tables, "
+            "The spectrum must be one row of finite C_ell >= 0 from ell = 0 (for CAMB's tables, "
             f"the TT column); this has shape {values.shape} or other values."
         )
     return values

@@ -8,7 +8,17 @@ from astropy.stats import binom_conf_interval
 from astropy.table import QTable
 from scipy.spatial import KDTree
 
-from ..maps import Optics, SkyMap, as_map, bad_pixels, map_like, values_of
+from ..instrument import split_scale
+from ..maps import (
+    Optics,
+    SkyMap,
+    as_map,
+    bad_pixels,
+    in_map_unit,
+    map_like,
+    values_of,
+    without_padding,
+)
 from ..simulation import random_positions, source_image
 from ._finder import WaveletSourceFinder
 
@@ -80,7 +90,8 @@ def completeness(
     >>> table["completeness"].value.round(1)
     array([0., 1.])
     """
-    sky, rng = as_map(sky).compute(), np.random.default_rng(rng)
+    sky, rng = without_padding(as_map(sky).compute()), np.random.default_rng(rng)
+    fluxes = in_map_unit(fluxes, sky, "flux") if split_scale(fluxes)[1] else fluxes
     fluxes = u.Quantity(fluxes, dtype=float).reshape(-1)
     fluxes = fluxes * (sky.unit or 1) if fluxes.unit == u.one else fluxes
     if count < 1 or not fluxes.size or not np.all(np.isfinite(fluxes) & (fluxes.value != 0)):

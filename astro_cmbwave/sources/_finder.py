@@ -22,6 +22,7 @@ from ..maps import (
     map_like,
     values_of,
     width_in_pixels,
+    without_padding,
 )
 from ..wavelets import PlanarWavelet
 from . import _paper
@@ -130,7 +131,8 @@ class WaveletSourceFinder(StarFinderBase):
         if others and self.method != "matched":
             raise ValueError("Several maps at once need method='matched'.")
         first = first if mask is None else first.with_mask(mask)
-        return [first, *(aligned(one, first, f"map {k}") for k, one in enumerate(others, 1))]
+        maps = [first, *(aligned(one, first, f"map {k}") for k, one in enumerate(others, 1))]
+        return [without_padding(sky) for sky in maps]
 
     def _matched(self, data: Any, mask: Any) -> tuple[list[SkyMap], list[Optics], list[float]]:
         from .search import relative_fluxes
@@ -168,7 +170,7 @@ class WaveletSourceFinder(StarFinderBase):
             rows = _paper.field_rows(self._field(maps[0]), optics[0], self.k, self.snr, sign)
         return source_table(rows, maps, optics, self._meta(len(maps)) | about)
 
-    def find_stars(self, data: Any, *, mask: Any = None) -> QTable | None:
+    def find_stars(self, data: Any, mask: Any = None) -> QTable | None:
         """Find the sources; calling the finder does the same. ``mask`` adds to the map's own."""
         table = self._search(data, mask)
         if len(table):

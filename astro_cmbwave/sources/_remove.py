@@ -144,7 +144,13 @@ def remove_sources(
         if fwhm is None and (band == 0 or original.beam is None):
             fwhm = meta.get("fwhm")
         needs_beam = method == "subtract" or radius is None
-        optics = Optics.of(original, fwhm, meta.get("pixel_window"), required=needs_beam)
+        optics = Optics.of(
+            original,
+            fwhm,
+            meta.get("pixel_window"),
+            required=needs_beam,
+            fluxes=method == "subtract",
+        )
         vectors = optics.locate(sources)
         if method == "subtract":
             flux = _fluxes(sources, band, optics)

@@ -6,7 +6,16 @@ import numpy as np
 from astropy.coordinates import SkyCoord
 
 from ..geometry import over_pixels, to_coords
-from ..maps import SphericalMap, as_sphere, bad_pixels, grid_of, map_like, noise_sigma, values_of
+from ..maps import (
+    SphericalMap,
+    as_sphere,
+    bad_pixels,
+    grid_of,
+    map_like,
+    noise_sigma,
+    values_of,
+    without_padding,
+)
 from ..wavelets import inverse_variance
 
 _TERMS = {None: 0, "monopole": 1, "dipole": 4}
@@ -86,7 +95,7 @@ def fit_dipole(sky: Any, *, noise: Any = None) -> Dipole:
     >>> print(f"{cw.fit_dipole(sky).amplitude:.1f}")
     3.0 mK
     """
-    sky = as_sphere(sky, "fit_dipole").compute()
+    sky = without_padding(as_sphere(sky, "fit_dipole").compute())
     monopole, *vector = LowModes(sky, noise, 4).amplitudes(values_of(sky))
     unit = sky.unit or 1
     return Dipole(
@@ -99,7 +108,7 @@ def fit_dipole(sky: Any, *, noise: Any = None) -> Dipole:
 def without_low_modes(sky: Any, noise: Any, name: str | None) -> Any:
     if not term_count(name):
         return sky
-    sky = as_sphere(sky, f"Removing the {name}").compute()
+    sky = without_padding(as_sphere(sky, f"Removing the {name}").compute())
     values = LowModes(sky, noise, term_count(name)).removed(values_of(sky))
     return map_like(sky, values, uncertainty=sky.uncertainty)
 

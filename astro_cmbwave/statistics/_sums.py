@@ -17,6 +17,7 @@ from ..maps import (
     either,
     grid_of,
     noise_sigma,
+    without_padding,
 )
 from ..wavelets import HaarTile, SphericalHaar, inverse_variance, part_count
 
@@ -83,7 +84,12 @@ class Decomposition:
         self, sky: Any, levels: int, noise: Any, patches: Any, gaps: str, user: str
     ) -> None:
         self.transform = SphericalHaar(levels, gaps=gaps)
-        self.sky: SphericalMap = self.transform._checked(as_sphere(sky, user))
+        sky = self.transform._checked(as_sphere(sky, user))
+        if (
+            noise is not None or sky.uncertainty is not None
+        ):  # padding would pass for too little noise
+            sky = without_padding(sky)
+        self.sky: SphericalMap = sky
         self.levels, grid = levels, grid_of(self.sky)
         self.sigma = noise_sigma(noise, sky)
         self.has_noise = self.sigma is not None

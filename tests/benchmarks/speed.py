@@ -22,7 +22,7 @@ NSIDE = 2048
 
 
 def planck_sky(dtype=float):
-    blank = blank_healpix(NSIDE, beam=7.2 * u.arcmin, frequency=143 * u.GHz)
+    blank = blank_healpix(NSIDE, unit="uK_CMB", beam=7.2 * u.arcmin, frequency=143 * u.GHz)
     sky = cw.simulate_sky(cw.cmb_spectrum(lmax=3000), like=blank, noise=19 * u.uK, rng=0)
     return sky.with_data(sky.data.astype(dtype))
 

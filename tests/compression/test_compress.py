@@ -4,6 +4,7 @@ from pathlib import Path
 import asdf
 import astropy.units as u
 import astropy_healpix as ah
+import healpy as hp
 import numpy as np
 import pytest
 from astropy.table import Table
@@ -213,3 +214,13 @@ def test_a_preview_keeps_a_distorted_wcs():
         drop_levels=2
     )
     assert preview.coords[0, 15].separation(wcs.pixel_to_world(61.5, 1.5)) < 0.1 * u.arcsec
+
+
+def test_compression_takes_no_more_power_than_its_error_holds():
+    sky = cw.simulate_sky("lcdm", like=blank_healpix(64, order="ring", beam=1 * u.deg), rng=0)
+    back = cw.compress(sky, rms_error=0.1 * sky.data.std()).decompress().data
+    before, after, error = (
+        hp.anafast(m) * (2 * np.arange(192) + 1) for m in (sky.data, back, back - sky.data)
+    )
+    for band in slice(30, 80), slice(80, 128):
+        assert abs((after - before)[band].sum()) < 2 * error[band].sum()

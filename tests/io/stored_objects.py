@@ -79,3 +79,21 @@ def map_to_compress():
         beam=1 * u.deg,
         meta={"a": 1},
     )
+
+
+def maps_with_bands():
+    """What version 1.1.0 of the maps' schemas adds."""
+    passed = ([80, 90, 110] * u.GHz, [0.5, 1, 0.25])
+    return {
+        "healpix": cw.HealpixMap(ramp(48), unit="K_CMB", bandpass="planck_217"),
+        "cube": cw.SkyCubeMap(ramp(24), unit="MJy/sr", frequency=95 * u.GHz, bandpass=passed),
+        "flat": cw.FlatMap(ramp(30).reshape(5, 6), wcs=image_wcs((5, 6), 0.5), unit="y"),
+    }
+
+
+def maps_for_fits():
+    maps = {name: stored_objects()[name] for name in ("healpix", "cube", "flat")}
+    for sky in maps.values():
+        sky.meta = {"OBSERVER": "x", "note": "é"}
+    maps["cube"].mask = None
+    return maps

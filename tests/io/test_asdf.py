@@ -8,10 +8,11 @@ import astropy.units as u
 import numpy as np
 import pytest
 from astropy.modeling import Model, models
+from astropy.table import Table
 from astropy.wcs import WCS
 
 import astro_cmbwave as cw
-from tests.io.stored_objects import map_to_compress, stored_objects
+from tests.io.stored_objects import map_to_compress, maps_with_bands, stored_objects
 from tests.skies import blank_healpix, rms
 
 STORED = Path(__file__).parent / "stored"
@@ -43,6 +44,8 @@ def state(obj):
         )
     if isinstance(obj, cw.WaveletTransform | cw.WaveletSourceFinder):
         return state([type(obj), obj._settings()])
+    if isinstance(obj, Table):
+        return state(dict(obj.columns))
     if isinstance(obj, WCS):
         return obj.to_header_string()
     if isinstance(obj, np.ndarray):
@@ -135,6 +138,12 @@ def test_files_of_version_1_0_0_still_open():
     assert (repr(decoded), decoded.meta) == (repr(original), original.meta)
     assert rms(decoded - original) <= 0.1
     np.testing.assert_array_equal(decoded.data, stored["decompressed"])
+
+
+def test_files_of_version_1_1_0_still_open():
+    np.testing.assert_equal(
+        state(cw.read_asdf(STORED / "maps-1.1.0.asdf")), state(maps_with_bands())
+    )
 
 
 def test_a_stored_model_still_does_what_it_did():

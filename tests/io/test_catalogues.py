@@ -340,9 +340,8 @@ def test_every_column_comes_through_a_match_and_into_every_file():
     assert table["catalogue_name"].tolist() == ["first", None, None]
     assert table["catalogue_id"].tolist() == table["catalogue_counts"].tolist() == [long, 3, None]
     assert table["catalogue_id"].description == "Its number"
-    assert (table["catalogue_flux"].dtype, table["catalogue_flux"].mask.tolist()) == (
-        "f4",
-        [False, True, True],
+    np.testing.assert_array_equal(
+        table["catalogue_flux"].value, np.float32([2, np.nan, np.nan]), strict=True
     )
     assert table["catalogue_seen"][1] == known["seen"][2]
     assert table["catalogue_seen"].mask.tolist() == [False, False, True]

@@ -12,6 +12,7 @@ from pixell import enmap
 from reproject import reproject_from_healpix
 
 import astro_cmbwave as cw
+from tests.io.stored_objects import maps_for_fits, maps_with_bands
 from tests.skies import blank_cube, blank_healpix, image_wcs, smooth_field
 
 HEALPIX = {"PIXTYPE": "HEALPIX", "ORDERING": "RING", "NSIDE": 2, "COORDSYS": "G"}
@@ -480,3 +481,17 @@ def test_an_option_that_contradicts_the_file_is_pointed_out(name, option):
 def test_dirbes_mark_is_not_applied_to_our_own_files():
     cw.HealpixMap(np.full(12, -1e5), meta={"INSTRUME": "DIRBE"}).write("a.fits")
     assert cw.read_map("a.fits").mask is None
+
+
+@pytest.mark.parametrize(("layout", "maps"), [(1, maps_for_fits), (2, maps_with_bands)])
+@pytest.mark.parametrize("name", ["healpix", "cube", "flat"])
+def test_stored_fits_files_still_open(layout, maps, name):
+    stored, expected = (
+        cw.read_map(Path(__file__).parent / "stored" / f"{name}-{layout}.fits.gz"),
+        maps()[name],
+    )
+    assert_same(stored, expected)
+    assert np.all(stored.beam == expected.beam)
+    assert np.all(stored.bandpass == expected.bandpass)
+    assert stored.blur == expected.blur
+    assert stored.coords.separation(expected.coords).max() < 1 * u.mas

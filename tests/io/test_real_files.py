@@ -11,6 +11,7 @@ from astropy.coordinates import SkyCoord
 from astropy.io import fits
 
 import astro_cmbwave as cw
+from astro_cmbwave.cli import main
 from tests.real_data import DATA, WMAP_BANDS, catalogue, dmr, needs_data
 
 pytestmark = needs_data
@@ -128,3 +129,122 @@ def test_catalogues():
     )
     assert second["coord"].separation(SkyCoord("00h02m57.0s -00d24m47s")) < 0.01 * u.arcsec
     assert (second["Bname"], second["S2700"]) == ("B0000-006", 0.22 * u.Jy)
+
+
+# Unit, temperature scale, GHz, whether it has an uncertainty, and what is said on reading it.
+SURVEYS = {
+    "act/act_A520_f090_map.fits": (None, None, None, False, None),
+    "planck/coma_planck_545.fits": (u.MJy / u.sr, None, 545, False, None),
+    "planck/coma_milca_first.fits": (u.one, "y", None, False, None),
+    "planck/taurus_planck353_Q.fits": (None, None, None, False, None),
+    "radio/pybdsf_I.fits": (None, None, None, False, "23.5 Hz is absurd"),
+    "spt/spt_ymv_full.fits": (None, None, None, False, "'Tcmb' is unknown"),
+    "submm/spire250_G208.fits": (u.Jy / u.beam, None, 1199.17, True, None),
+    "submm/scuba2_uant_850.fits": (u.mJy / u.arcsec**2, None, 352.697, True, None),
+    "wmap/Vela_region_WMAP_K.fits": (u.mK, "cmb", 22.8, False, None),
+    "wmap/wmap_W_iqu_n16.fits": (u.mK, "cmb", 93.5, False, "frame="),
+    "wmap/wmap_ilc_rgn_defn_r7_9yr_v5.fits": (u.count, None, None, False, "frame=|no hit count"),
+}
+
+
+@pytest.mark.parametrize("name", SURVEYS)
+def test_survey_maps_are_read_with_all_they_state_and_come_back(name):
+    unit, scale, ghz, has_noise, said = SURVEYS[name]
+    with pytest.warns(cw.MetadataWarning, match=said) if said else contextlib.nullcontext():
+        sky = cw.read_map(DATA / name)
+    assert (sky.unit, sky.temperature_scale, sky.uncertainty is not None) == (
+        unit,
+        scale,
+        has_noise,
+    )
+    assert ghz is sky.frequency or sky.frequency.to_value(u.GHz) == pytest.approx(ghz, rel=1e-5)
+    stored = fits.getdata(DATA / name)
+    np.testing.assert_array_equal(
+        sky.filled().ravel(), (stored.field(0) if stored.dtype.names else stored).ravel()
+    )
+    for copy in "copy.fits", "copy.asdf":
+        sky.write(copy)
+        back = cw.read_map(copy)
+        assert (repr(back), back.meta) == (repr(sky), sky.meta)
+        np.testing.assert_equal([back.filled(), back._sigma()], [sky.filled(), sky._sigma()])
+        corner = np.array([0, sky.data.size - 1])
+        np.testing.assert_allclose(
+            back._grid.centres(corner), sky._grid.centres(corner), atol=1e-10
+        )
+
+
+def test_submillimetre_errors_are_the_files():
+    for name, extension, power in ("spire250_G208", "error", 1), ("scuba2_uant_850", "VARIANCE", 2):
+        path = DATA / "submm" / f"{name}.fits"
+        np.testing.assert_allclose(
+            cw.read_map(path)._sigma() ** power, fits.getdata(path, extension).squeeze()
+        )
+
+
+def test_the_command_finds_sources_in_a_four_axis_radio_image():
+    assert (
+        main(["sources", str(DATA / "radio/pybdsf_I.fits"), "--unit", "Jy/beam", "-o", "x.asdf"])
+        == 0
+    )
+    match = cw.crossmatch("x.asdf", DATA / "radio/pybdsf_srl.fits", radius=20 * u.arcsec)
+    assert len(match) > 30
+    ratio = match.matches["flux_density"] / match.matches["catalogue_Peak_flux"]
+    assert np.median(ratio.value) == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("name", "rows", "first"),
+    [
+        ("mcxc.fits", 1743, "00h00m07.1s +08d16m28s"),
+        ("HFI_PCCS_SZ-union_R2.08.fits", 1653, "15h16m45.8s -01d01m02s"),
+        ("spt3Gdeep.csv.gz", 546, "00h03m00.3s -57d13m30s"),
+        ("AT20G-BSS_tab2.txt", 320, "00h04m35.65s -47d36m19.1s"),
+    ],
+)
+def test_cluster_and_radio_catalogues(name, rows, first):
+    coords = cw.read_catalogue(DATA / "catalogues" / name)["coord"]
+    assert len(coords) == rows
+    assert coords[0].separation(SkyCoord(first)) < 3 * u.arcsec
+
+
+def test_mcxcs_positions_agree_whole_in_pieces_and_in_galactic():
+    path = DATA / "catalogues/mcxc.fits"
+    for columns in ("RAh", "DEd"), ("GLON", "GLAT"):
+        apart = cw.read_catalogue(path, columns=columns)["coord"].separation(
+            cw.read_catalogue(path)["coord"]
+        )
+        assert apart.max() < 6 * u.arcsec
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "nanosteradians"),
+    [
+        ("act_pa5_f090_night_beam.txt", {}, 487.78),  # as its header says
+        ("LFI_RIMO_R3.31.fits", {"band": "030"}, 1190.111 * 84.616),  # as its parameters do
+        ("wmap_ampl_bl_K1_9yr_v5p1.txt", {}, 2.469e5),  # WMAP's nine-year value
+        ("planck_beam_143hm1x143hm2.dat", {}, 60.44 * 84.616),  # Planck's effective beam
+    ],
+)
+def test_beams_have_their_published_solid_angles(name, options, nanosteradians):
+    window = cw.read_beam(DATA / "beams" / name, **options)
+    per_beam = cw.HealpixMap(np.full(12, 1e9), unit="Jy/sr", beam=window).to("Jy/beam")
+    assert per_beam.data[0] == pytest.approx(nanosteradians, rel=0.05)
+
+
+def test_a_real_profile_keeps_its_solid_angle():
+    path = DATA / "beams/act_profile_AR1_2009.txt"
+    window, (degrees, response) = cw.read_beam(path, angle_unit="deg"), np.loadtxt(path).T
+    direct = np.trapezoid(2 * np.pi * np.radians(degrees) * response, np.radians(degrees))
+    assert 4 * np.pi / np.sum((2 * np.arange(len(window)) + 1) * window) == pytest.approx(
+        direct, rel=0.005
+    )
+
+
+def test_lfis_own_bandpass_agrees_with_the_built_in_centre():
+    cw.HealpixMap(np.ones(12), unit="K_CMB").write("a.fits")
+    measured, built_in = (
+        cw.read_map("a.fits", frequency=28.4 * u.GHz, bandpass=bandpass).to("MJy/sr").data[0]
+        for bandpass in (DATA / "beams/LFI_RIMO_R3.31.fits", "planck_030")
+    )
+    assert measured == pytest.approx(built_in, rel=0.02)
+    assert measured != built_in

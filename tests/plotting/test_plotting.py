@@ -84,3 +84,9 @@ def test_charts_show_their_tables(rng):
     np.testing.assert_array_equal(ax.lines[0].get_ydata(), test.table["power"].value)
     cells = cw.adaptive_pixels(sky, keep=0.05)
     assert np.nanmax(cells.plot().images[0].get_array()) == cells.resolutions.max()
+
+
+def test_a_title_is_text():
+    ax = cw.plot_map(np.eye(4), title="$RUN_a_b and $HOME")
+    ax.figure.canvas.draw()
+    assert ax.get_title() == "$RUN_a_b and $HOME"

@@ -122,7 +122,7 @@ def test_a_saved_table_is_subtracted_from_other_pixels_units_and_bands(ending, r
 
     def observed(nside, unit, frequency, flux):
         blank = cw.HealpixMap(
-            np.zeros(12 * nside**2), unit=unit, beam=5 * u.deg, frequency=frequency * u.GHz
+            np.zeros(12 * nside**2), unit=f"{unit}_CMB", beam=5 * u.deg, frequency=frequency * u.GHz
         )
         return cw.add_sources(blank, place, flux * u.Jy)
 

@@ -155,3 +155,13 @@ def test_bad_input_is_named():
         cw.null_test(blank_cube(5))
     with pytest.raises(TypeError, match="HealpixMap or SkyCubeMap"):
         cw.scale_power(np.zeros((8, 8)))
+
+
+def test_the_pixel_window_holds_far_past_the_pixels_own_limit():
+    cl = cw.cmb_spectrum(lmax=383)
+    cl[:8] = 0  # most of the scatter between skies is here
+    fine = [cw.simulate_sky(cl, like=blank_healpix(128), rng=k).to_healpix(4) for k in range(40)]
+    expected = cw.expected_power(cl, like=fine[0], levels=1, pixel_window=True)["power"].sum()
+    assert np.mean([np.mean(sky.data**2) for sky in fine]) == pytest.approx(
+        expected.value, rel=0.05
+    )

@@ -8,7 +8,7 @@ from ._methods import CoefficientsConverter, ModelConverter, SettingsConverter
 
 _RESOURCES = Path(__file__).parent / "resources"
 # Newest first: asdf writes with the first that fits.
-_MANIFESTS = ("astro_cmbwave-1.0.0",)
+_MANIFESTS = ("astro_cmbwave-1.1.0", "astro_cmbwave-1.0.0")
 
 
 def resource_mappings() -> list[Any]:

@@ -1,7 +1,9 @@
 """Whole ASDF files."""
 
 import contextlib
+import itertools
 from collections.abc import Iterator, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -54,7 +56,9 @@ def _check_blocks(path: Path) -> None:
 
     length = path.stat().st_size
     with path.open("rb") as stream:
-        if not any(line.rstrip(b"\r\n") == b"..." for line in stream):
+        pieces = iter(partial(stream.readline, 2**16), b"")
+        text = itertools.takewhile(lambda line: b"\0" not in line, pieces)
+        if not any(line.rstrip(b"\r\n") == b"..." for line in text):
             raise FileFormatError(
                 "its tree has no end; the file is cut off or damaged, so fetch it again."
             )
@@ -105,7 +109,9 @@ def _opened(path: Path, *, lazy: bool = False) -> Iterator[Mapping[str, Any]]:
             ):
                 yield {key: value for key, value in file.tree.items() if key not in _OWN_KEYS}
         except asdf.exceptions.AsdfWarning as warning:  # the user has made warnings errors
-            raise FileFormatError(f"it is damaged or from a later version ({warning}).") from None
+            raise FileFormatError(
+                f"it holds what this version does not know ({warning}); upgrade."
+            ) from None
         finally:
             LAZY_PATH.reset(token)
 
@@ -133,18 +139,22 @@ def pick(tree: Mapping[str, Any], key: Any, default: str, kinds: Any, noun: str)
         key = default if default in found else next(iter(found))
     if not found:
         raise FileFormatError(
-            f"it holds no {noun} (its keys are {list(tree)}); it is damaged, from a later version, "
-            "or the wrong file."
+            f"it holds no {noun} that this version knows (its keys are {list(tree)}); check that "
+            "it is the right file, or upgrade."
         )
     if key not in found:
         raise FileFormatError(f"its {noun}s are {list(found)}; choose one with field=.")
     return found[key]
 
 
-def read_asdf_map(path: Path, key: Any, *, lazy: bool) -> Any:
+def read_asdf_maps(path: Path, key: Any, *, lazy: bool, every: bool) -> list[Any]:
+    """The map of this key or the default one; or ``every`` map in the tree and its lists."""
     from ...compression import CompressedMap
     from ...maps import SkyMap
 
+    kinds = SkyMap, CompressedMap
     with _opened(path, lazy=lazy) as tree:
-        found = pick(tree, key, "map", (SkyMap, CompressedMap), "map")
-        return found.decompress() if isinstance(found, CompressedMap) else found
+        entries = (one for v in tree.values() for one in (v if isinstance(v, list) else [v]))
+        found = [one for one in entries if isinstance(one, kinds)] if every else []
+        found = found or [pick(tree, key, "map", kinds, "map")]
+        return [one.decompress() if isinstance(one, CompressedMap) else one for one in found]

@@ -3,9 +3,9 @@ from ._file import open_fits as open_fits
 from ._hdu import image_from_hdu as image_from_hdu
 from ._hdu import image_with_header as image_with_header
 from ._header import header_meta as header_meta
-from ._header import header_wcs as header_wcs
+from ._header import noise_factor as noise_factor
 from ._read import read_fits as read_fits
-from ._table import noise_factor as noise_factor
+from ._wcs import header_wcs as header_wcs
 from ._write import describe as describe
 from ._write import unit_text as unit_text
 from ._write import write_fits as write_fits

@@ -4,6 +4,7 @@ import contextlib
 import gzip
 import json
 import math
+import re
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,14 +14,17 @@ import numpy as np
 from astropy.io import fits
 
 from ..._core import GZIP_MAGIC, FileFormatError, ignoring
+from ...catalogues import FRAME_KEYWORDS
 from ...geometry import MOST_PIXELS
 from .._files import first_bytes
-from ._header import WCS_CARDS
+from ._cards import WCS_CARDS, mended
 
 # The most that a gzipped file may unpack to.
 _MOST_UNPACKED = 2**34
+# In bytes: some 400,000 cards.
+_LONGEST_HEADER = 2**25
 # Extensions in which our writer keeps what a header cannot hold.
-BEAM_EXTENSION, META_EXTENSION = "BEAM_ELL", "META_JSON"
+BEAM_EXTENSION, BANDPASS_EXTENSION, META_EXTENSION = "BEAM_ELL", "BANDPASS_GHZ", "META_JSON"
 
 
 def check_pixel_count(count: int, remedy: str) -> None:
@@ -40,18 +44,35 @@ def _unpack(path: Path, folder: str, most: int) -> Path:
     return plain
 
 
+def _next_header(stream: Any) -> fits.Header:
+    """astropy would load all the rest of the file in search of a missing END."""
+    start = stream.tell()
+    while (block := stream.read(2880)) and stream.tell() - start < _LONGEST_HEADER:
+        keywords = [block[k : k + 8] for k in range(0, len(block), 80)]
+        if any(re.match(rb"END([^\w-]|$)", keyword) for keyword in keywords):
+            stream.seek(start)
+            return fits.Header.fromfile(stream)
+        if sum(bool(re.search(rb"[^ -~]", keyword)) for keyword in keywords) > len(keywords) // 2:
+            break
+    raise FileFormatError("a header has no end; the file is cut off or damaged, so fetch it again.")
+
+
 def _check_sizes(path: Path) -> None:
     """Walk the headers, refusing any that promises more than the file holds."""
     length = path.stat().st_size
     with path.open("rb") as stream:
         while stream.read(8) in (b"SIMPLE  ", b"XTENSION"):
             stream.seek(-8, 1)
-            header = fits.Header.fromfile(stream)
+            header = _next_header(stream)
             if not (0 <= header["NAXIS"] <= 999 and 0 <= header.get("TFIELDS", 0) <= 999):
                 raise FileFormatError(
                     "a header's count of axes or columns is impossible; fetch it again."
                 )
             axes = [int(header[f"NAXIS{k + 1}"]) for k in range(header["NAXIS"])]
+            if header.get("GROUPS"):
+                raise FileFormatError(
+                    "it holds random groups, as visibilities do; image them first."
+                )
             size = (math.prod(axes or [0]) + header.get("PCOUNT", 0)) * abs(header["BITPIX"]) // 8
             if min([size, *axes]) < 0 or stream.tell() + size > length:
                 raise FileFormatError(
@@ -78,11 +99,13 @@ def open_fits(path: Path, *, most_unpacked: int = _MOST_UNPACKED) -> Iterator[fi
 
 def merged_header(hdus: fits.HDUList, hdu: Any) -> fits.Header:
     """An HDU's header, plus what the primary header says that is not about another image."""
-    header, primary = hdu.header.copy(), hdus[0].header
+    header, primary = mended(hdu.header), mended(hdus[0].header)
     if hdu is not hdus[0]:
         own = set(header) - {"HISTORY", "COMMENT"} | {"BSCALE", "BZERO", "BLANK"}
         if primary["NAXIS"] or "CTYPE1" in header:
             own |= set(filter(WCS_CARDS.fullmatch, primary))
+        if not primary["NAXIS"] and not set(header) & set(FRAME_KEYWORDS):
+            own -= set(FRAME_KEYWORDS)  # an empty primary header speaks for the whole file
         if primary["NAXIS"]:
             own.add("BUNIT")
         header.extend([card for card in primary.cards if card.keyword not in own])

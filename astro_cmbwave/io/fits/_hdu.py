@@ -5,18 +5,20 @@ from typing import Any
 from astropy.nddata import NDData
 
 from ...maps import FlatMap
-from ._header import header_options, header_wcs, marked_missing
+from ._cards import mended
+from ._header import header_options, marked_missing, stated_unit_text
+from ._wcs import ImageAxes, header_wcs
 
 
 def image_from_hdu(hdu: Any) -> FlatMap:
     """The image in an HDU, less any axes of length 1."""
-    data, header = hdu.data, hdu.header
+    data, header = hdu.data, mended(hdu.header)
     if data is None:
         raise ValueError("This HDU holds no data; pass the extension with the image.")
-    if data.ndim > 2 and set(data.shape[:-2]) == {1}:
-        data = data.reshape(data.shape[-2:])
+    if data.ndim > 2 and (axes := ImageAxes.of(header, data.shape)).plane_count == 1:
+        data = data.reshape(axes.plane_shape)
     missing = marked_missing(data, header)
-    options = header_options(header, header.get("BUNIT"))
+    options = header_options(header, stated_unit_text(header))
     return FlatMap(data, wcs=header_wcs(header), mask=missing if missing.any() else None, **options)
 
 

@@ -6,31 +6,26 @@ from typing import Any
 
 import numpy as np
 from astropy.io import fits
-from astropy.nddata import InverseVariance, StdDevUncertainty, VarianceUncertainty
 
 from ..._core import Array, FileFormatError, is_lazy
 from ...geometry import FRAMES, CubeGrid, FaceStack, change_frame, over_pixels
-from ...maps import FlatMap, SkyCubeMap, SkyMap, either, grid_of, map_like, uncertainty_of
+from ...maps import (
+    FlatMap,
+    SkyCubeMap,
+    SkyMap,
+    either,
+    grid_of,
+    invalid_values,
+    map_like,
+    uncertainty_of,
+)
 from .._file_array import FileArray
 from .._request import Request
+from .._suspects import warn_if_mostly_masked
+from ._companions import plane_beam, read_companions
 from ._file import check_pixel_count, native
-from ._header import header_options, header_wcs, marked_missing
-
-# Extensions as CCDData writes them.
-MASK_EXTENSION, UNCERTAINTY_EXTENSION = "MASK", "UNCERT"
-_UNCERTAINTIES = {k.__name__: k for k in (StdDevUncertainty, VarianceUncertainty, InverseVariance)}
-
-
-def _plane(shape: tuple[int, ...], field: Any) -> tuple[int, ...]:
-    """The index of the chosen plane along an image's leading axes."""
-    planes = math.prod(shape[:-2])
-    if field is None and planes > 1:
-        raise FileFormatError(
-            f"its image has {planes} planes; pick one with field=0 to {planes - 1}."
-        )
-    if (field or 0) not in range(planes):
-        raise FileFormatError(f"it has no plane {field!r}; field must be from 0 to {planes - 1}.")
-    return tuple(map(int, np.unravel_index(field or 0, shape[:-2])))
+from ._header import header_options, known_unit, marked_missing, stated_unit_text
+from ._wcs import ImageAxes, header_wcs
 
 
 def _off_sky(image: FlatMap) -> np.ndarray | None:
@@ -105,23 +100,6 @@ def _folded(image: FlatMap, header: fits.Header, request: Request) -> SkyMap:
     return image
 
 
-def _companions(hdus: fits.HDUList, hdu: Any, load: Any) -> dict[str, Any]:
-    """The mask and uncertainty that extensions hold for the primary image."""
-    found = (
-        {h.name: h for h in hdus[1:] if h.is_image and h.shape == hdu.shape}
-        if hdu is hdus[0]
-        else {}
-    )
-    result: dict[str, Any] = {"mask": None}
-    if MASK_EXTENSION in found:
-        result["mask"] = load(found[MASK_EXTENSION]) != 0
-    if UNCERTAINTY_EXTENSION in found:
-        extension = found[UNCERTAINTY_EXTENSION]
-        kind = _UNCERTAINTIES[extension.header.get("UTYPE", "StdDevUncertainty")]
-        result["uncertainty"] = uncertainty_of(kind, load(extension), extension.header.get("BUNIT"))
-    return result
-
-
 def _without_marks(data: Array, header: fits.Header) -> tuple[Array, Array | None]:
     """The data with NaN for what is missing; whole numbers stay so, and get a mask instead."""
     missing = marked_missing(data, header)
@@ -134,31 +112,46 @@ def read_image(
     hdus: fits.HDUList, hdu: Any, header: fits.Header, request: Request, path: Path
 ) -> SkyMap:
     if not request.lazy:
-        check_pixel_count(math.prod(hdu.shape), "read it with lazy=True")
+        check_pixel_count(math.prod(sorted(hdu.shape)[-2:]), "read it with lazy=True")
     if request.sigma0 is not None:
         raise FileFormatError(
             "sigma0 needs a table's N_OBS column, but this is an image; leave it out."
         )
-    unit = request.unit or header.get("BUNIT")
-    if any(str(header.get(f"CTYPE{axis}", "")).upper() == "CUBEFACE" for axis in (3, 4)):
+    text = request.unit or stated_unit_text(header)
+    if has_cube_faces(header):
         values, mask = _without_marks(_from_six_planes(native(hdu.data), header), header)
-        frame = _frame_of_axes(header, request)
-        return SkyCubeMap(values, mask=mask, frame=frame, **header_options(header, unit))
-    plane = _plane(hdu.shape, request.field)
+        options = header_options(header, text, frequency=request.frequency)
+        return SkyCubeMap(values, mask=mask, frame=_frame_of_axes(header, request), **options)
+    axes = ImageAxes.of(header, hdu.shape)
+    plane = axes.plane(request.field)
+    options = header_options(header, text, plane, request.frequency)
+    if (beam := plane_beam(hdus, header, plane)) is not None:
+        options["beam"] = beam
 
     def load(extension: Any) -> Any:
+        values = extension.data[axes.index(plane) if extension.shape == hdu.shape else ...]
         if not request.lazy:
-            return native(extension.data[plane])
-        source = FileArray.behind(extension.data[plane], path)
+            return native(values)
+        source = FileArray.behind(values, path)
         if source is None:
             raise FileFormatError(
                 "it is compressed or scaled, so it cannot be read lazily; unpack it."
             )
         return source.as_image()
 
-    (data, mask), arrays = _without_marks(load(hdu), header), _companions(hdus, hdu, load)
+    data, mask = _without_marks(load(hdu), header)
+    own_unit = known_unit(stated_unit_text(header))[0]
+    arrays = read_companions(hdus, hdu, axes.plane_shape, load, options["unit"], own_unit)
+    if not request.lazy and arrays["mask"] is not None:
+        warn_if_mostly_masked(
+            arrays["mask"], invalid_values(data), "The file's mask", "here 0 means good"
+        )
     arrays["mask"] = either(arrays["mask"], mask)
-    image = FlatMap(data, wcs=header_wcs(header), **arrays, **header_options(header, unit, plane))
+    image = FlatMap(data, wcs=header_wcs(header, hdus), **arrays, **options)
     blank = _off_sky(image)
     image = image if blank is None else image.with_mask(blank)
     return image if request.lazy else _folded(image, header, request)
+
+
+def has_cube_faces(header: fits.Header) -> bool:
+    return any(str(header.get(f"CTYPE{axis}", "")).upper() == "CUBEFACE" for axis in (3, 4))

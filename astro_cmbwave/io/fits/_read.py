@@ -1,27 +1,39 @@
-"""Finding the map in a FITS file."""
+"""Finding the maps in a FITS file."""
 
+import dataclasses
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import astropy.units as u
 import numpy as np
 from astropy.io import fits
 
 from ..._core import FileFormatError
 from ...maps import SkyMap
 from .._request import Request, warn_of_contradictions
-from ._file import BEAM_EXTENSION, META_EXTENSION, exact_meta, merged_header, open_fits
-from ._image import read_image
+from ._companions import is_companion
+from ._file import (
+    BANDPASS_EXTENSION,
+    BEAM_EXTENSION,
+    META_EXTENSION,
+    exact_meta,
+    merged_header,
+    native,
+    open_fits,
+)
+from ._header import stated_unit_text
+from ._image import has_cube_faces, read_image
 from ._sphere import read_cube, read_healpix
 from ._table import PixelTable
+from ._wcs import DISTORTION_EXTENSIONS, ImageAxes
+
+_NO_MAPS = (BEAM_EXTENSION, BANDPASS_EXTENSION, META_EXTENSION, *DISTORTION_EXTENSIONS)
 
 
 def _kind(hdus: fits.HDUList, hdu: Any) -> str | None:
     if hdu.is_image:
-        return (
-            "image"
-            if len(hdu.shape) >= 2 and hdu.name not in (BEAM_EXTENSION, META_EXTENSION)
-            else None
-        )
+        return "image" if len(hdu.shape) >= 2 and hdu.name not in _NO_MAPS else None
     if not isinstance(hdu, fits.BinTableHDU | fits.TableHDU):
         return None
     header = merged_header(hdus, hdu)
@@ -39,37 +51,65 @@ def _kind(hdus: fits.HDUList, hdu: Any) -> str | None:
     )
 
 
-def read_fits(path: Path, which: int | str | None, request: Request, frequency: Any) -> SkyMap:
+def _chosen_hdus(hdus: fits.HDUList, which: int | str | None, request: Request) -> list[Any]:
+    try:
+        candidates = list(hdus) if which is None else [hdus[which]]
+    except (KeyError, IndexError):
+        names = ", ".join(f"{k} ({hdu.name})" for k, hdu in enumerate(hdus))
+        raise FileFormatError(f"it has no HDU {which!r}; choose from {names}.") from None
+    held = [hdu for hdu in candidates if _kind(hdus, hdu)]
+    held = [hdu for hdu in held if not is_companion(hdu)] or held
+    if not held and request.order and isinstance(candidates[-1], fits.BinTableHDU):
+        return candidates[-1:]
+    if not held:
+        raise FileFormatError(
+            f"{'it' if which is None else f'HDU {which}'} holds no image, HEALPix table or COBE "
+            "sky cube; if it is a HEALPix table with no keywords, pass order=."
+        )
+    # Tables after the first hold weights and the like.
+    return [h for h in held if h.is_image] if request.every and held[0].is_image else held[:1]
+
+
+def _fields(hdu: Any, header: fits.Header, request: Request) -> dict[Any, str]:
+    """The fields to read, and their names."""
+    if not request.every or has_cube_faces(header):
+        return {request.field: hdu.name}
+    if hdu.is_image:
+        return {k: f"{k}" for k in range(ImageAxes.of(header, hdu.shape).plane_count)}
+    return PixelTable(hdu, header, request).fields(sky_only=not request.for_mask)
+
+
+def _read_one(
+    hdus: fits.HDUList, hdu: Any, header: fits.Header, request: Request, path: Path
+) -> SkyMap:
+    sky: SkyMap
+    unit = stated_unit_text(header)
+    if hdu.is_image:
+        sky = read_image(hdus, hdu, header, request, path)
+    else:
+        table = PixelTable(hdu, header, request)
+        sky = read_cube(table) if _kind(hdus, hdu) == "cube" else read_healpix(table, path)
+        unit = table.unit_text(table.signal_column()) or unit
+    frame, order = header.get("COORDSYS"), header.get("ORDERING")
+    warn_of_contradictions(sky, request, unit=unit, frame=frame, order=order)
+    sky.meta = exact_meta(hdus, sky.meta)
+    if BEAM_EXTENSION in hdus:
+        sky.beam = np.array(hdus[BEAM_EXTENSION].data, dtype=float)
+    if BANDPASS_EXTENSION in hdus:
+        ghz, transmission = native(hdus[BANDPASS_EXTENSION].data)
+        sky.bandpass = ghz * u.GHz, transmission
+    return sky
+
+
+def read_fits(
+    path: Path, which: int | str | None, request: Request
+) -> Iterator[tuple[str, SkyMap]]:
+    """The name and the map of each field asked for."""
     with open_fits(path) as hdus:
-        try:
-            candidates = list(hdus) if which is None else [hdus[which]]
-        except (KeyError, IndexError):
-            names = ", ".join(f"{k} ({hdu.name})" for k, hdu in enumerate(hdus))
-            raise FileFormatError(f"it has no HDU {which!r}; choose from {names}.") from None
-        hdu = next((hdu for hdu in candidates if _kind(hdus, hdu)), None)
-        kind = hdu and _kind(hdus, hdu)
-        if hdu is None and request.order and isinstance(candidates[-1], fits.BinTableHDU):
-            hdu, kind = candidates[-1], "healpix"
-        if hdu is None:
-            raise FileFormatError(
-                f"{'it' if which is None else f'HDU {which}'} holds no image, HEALPix table or "
-                "COBE sky cube; "
-                "if it is a HEALPix table with no keywords, pass order=."
-            )
-        header = merged_header(hdus, hdu)
-        if frequency is not None:  # so that nothing is assumed, and said, in vain
-            header.remove("FREQ", ignore_missing=True)
-        sky: SkyMap
-        unit = header.get("BUNIT")
-        if kind == "image":
-            sky = read_image(hdus, hdu, header, request, path)
-        else:
-            table = PixelTable(hdu, header, request)
-            sky = read_healpix(table, path) if kind == "healpix" else read_cube(table)
-            unit = table.unit_text(table.signal_column()) or unit
-        frame, order = header.get("COORDSYS"), header.get("ORDERING")
-        warn_of_contradictions(sky, request, unit=unit, frame=frame, order=order)
-        sky.meta = exact_meta(hdus, sky.meta)
-        if BEAM_EXTENSION in hdus:
-            sky.beam = np.array(hdus[BEAM_EXTENSION].data, dtype=float)
-        return sky
+        for hdu in _chosen_hdus(hdus, which, request):
+            header = merged_header(hdus, hdu)
+            for field, name in _fields(hdu, header, request).items():
+                yield (
+                    name,
+                    _read_one(hdus, hdu, header, dataclasses.replace(request, field=field), path),
+                )

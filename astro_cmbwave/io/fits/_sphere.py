@@ -12,16 +12,21 @@ from ...geometry import depth_of_nside, order_name
 from ...instrument import is_per_pixel
 from ...maps import HealpixMap, SkyCubeMap
 from .._file_array import FileArray
+from ._cards import card_number
 from ._file import check_pixel_count, native
-from ._header import header_options
+from ._header import header_options, stated_unit_text
 from ._table import PixelTable, scattered, stated_frame
 
 _SMALLER = "read it at a lower resolution with nside="
 
 
 def _options(table: PixelTable) -> dict[str, Any]:
-    text = table.request.unit or table.unit_text(table.signal_column()) or table.header.get("BUNIT")
-    options = header_options(table.header, text)
+    text = (
+        table.request.unit
+        or table.unit_text(table.signal_column())
+        or stated_unit_text(table.header)
+    )
+    options = header_options(table.header, text, frequency=table.request.frequency)
     if str(options["meta"].get("OBJECT")).upper() in ("FULLSKY", "PARTIAL"):  # HEALPix's own marks
         del options["meta"]["OBJECT"]
     return options
@@ -98,7 +103,7 @@ def read_healpix(table: PixelTable, path: Path) -> HealpixMap:
     count = table.raw(table.signal_column()).size
     if table.index_column is not None and "NSIDE" not in header:
         raise FileFormatError("it lists pixels but gives no NSIDE; add that keyword.")
-    nside = int(header.get("NSIDE", math.isqrt(count // 12)))
+    nside = int(card_number(header.get("NSIDE", math.isqrt(count // 12))) or 0)
     try:
         depth = depth_of_nside(nside)
     except ValueError as error:
@@ -166,12 +171,13 @@ def read_cube(table: PixelTable) -> SkyCubeMap:
             "it is a COBE file but no sky map, as its table has no pixel numbers; pass a map "
             "product."
         )
-    resolution = table.header.get("PIXRESOL")
-    if not isinstance(resolution, int) or not 1 <= resolution <= 30:
+    resolution = card_number(table.header.get("PIXRESOL"))
+    if resolution is None or resolution not in range(1, 31):
         raise FileFormatError(
-            f"its PIXRESOL is {resolution!r}; set it (6 for DMR and FIRAS, 9 for DIRBE)."
+            f"its PIXRESOL is {table.header.get('PIXRESOL')!r}; set it (6 for DMR and FIRAS, 9 for "
+            "DIRBE)."
         )
-    size = 6 * 4 ** (resolution - 1)
+    size = 6 * 4 ** (int(resolution) - 1)
     check_pixel_count(size, "correct its PIXRESOL")
     index, options = table.indices(size), _options(table)
     arrays = table.arrays(

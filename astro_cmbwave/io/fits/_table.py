@@ -10,19 +10,20 @@ import numpy as np
 from astropy.io import fits
 from astropy.nddata import InverseVariance, StdDevUncertainty, VarianceUncertainty
 
-from ..._core import Array, FileFormatError, MetadataWarning
+from ..._core import Array, FileFormatError, MetadataWarning, warn_of_metadata
 from ...geometry import frame_name
-from ...instrument import in_unit, parse_unit
 from ...maps import UNSEEN, uncertainty_of
 from .._request import Request
-from ._header import marked_missing
+from ._header import known_unit, marked_missing, noise_factor
 
 INDEX_COLUMNS = ("PIXEL", "PIX", "PIXEL_NO", "IPIX", "HPX", "HEALPIX", "UNIQ", "NUNIQ")
+# Other names for it, which count only if the column holds whole numbers.
+_INDEX_NAME = re.compile(r"(HP|HPX|HEALPIX)?_?(I?PIX(EL)?)?_?(ID|IDX|INDEX|NUM(BER)?|NO)?\d*")
 _HIT_COLUMNS = ("N_OBS", "NOBS", "HITS", "HIT", "NHITS", "WTNUMOBS")
 _NOISE_COLUMNS = dict.fromkeys(("SIGMA", "SERROR", "STDDEV", "ERROR"), StdDevUncertainty)
 _NOISE_COLUMNS |= {"VARIANCE": VarianceUncertainty, "IVAR": InverseVariance}
-_POWERS = {StdDevUncertainty: 1, VarianceUncertainty: 2, InverseVariance: -2}
 _NOT_SIGNAL = (*INDEX_COLUMNS, *_HIT_COLUMNS, *_NOISE_COLUMNS, "ECLON", "ECLAT", "PSUBPOS", "TIME")
+_NOT_SIGNAL_NAME = re.compile(r".*(MASK|_COV|_?HITS|FLAGS?)|(GAL|G)L(ON|AT)|RA|DEC")
 
 
 def stated_frame(header: fits.Header, request: Request, default: str | None) -> str:
@@ -44,35 +45,24 @@ def stated_frame(header: fits.Header, request: Request, default: str | None) -> 
         return default or "galactic"
 
 
-def _known_unit(text: Any) -> u.UnitBase | None:
-    try:
-        return parse_unit(text)[0]
-    except ValueError:
-        return None
-
-
-def noise_factor(
-    own: u.UnitBase | bool | None, unit: u.UnitBase | None, power: int, name: str
-) -> float:
-    """What brings noise in ``own`` (True for an unreadable unit) to ``unit**power``."""
-    if own is None or own is False or unit is None:
-        return 1.0
-    if own is not True and own.is_equivalent(unit**power):
-        return float(own.to(unit**power))
-    warnings.warn(
-        f"{name} has a unit that does not convert to {unit**power}, which is assumed instead; "
-        "if that is wrong, set the map's uncertainty yourself.",
-        MetadataWarning,
-        stacklevel=2,
-    )
-    return 1.0
-
-
 class PixelTable:
     def __init__(self, hdu: fits.BinTableHDU, header: fits.Header, request: Request) -> None:
         self.hdu, self.header, self.request = hdu, header, request
         self.names = [str(name).strip().upper() for name in hdu.columns.names]
-        self.index_column = self.find(INDEX_COLUMNS)
+        self.index_column = self._index_column()
+
+    def _index_column(self) -> int | None:
+        column = self.find(INDEX_COLUMNS)
+        scheme = str(self.header.get("INDXSCHM", "")).strip().upper()
+        whole = [self.hdu.data.dtype[k].base.kind in "iu" for k in range(len(self.names))]
+        if column is not None:
+            is_moc = "UNIQ" in self.names[column] or scheme in ("EXPLICIT", "SPARSE")
+            is_sky = not is_moc and (
+                len(self.names) == 1 or (scheme == "IMPLICIT" and not whole[column])
+            )
+            return None if is_sky else column
+        named = (k for k, name in enumerate(self.names) if whole[k] and _INDEX_NAME.fullmatch(name))
+        return next(named, None) if len(self.names) > 1 else None
 
     def find(self, candidates: Any) -> int | None:
         return next((self.names.index(name) for name in candidates if name in self.names), None)
@@ -117,8 +107,27 @@ class PixelTable:
                 "it lists pixels but no values: a coverage map (MOC); pass a sky map."
             )
         preferred = self.find(("SIGNAL", "PHOTOMET", "RESID"))
-        plain = [k for k in columns if self.names[k] not in _NOT_SIGNAL]
-        return (plain or columns)[0] if preferred is None else preferred
+        return (self._sky_columns() or columns)[0] if preferred is None else preferred
+
+    def _sky_columns(self) -> list[int]:
+        return [
+            k
+            for k in self._signal_columns()
+            if self.hdu.data.dtype[k].base.kind in "iuf"
+            and not (self.names[k] in _NOT_SIGNAL or _NOT_SIGNAL_NAME.fullmatch(self.names[k]))
+        ]
+
+    def fields(self, *, sky_only: bool) -> dict[int, str]:
+        """The names of the columns that hold a value for each pixel, by their ``field``."""
+        columns, size = self._signal_columns(), self.raw(self._default_column()).size
+        wanted = (self._sky_columns() or [self._default_column()]) if sky_only else columns
+        return {
+            field: self.names[k]
+            for field, k in enumerate(columns)
+            if k in wanted
+            and self.hdu.data.dtype[k].base.kind in "iuf"
+            and self.raw(k).size == size
+        }
 
     def signal_column(self) -> int:
         field, columns = self.request.field, self._signal_columns()
@@ -157,11 +166,24 @@ class PixelTable:
             return None, StdDevUncertainty
         return column, _NOISE_COLUMNS[self.names[column]]
 
-    def _noise_scale(self, column: int, signal: int, power: int, unit: u.UnitBase | None) -> float:
+    def _noise_scale(self, column: int, signal: int, kind: type, unit: u.UnitBase | None) -> float:
         """What brings a noise column to the signal's unit: the file's own, if it has one."""
-        own, base = (_known_unit(self.unit_text(k)) for k in (column, signal))
-        stated = (self.unit_text(column) or "").strip().lower() not in ("", "unknown")
-        return noise_factor(own or stated, base or unit, power, f"Column {self.names[column]}")
+        base = known_unit(self.unit_text(signal))[0] or unit
+        return noise_factor(self.unit_text(column), base, kind, f"Column {self.names[column]}")
+
+    def _are_hit_counts(self, column: Any, counts: Array, data: Array) -> bool:
+        """They are not if most of the sky has none, and yet has values of its own."""
+        if self.request.lazy or self.request.sigma0 is not None or np.mean(counts > 0) > 0.5:
+            return True
+        unseen = data[~(counts > 0) & np.isfinite(data)]
+        if not unseen.size or unseen.min() == unseen.max():
+            return True
+        if not self.request.for_mask:
+            warn_of_metadata(
+                f"Column {self.names[column]} is 0 over most of a sky that has values, so it is no "
+                "hit count and masks nothing; to read it as a map, pass field=."
+            )
+        return False
 
     def arrays(self, load: Callable[[int], Array], unit: u.UnitBase | None) -> dict[str, Any]:
         """The map's data, mask and uncertainty. ``load`` gives a column, with gaps as NaN."""
@@ -169,21 +191,23 @@ class PixelTable:
         data, uncertainty, mask = load(signal), None, None
         hits = self.find(_HIT_COLUMNS)
         counts = None if hits is None or hits == signal else load(hits)
-        if counts is not None:
+        if counts is not None and self._are_hit_counts(hits, counts, data):
             mask = ~(counts > 0)
+        elif self.header.get("HASMASK"):
+            mask = np.zeros_like(data, bool)
         column, kind = self._noise_column(signal)
         if self.request.sigma0 is not None:
             if counts is None:
                 raise FileFormatError(
                     "sigma0 was given, but there is no N_OBS column to go with it."
                 )
-            sigma0 = float(in_unit(self.request.sigma0, unit, "sigma0"))
+            # For a σ0 of 1; read_map scales it once the map's temperature scale is settled.
             uncertainty = uncertainty_of(
-                StdDevUncertainty, sigma0 / np.sqrt(np.where(counts > 0, counts, np.nan))
+                StdDevUncertainty, np.where(counts > 0, counts, np.nan) ** -0.5
             )
         elif column is not None:
             uncertainty = uncertainty_of(
-                kind, load(column) * self._noise_scale(column, signal, _POWERS[kind], unit)
+                kind, load(column) * self._noise_scale(column, signal, kind, unit)
             )
         return {"data": data, "mask": mask, "uncertainty": uncertainty}
 

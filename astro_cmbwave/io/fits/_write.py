@@ -12,6 +12,7 @@ import astropy.units as u
 import astropy_healpix as ah
 import numpy as np
 from astropy.io import fits
+from astropy.table import Table
 
 from ..._core import (
     Array,
@@ -25,9 +26,10 @@ from ..._core import (
 from ...instrument import is_per_pixel
 from ...maps import UNSEEN, FlatMap, HealpixMap, SkyMap, SphericalMap, float_type, grid_of, sigma_of
 from .._files import PathLike, atomic
-from ._file import BEAM_EXTENSION, META_EXTENSION
-from ._header import STRUCTURAL
-from ._image import MASK_EXTENSION, UNCERTAINTY_EXTENSION
+from ._cards import OF_THE_OLD_FILE, STRUCTURAL
+from ._companions import MASK_EXTENSION, UNCERTAINTY_EXTENSION
+from ._file import BANDPASS_EXTENSION, BEAM_EXTENSION, META_EXTENSION
+from ._frequency import mission
 
 _ROWS_AT_ONCE = 4**10
 _FRAME_CODES = {"galactic": "G", "ecliptic": "E", "equatorial": "C"}
@@ -35,7 +37,8 @@ _FRAME_CODES = {"galactic": "G", "ecliptic": "E", "equatorial": "C"}
 
 def _card(key: str, value: Any) -> fits.Card | None:
     """A card for this entry, if FITS can hold it and it means nothing to the format."""
-    if STRUCTURAL.fullmatch(key.upper()) or not isinstance(value, str | int | float):
+    means_more = STRUCTURAL.fullmatch(key.upper()) or OF_THE_OLD_FILE.fullmatch(key.upper())
+    if means_more or not isinstance(value, str | int | float):
         return None
     if not re.fullmatch(r"[\w-]{1,8}", key, re.ASCII):
         return None
@@ -99,16 +102,30 @@ def _labels(sky: SkyMap, header: fits.Header) -> list[fits.ImageHDU]:
     if sky.frequency is not None:
         header["FREQ"] = sky.frequency.to_value(u.GHz), "[GHz]"
     if sky.temperature_scale is not None:
-        header["TEMPTYPE"] = {"cmb": "THERMO", "rj": "ANTENNA"}[sky.temperature_scale]
+        header["TEMPTYPE"] = {"cmb": "THERMO", "rj": "ANTENNA", "y": "COMPTON"}[
+            sky.temperature_scale
+        ]
+    if isinstance(sky.bandpass, Table):
+        columns = np.array([column.value for column in sky.bandpass.itercols()])
+        extensions.append(fits.ImageHDU(columns, name=BANDPASS_EXTENSION))
+    if isinstance(sky.bandpass, str) or mission(header) == "PLANCK":
+        header["BPASSNAM"] = sky.bandpass if isinstance(sky.bandpass, str) else "none"
     return extensions
 
 
 def _write_image(sky: FlatMap, path: Path) -> None:
     sky = sky.compute()
-    header = fits.Header() if sky.wcs is None else sky.wcs.to_header(relax=True)
+    placed, *distortions = [fits.PrimaryHDU()] if sky.wcs is None else sky.wcs.to_fits(relax=True)
+    header = placed.header
+    for key in "RESTFRQ", "RESTWAV":  # the map's own frequency is the one that holds
+        header.remove(key, ignore_missing=True)
     if sky.unit is not None:
-        header["BUNIT"] = unit_text(sky.unit)
-    extensions = _labels(sky, header)
+        header["BUNIT"] = (
+            "Compton-y"
+            if sky.temperature_scale == "y" and sky.unit == u.one
+            else unit_text(sky.unit)
+        )
+    extensions = [*_labels(sky, header), *distortions]
     exact = sky.mask is None and sky.data.dtype.kind in "iu"
     hdus = fits.HDUList([fits.PrimaryHDU(np.array(sky.data) if exact else sky.filled(), header)])
     if sky.mask is not None:
@@ -163,6 +180,8 @@ def _write_sphere(sky: SphericalMap, path: Path) -> None:
         header.update(NSIDE=sky.nside, FIRSTPIX=0, LASTPIX=grid.size - 1, BAD_DATA=UNSEEN)
     else:
         primary.update(PIXRESOL=sky.resolution, COORDSYS=sky.frame.upper(), BADPIX=UNSEEN)
+    if sky.mask is not None:
+        header["HASMASK"] = True, "even if no pixel is bad"
     extensions = _labels(sky, header if healpix else primary)
 
     arrays = [*columns.values(), *([] if sky.mask is None else [sky.mask])]

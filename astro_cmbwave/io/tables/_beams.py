@@ -15,15 +15,20 @@ from ._numbers import bare_name, by_ell, ell_column, numbers_in, read_numbers, u
 
 _WINDOW = re.compile(r"b(eam)?(l|ell|ℓ)?(tt?)?|t|tt|temperature|tt2tt|transfer(function)?")
 _SQUARED_WINDOW = re.compile(r"w(l|ell|ℓ)(tt)?|tt2tt|b(l|ell|ℓ)(2|²|squared)")
-_ANGLE = re.compile(r"(r|radius|theta|θ|angle|offset)$|.*(arcsec|arcmin|deg|rad)")
+_ANGLE_UNIT = re.compile(r"(?<![a-z])(arcsec|arcmin|deg|rad(?!i[au]s|ial))")
 # A table whose peak lies within these is normalised already, perhaps at some ell above 0.
 _NORMALISED = (0.8, 1.2)
+
+
+def _names_an_angle(name: str) -> bool:
+    words = ("r", "radius", "theta", "θ", "angle", "offset")
+    return bare_name(name) in words or bool(_ANGLE_UNIT.search(name.lower()))
 
 
 def _axis(table: Table) -> str | None:
     """The column of ell or of angle."""
     named = ell_column(table) or next(
-        (n for n in table.colnames if _ANGLE.match(bare_name(n)) and len(table.colnames) > 1), None
+        (n for n in table.colnames if _names_an_angle(n) and len(table.colnames) > 1), None
     )
     if named or len(table.colnames) == 1:
         return named
@@ -44,7 +49,7 @@ def _value_column(table: Table, axis: str | None) -> Any:
 def _angle_unit(table: Table, axis: str) -> u.UnitBase | None:
     """By the column's name or unit, or else by the only such word in the notes."""
     for text in f"{axis} {unit_label(table[axis])}", " ".join(table.meta["comments"]):
-        words = set(re.findall(r"(?<![a-z])(arcsec|arcmin|deg|rad(?!i[au]s|ial))", text.lower()))
+        words = set(_ANGLE_UNIT.findall(text.lower()))
         if len(words) == 1:
             return u.Unit(words.pop())
     return None
@@ -131,7 +136,7 @@ def read_beam(
         if axis is None:
             return _from_window(table.meta.get("first_ell", 0) + np.arange(len(values)), values)
         first = numbers_in(table[axis])
-        is_profile = unit is not None or _ANGLE.match(bare_name(axis)) or np.any(first % 1)
+        is_profile = unit is not None or _names_an_angle(axis) or np.any(first % 1)
         if is_profile and axis != ell_column(table):
             return _from_profile(first, values, unit or _angle_unit(table, axis))
         return _from_window(first, values)

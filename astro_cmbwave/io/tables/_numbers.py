@@ -62,21 +62,25 @@ def _in_band(name: str, band: str) -> bool:
     return band.upper() in (name.upper(), tail) or halves == {band.upper().lstrip("F0")}
 
 
-def _chosen(hdus: fits.HDUList, prefix: str, band: Any) -> Any:
+def _chosen(hdus: fits.HDUList, prefix: str, band: Any, option: str) -> Any:
     held = [hdu for hdu in hdus if not hdu.is_image or 0 < len(hdu.shape) <= 2]
     held = [hdu for hdu in held if hdu.name.startswith(prefix)] or held
     if not held:
         raise FileFormatError("it holds no table; check that it is the right file.")
-    found = held if band is None else [hdu for hdu in held if _in_band(hdu.name, str(band))]
+    found = (
+        held
+        if band is None or len(held) == 1
+        else [hdu for hdu in held if _in_band(hdu.name, str(band))]
+    )
     if not found or (len(found) > 1 and found[0].name.startswith(prefix)):
         names = ", ".join(hdu.name or "(unnamed)" for hdu in held)
-        raise FileFormatError(f"it holds {names}; choose one with band=.")
+        raise FileFormatError(f"it holds {names}; choose one with {option}=.")
     return found[0]
 
 
-def _from_fits(path: Path, prefix: str, band: Any) -> Table:
+def _from_fits(path: Path, prefix: str, band: Any, option: str) -> Table:
     with open_fits(path, most_unpacked=16 * _MOST_BYTES) as hdus:
-        hdu = _chosen(hdus, prefix, band)
+        hdu = _chosen(hdus, prefix, band, option)
         is_map = {"NSIDE", "ORDERING", "PIXRESOL", "CTYPE2"} & set(hdu.header)
         if is_map or hdu.size > _MOST_BYTES or hdu.header.get("NAXIS2", 0) > _MOST_ROWS:
             raise FileFormatError(
@@ -98,18 +102,17 @@ def _from_fits(path: Path, prefix: str, band: Any) -> Table:
         return table
 
 
-def read_numbers(path: Path, *, prefix: str = "\0", band: Any = None) -> Table:
+def read_numbers(
+    path: Path, *, prefix: str = "\0", band: Any = None, option: str = "band"
+) -> Table:
     """A table with the lines above it as ``meta["comments"]``.
 
-    Of FITS extensions whose names start with ``prefix``, ``band`` picks one.
+    Of FITS extensions whose names start with ``prefix``, ``band`` picks one; the user sets that
+    through ``option``.
     """
     with open_bytes(path) as stream:
         if stream.read(9) == b"SIMPLE  =":
-            return _from_fits(path, prefix, band)
-    if band is not None:
-        raise FileFormatError(
-            "band= picks an extension of a FITS file, but this is text; leave it out."
-        )
+            return _from_fits(path, prefix, band, option)
     text = decoded(read_bytes(path, _MOST_BYTES), words_matter=False)
     if text.lstrip().startswith("# %ECSV"):
         table = Table.read(text.lstrip().split("\n"), format="ascii.ecsv")

@@ -13,7 +13,7 @@ from ...maps import Optics
 from .._rows import Rows
 from . import _tuning as tuning
 from ._fit import TileFit
-from ._rows import Band, tile_rows
+from ._rows import FittedImage, tile_rows
 from ._stamp_kernels import sampled
 from .background import combine
 from .tiles import Pieces, Tile, load_cells, masked_pixels, source_width, tapered
@@ -81,15 +81,21 @@ class Job(ABC):
         image, bands = images[0], []
         if len(cells) > 1:
             bands = [
-                Band(TileFit(tile, optics, one, own.copy(), usable), one.unit * tile.cell_area)
+                FittedImage(
+                    TileFit(tile, optics, one, own.copy(), usable), one.unit * tile.cell_area
+                )
                 for optics, one, own in zip(self.optics, cells, images, strict=True)
             ]
             image = self._combined(tile, bands, images, usable)
         fit = TileFit(tile, self.reference, cells[0], image, usable)
-        return self._report(tile, Band(fit, cells[0].unit * tile.cell_area), bands)
+        return self._report(tile, FittedImage(fit, cells[0].unit * tile.cell_area), bands)
 
     def _combined(
-        self, tile: Tile, bands: Sequence[Band], images: Sequence[np.ndarray], usable: np.ndarray
+        self,
+        tile: Tile,
+        bands: Sequence[FittedImage],
+        images: Sequence[np.ndarray],
+        usable: np.ndarray,
     ) -> np.ndarray:
         signals, backgrounds = [], []
         for band, image, flux in zip(bands, images, self.fluxes, strict=True):
@@ -100,11 +106,15 @@ class Job(ABC):
         return combine(tile, self.optics, self.reference, signals, backgrounds, usable)
 
     @abstractmethod
-    def _report(self, tile: Tile, searched: Band, bands: Sequence[Band]) -> Any: ...
+    def _report(self, tile: Tile, searched: FittedImage, bands: Sequence[FittedImage]) -> Any: ...
 
 
 def _tile_rows(
-    tile: Tile, searched: Band, bands: Sequence[Band], sources: np.ndarray, about: np.ndarray
+    tile: Tile,
+    searched: FittedImage,
+    bands: Sequence[FittedImage],
+    sources: np.ndarray,
+    about: np.ndarray,
 ) -> TileRows:
     return TileRows(
         rows=tile_rows(tile, searched, bands, sources, about),
@@ -127,7 +137,7 @@ class Detect(Job):
     threshold: float
     sign: int
 
-    def _report(self, tile: Tile, searched: Band, bands: Sequence[Band]) -> TileRows:
+    def _report(self, tile: Tile, searched: FittedImage, bands: Sequence[FittedImage]) -> TileRows:
         fit = searched.fit
         sources, about = fit.search(self.threshold, self.sign)
         flux, cover = sources["flux"], about["cover"]
@@ -144,7 +154,7 @@ class Detect(Job):
 class Measure(Job):
     vectors: np.ndarray
 
-    def _report(self, tile: Tile, searched: Band, bands: Sequence[Band]) -> TileRows:
+    def _report(self, tile: Tile, searched: FittedImage, bands: Sequence[FittedImage]) -> TileRows:
         x, y = tile.from_vectors(self.vectors)
         on_tile = (x >= 0) & (x < tile.shape[1] - 1) & (y >= 0) & (y < tile.shape[0] - 1)
         index = np.flatnonzero(on_tile & (tile.depth(x, y) > -0.05))
@@ -156,7 +166,9 @@ class Measure(Job):
 
 @dataclass(frozen=True)
 class Significance(Job):
-    def _report(self, tile: Tile, searched: Band, bands: Sequence[Band]) -> TilePixels:
+    def _report(
+        self, tile: Tile, searched: FittedImage, bands: Sequence[FittedImage]
+    ) -> TilePixels:
         (pixel, x, y), scene = tile.core_pixels(), searched.fit.scene
         sigma = ndimage.map_coordinates(
             scene.noise, (np.array([y, x]) + 0.5) / scene.bin_size - 0.5, order=1, mode="nearest"

@@ -11,7 +11,7 @@ from ._fit import TileFit
 from .tiles import Tile
 
 
-class Band(NamedTuple):
+class FittedImage(NamedTuple):
     """One image's fit, and what turns its fluxes into map units times steradians."""
 
     fit: TileFit
@@ -34,7 +34,9 @@ def _flags(sources: np.ndarray, about: np.ndarray, fwhm: float) -> np.ndarray:
     )
 
 
-def _band_fluxes(bands: Sequence[Band], x: np.ndarray, y: np.ndarray) -> dict[str, np.ndarray]:
+def _band_fluxes(
+    bands: Sequence[FittedImage], x: np.ndarray, y: np.ndarray
+) -> dict[str, np.ndarray]:
     fluxes, errors = [], []
     for fit, unit in bands:
         points, about = fit.forced(x, y)
@@ -46,7 +48,11 @@ def _band_fluxes(bands: Sequence[Band], x: np.ndarray, y: np.ndarray) -> dict[st
 
 
 def tile_rows(
-    tile: Tile, searched: Band, bands: Sequence[Band], sources: np.ndarray, about: np.ndarray
+    tile: Tile,
+    searched: FittedImage,
+    bands: Sequence[FittedImage],
+    sources: np.ndarray,
+    about: np.ndarray,
 ) -> Rows:
     """Rows for sources in the ``searched`` image, each measured again in all the ``bands``."""
     (fit, unit), x, y, flux = searched, sources["x"], sources["y"], sources["flux"]

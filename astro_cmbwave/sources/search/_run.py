@@ -7,12 +7,13 @@ from tqdm import tqdm
 
 from ..._core import dask_batch_size, is_lazy, thread_map
 from ...geometry import SphereGrid
-from ...maps import SkyMap, grid_of, noise_sigma, values_of
+from ...maps import SkyMap, as_brightness, grid_of, noise_sigma, values_of
 from ._jobs import Job
 from .tiles import Pieces, Tile, plan_tiles
 
 
 def _arrays(sky: SkyMap) -> list[Any]:
+    sky = as_brightness(sky)
     arrays = [values_of(sky), sky.mask, noise_sigma(None, sky)]
     grid = grid_of(sky)
     return [

@@ -4,12 +4,11 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
-import astropy.units as u
 import numpy as np
 from scipy.spatial import KDTree
 
 from ...geometry import SphereGrid
-from ...maps import Optics, SkyMap, values_of
+from ...maps import Optics, SkyMap, band_of, values_of
 from .._rows import Rows, SourceFlags
 from . import _tuning as tuning
 from ._jobs import Detect, Measure, Significance, TileRows
@@ -22,13 +21,13 @@ def relative_fluxes(maps: Sequence[SkyMap], optics: Sequence[Optics], index: flo
         return [1.0]
     fluxes = []
     for k, (sky, one) in enumerate(zip(maps, optics, strict=True)):
-        if one.jansky is None or sky.frequency is None:
+        if one.jansky is None or (band := band_of(sky)) is None:
             raise ValueError(
                 "To combine bands, each map needs a frequency and a unit that converts to "
                 "janskys; "
                 f"give them to map {k}, {sky!r}."
             )
-        fluxes.append(sky.frequency.to_value(u.GHz) ** index / one.jansky)
+        fluxes.append(band.average(lambda ghz: ghz**index) / one.jansky)
     return [flux / fluxes[0] for flux in fluxes]
 
 

@@ -1,0 +1,78 @@
+"""Mask files in the CMB convention, where 1 is good."""
+
+from typing import Any
+
+import numpy as np
+
+from .._core import is_lazy, warn_of_metadata
+from ..maps import SkyMap, as_map, bad_pixels, grid_of, map_like, regrid
+from ._files import PathLike
+from ._read import named_maps
+from ._suspects import warn_if_mostly_masked
+
+# How far rounding and regridding may have taken a mask's values past 0 and 1.
+_SLACK = 1e-3
+
+
+def _is_mask(good: np.ndarray) -> bool:
+    return bool(good.min() >= -_SLACK and 0.5 <= good.max() <= 1 + _SLACK)
+
+
+def _chosen(path: PathLike, options: dict[str, Any]) -> SkyMap:
+    """The field asked for, or else the one that holds a mask."""
+    found = named_maps(path, every=options.get("field") is None, for_mask=True, **options)
+    masks = [
+        (name, one, good) for name, one in found if _is_mask(good := np.asarray(one.filled(0)))
+    ]
+    # A column of ones is more likely a stand-in for a hit count than a mask.
+    masks = [(name, one, good) for name, one, good in masks if good.min() < 1] or masks
+    if not masks:
+        return found[0][1]
+    (name, first, good), *others = masks
+    if not all(np.array_equal(good, other) for *_, other in others):
+        warn_of_metadata(
+            f"{path} holds the masks {', '.join(name for name, *_ in masks)}, and {name} is used; "
+            "choose one with mask_field=, or with read_mask's field."
+        )
+    return first
+
+
+def read_mask(source: Any, *, like: Any, threshold: float = 0.5, **options: Any) -> np.ndarray:
+    """A mask in the CMB convention (1 = good), as an array that is True where pixels are *bad*.
+
+    Parameters
+    ----------
+    source
+        A file or a map, at any resolution, in any order and frame. If it names no frame, it
+        is taken as Galactic, with a warning.
+    like
+        The map whose pixels the result has.
+    threshold
+        A pixel is good if the mask's mean over it reaches this.
+    **options
+        For `read_map`. Without a ``field``, the column that runs from 0 to 1 is taken; if several
+        do and they differ, the first, with a warning.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import astro_cmbwave as cw
+    >>> cw.HealpixMap(np.arange(768) >= 192).write("mask.fits")
+    >>> sky = cw.HealpixMap(np.zeros(48))
+    >>> sky.with_mask(cw.read_mask("mask.fits", like=sky))
+    <HealpixMap nside 2, nested, galactic, float64, 25.0% masked>
+    """
+    like = as_map(like)
+    mask = source if isinstance(source, SkyMap) else _chosen(source, options)
+    good = np.asarray(mask.filled(0))
+    if good.min() < -_SLACK or good.max() > 1 + _SLACK:
+        raise ValueError(
+            f"A mask lies between 0 (bad) and 1 (good), but this one runs from {good.min():.3g} to "
+            f"{good.max():.3g}; check that it is the right file and column."
+        )
+    if good.ndim == 1 or good.shape != like.shape or mask.wcs is not None:
+        good = regrid(map_like(mask, good, mask=None), grid_of(like))[0].reshape(like.shape)
+    bad = ~(good >= threshold - 1e-6)
+    already = False if is_lazy(like.data) else bad_pixels(like)
+    warn_if_mostly_masked(bad, already, "The mask", "1 means good, and it may be the wrong column")
+    return bad

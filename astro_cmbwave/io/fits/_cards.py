@@ -1,0 +1,82 @@
+"""Single cards of a FITS header: which are not metadata, and numbers however they are written."""
+
+import numbers
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import astropy.units as u
+from astropy.io import fits
+
+from ...maps import GRID_CARDS
+
+# Cards of a WCS, in the standard's forms and in older ones.
+WCS_CARDS = re.compile(
+    r"(WCSAXES|WCSNAME|C(TYPE|RVAL|RPIX|DELT|UNIT|ROTA|NAME|RDER|SYER)\d+|(PC|CD|PV|PS)\d+_\d+)[A-Z]?"
+    r"|(L(ON|AT)POLE|RADEC?SYS|EQUINOX)[A-Z]?|EPOCH|(PC|CD)\d{6}|PROJP\d+|[AB]P?_(ORDER|\d+_\d+)"
+    r"|PLT(RA|DEC)[A-Z]+|AMD[XY]\d+|PPO\d|CNPIX\d|[XY]PIXELSZ|MJDREF[IF]?|DATEREF"
+    r"|C[PQ](DIS|ERR)\d|D[PQ]\d(\..*)?|D2IM.*|AXISCORR|[AB]_DMAX|WAT\d_\d{3}"
+)
+# Cards that describe storage, or that become attributes of the map, and so are not metadata.
+STRUCTURAL = re.compile(
+    r"SIMPLE|BITPIX|NAXIS\d*|EXTEND|XTENSION|[PG]COUNT|TFIELDS|THEAP|CHECKSUM|DATASUM|LONGSTRN"
+    r"|T(TYPE|FORM|UNIT|DIM|SCAL|ZERO|NULL|DISP|BCOL)\d+|BSCALE|BZERO|BLANK|BUNIT|EXTNAME|EXTVER|END"
+    r"|PIXTYPE|ORDERING|NSIDE|ORDER|FIRSTPIX|LASTPIX|INDXSCHM|GRAIN|OBS_NPIX|BAD_DATA|BADPIX"
+    r"|MOC|MOCORDER|COORDSYS|PIXRESOL|TEMPTYPE|BMAJ|BMIN|BPA|BLUR|FWHM|FREQ|RESTFRE?Q|CONTINUE"
+    rf"|BPASSNAM|HASMASK|GROUPS|ZIMAGE|ZTABLE|{WCS_CARDS.pattern}|"
+)
+# Metadata about the file that a map came from. We keep it, but never as a card of another file.
+OF_THE_OLD_FILE = re.compile(
+    rf"{'|'.join(GRID_CARDS)}|UNITFREQ|UNITS?|ZUNITS|QTTY_*|SIGUNIT|CASAMBM|B(MAJ|MIN|PA)\d+|INHERIT"
+    r"|ALTR(VAL|PIX)|[LU]BOUND\d|LT(V\d|M\d_\d)|T[DL]M(IN|AX)\d+|TCOMM\d+|HDUCLAS\d|HDSTYPE|DS_\d+"
+    r"|DSETS_*|NEXTEND|HDUNAME|UTYPE"
+)
+_NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][+-]?\d+)?"
+
+
+def mended(header: fits.Header) -> fits.Header:
+    """A copy in which every card has a value, as text if it is nothing else."""
+    header = header.copy()
+    for card in header.cards:
+        try:
+            card.value  # noqa: B018
+        except fits.VerifyError:
+            card.verify("silentfix+ignore")
+    return header
+
+
+def card_number(value: Any) -> float | None:
+    """A card's value as a number, also from within quotes and with Fortran's exponent."""
+    if isinstance(value, str) and re.fullmatch(_NUMBER, value.strip()):
+        return float(value.upper().replace("D", "E"))
+    return float(value) if isinstance(value, numbers.Real) and not isinstance(value, bool) else None
+
+
+def card_quantity(
+    header: fits.Header,
+    key: str,
+    words: Mapping[str, u.UnitBase],
+    standard: u.UnitBase | None = None,
+) -> u.Quantity | None:
+    """A positive value, in the unit that its text or comment names; else ``standard``, or none.
+
+    A comment overrides a standard unit only from within brackets.
+    """
+    parts = re.fullmatch(rf"\s*({_NUMBER})\s*(.*)", str(header.get(key, "")))
+    value = parts and card_number(parts[1])
+    if not parts or not value or value < 0:
+        return None
+    comment = header.comments[key]
+    text = parts[2] or (" ".join(re.findall(r"\[(.*?)\]", comment)) if standard else comment)
+    unit = named_unit(text, words)
+    return None if parts[2] and unit is None else value * (unit or standard or u.one)
+
+
+def named_unit(text: Any, words: Mapping[str, u.UnitBase]) -> u.UnitBase | None:
+    """The first of these units that a text names, in any case and in the plural too."""
+    named = (word.removesuffix("s") for word in re.findall(r"[a-z]+", str(text).lower()))
+    return next((words[word] for word in named if word in words), None)
+
+
+ANGLE_WORDS = {"arcsec": u.arcsec, "arcmin": u.arcmin, "deg": u.deg, "rad": u.rad}
+ANGLE_WORDS |= {"arcsecond": u.arcsec, "arcminute": u.arcmin, "degree": u.deg, "radian": u.rad}

@@ -1,0 +1,109 @@
+"""Regions of one exact value, with which surveys fill the sky that they did not observe."""
+
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from .._core import Array, NoiseWarning, is_lazy
+from ..geometry import FaceStack, SphereGrid
+from ._arrays import as_floats
+from ._skymap import SkyMap
+
+# We look at squares of this side, and at no more of them than this.
+_SIDE, _MOST_SQUARES = 4, 2**15
+# A region counts from this many squares.
+_FEWEST = 4
+# Of a lazy map, the chunks that are read for the purpose.
+_MOST_CHUNKS = 36
+
+
+def _lazy_squares(sky: SkyMap) -> np.ndarray:
+    grid = sky._grid
+    values: Array = sky.filled()
+    if isinstance(grid, SphereGrid):
+        values = grid.to_nested(values)
+        values = values.rechunk(min(4**10, grid.side**2))
+        values = values.blocks[:: values.npartitions // _MOST_CHUNKS | 1]
+        y, x = np.indices((_SIDE, _SIDE))
+        runs = values.reshape(-1, _SIDE**2)[:: values.size // (_SIDE**2 * _MOST_SQUARES) | 1]
+        return np.asarray(runs)[:, grid.nested_index(0, x, y)]
+    step = int(np.sqrt(values.npartitions / _MOST_CHUNKS)) + 1
+    values = np.asarray(values.blocks[::step, ::step])
+    rows, columns = (n // _SIDE for n in values.shape)
+    squares = values[: rows * _SIDE, : columns * _SIDE].reshape(rows, _SIDE, columns, _SIDE)
+    return squares.swapaxes(1, 2).reshape(-1, _SIDE, _SIDE)
+
+
+def _squares(sky: SkyMap) -> np.ndarray | None:
+    """Squares from all over the map, NaN where it is masked; None if none of them is flat."""
+    if is_lazy(sky.data) or is_lazy(sky.mask):
+        return _lazy_squares(sky)
+    grid, values = sky._grid, sky.data.reshape(-1)
+    shape = grid.n_faces, *(n // _SIDE for n in grid.face_shape)
+    total = math.prod(shape)
+    # Steps by the golden ratio fall into line with no row or face.
+    picks = (
+        np.arange(total)
+        if total <= _MOST_SQUARES
+        else np.arange(_MOST_SQUARES) * (np.sqrt(1.25) - 0.5) % 1 * total
+    )
+    face, y, x = (a[:, None, None] for a in np.unravel_index(picks.astype(np.int64), shape))
+    x, y = x * _SIDE, y * _SIDE
+    if not np.any(values[grid.index(face, x, y)] == values[grid.index(face, x + 3, y + 3)]):
+        return None
+    dy, dx = np.indices((_SIDE, _SIDE))
+    index = grid.index(face, x + dx, y + dy)
+    squares = as_floats(values[index])
+    return squares if sky.mask is None else np.where(sky.mask.reshape(-1)[index], np.nan, squares)
+
+
+def _holds_a_background(squares: np.ndarray) -> bool:
+    """Noise has as many troughs as peaks, unlike the lone sources or the steps of a model."""
+    steps = np.sign(np.diff(squares, axis=2))
+    peaks, troughs = (
+        np.count_nonzero((steps[..., :-1] == s) & (steps[..., 1:] == -s)) for s in (1, -1)
+    )
+    fewer, more = sorted((int(peaks), int(troughs)))
+    return fewer >= max(16, more / 2)
+
+
+def _wide_parts(sky: SkyMap, chosen: np.ndarray) -> np.ndarray:
+    faces = FaceStack(sky._grid)
+    wide = ndimage.binary_opening(faces.stack(chosen), np.ones((1, _SIDE, _SIDE), bool))
+    return faces.unstack(wide)
+
+
+def without_padding(sky: Any) -> Any:
+    """The map with any wide regions of one exact value masked, which is reported."""
+    squares = _squares(sky) if min(sky._grid.face_shape) >= _SIDE else None
+    if squares is None:
+        return sky
+    flat = (squares == squares[:, :1, :1]).all(axis=(1, 2))
+    levels, counts = np.unique(squares[flat, 0, 0], return_counts=True)
+    needed = _FEWEST * min(len(squares) * _SIDE**2 / sky.data.size, 1)
+    levels = levels[(counts >= needed) & (counts > counts.sum() / 10)]
+    rest = squares[~flat]
+    is_level = np.isin(rest, levels)
+    # In a map of few counts, 0 is a measurement like any other.
+    if (
+        not levels.size
+        or 2 * is_level.sum() >= np.isfinite(rest).sum()
+        or not _holds_a_background(np.where(is_level, np.nan, rest))
+    ):
+        return sky
+    padding = np.isin(sky._values(), levels)
+    if np.unique(rest[~is_level]).size < np.isfinite(rest[~is_level]).sum() / 8:
+        padding = _wide_parts(
+            sky, np.asarray(padding)
+        )  # whole numbers take that value by chance too
+    warnings.warn(
+        f"About {flat.mean():.1%} of the map is exactly {' or '.join(f'{v:g}' for v in levels)}, "
+        "and "
+        "is treated as unobserved; to choose the gaps yourself, mask them.",
+        NoiseWarning,
+        stacklevel=3,
+    )
+    return sky.with_mask(padding)
