@@ -127,6 +127,11 @@ def _numeric_layout(lines: list[str]) -> _Layout | None:
         if not _starts_the_rows(sample, separator):
             continue
         first = _cells(line, separator)
+        for number_above, above in reversed(plain[:k]):  # rows with a bad cell are still rows
+            cells = _cells(above, separator)
+            if len(cells) != len(first) or not is_number_text(cells[0]):
+                break
+            number = number_above
         for above in reversed(lines[:number]):
             names = _names(re.sub(r"\s\([^()]*\s[^()]*\)\s*$", "", above), separator)
             if len(names) == len(first) and _are_names(names, first):
@@ -188,7 +193,7 @@ def _body(lines: list[str], layout: _Layout, keys: list[int]) -> list[list[str]]
     for number, cells in _rows(text, separator):
         if separator == " " and len(cells) > width:
             cells = _rejoined(lines[before + number - 1], width, keys)
-        if cells == names or not "".join(cells).strip("-=:+ "):
+        if cells == names or not "".join(cells).strip("-=:+` "):
             continue
         if len(cells) < width or any(cells[len(names) :]):
             raise FileFormatError(

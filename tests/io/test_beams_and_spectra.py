@@ -123,6 +123,11 @@ def test_an_absurd_amplitude_is_refused_until_its_unit_is_given():
     ("read", "text", "words"),
     [
         (cw.read_beam, "0 1\n1 0.9\n2 n/a\n3 0.5\n", "row 3 of column 'col2' holds nothing"),
+        (
+            cw.read_beam,
+            "l,b\n0,#DIV/0!\n1,0.9\n2,0.8\n3,0.5\n",
+            "row 1 of column 'b' holds '#DIV/0!'",
+        ),
         (cw.read_beam, "0 1\n1 0.9\n2 0.8\n3\n4 0.5\n", "line 4 has 1 values"),
         (cw.read_beam, "0 0\n1 0.1\n2 0.2\n3 0.3\n4 1\n", "does not fall"),
         (cw.read_beam, "words only\n", "no rows of numbers"),

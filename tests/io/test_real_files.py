@@ -188,8 +188,9 @@ def test_the_command_finds_sources_in_a_four_axis_radio_image():
     )
     match = cw.crossmatch("x.asdf", DATA / "radio/pybdsf_srl.fits", radius=20 * u.arcsec)
     assert len(match) > 30
-    ratio = match.matches["flux_density"] / match.matches["catalogue_Peak_flux"]
-    assert np.median(ratio.value) == pytest.approx(1, abs=0.1)
+    ratio = match.matches["flux_density"] / match.matches["catalogue_Total_flux"]
+    # By PyBDSF's own fits, the sources are a tenth narrower than the header's beam.
+    assert np.median(ratio.value) == pytest.approx(1, abs=0.15)
 
 
 @pytest.mark.parametrize(
