@@ -129,7 +129,10 @@ def _numeric_layout(lines: list[str]) -> _Layout | None:
         first = _cells(line, separator)
         for number_above, above in reversed(plain[:k]):  # rows with a bad cell are still rows
             cells = _cells(above, separator)
-            if len(cells) != len(first) or not is_number_text(cells[0]):
+            after_name = cells[-max(2, len(first) - 1) :]
+            if not (len(cells) == len(first) and is_number_text(cells[0])) and not (
+                len(cells) >= len(first) > 2 and all(map(is_number_text, after_name))
+            ):
                 break
             number = number_above
         for above in reversed(lines[:number]):

@@ -14,6 +14,8 @@ from .._core import MetadataWarning
 _UNIT_IN_NAME = re.compile(r"\s*[(\[]\s*([^()\[\]]*?)\s*[)\]]\s*$")
 _HOUR_UNITS = ("h", "hr", "hrs", "hour", "hours", "hourangle", "hms", "h:m:s", "hh:mm:ss")
 _DEGREE_UNITS = ("d", "deg", "degree", "degrees", "°", "dms", "d:m:s", "dd:mm:ss")
+_PIECES = {"minutes": "(arc|d)?m(in(utes?)?)?", "seconds": "(arc|d)?s(ec(onds?)?)?"}
+_PIECES["sign"] = "(sign|sgn|sn)?"
 _SEXAGESIMAL = re.compile(
     r"([+-]?)\s*(\d+)\s*([hd°:\s])\s*(\d+(?:\.\d*)?)\s*(?:[m'′’:\s]\s*(?:(\d+(?:\.\d*)?)\s*(?:s|\"|″|”|'')?)?)?"
 )
@@ -39,6 +41,7 @@ def stated_unit(name: str, column: Any) -> u.UnitBase | None:
         .lower()
     )
     text = text or ("h" if re.fullmatch("ra(h|hr|hours?)", name_key(name)) else "")
+    text = text or ("rad" if re.search(r"(?i)[_ ]rad(ians?)?$", name) else "")
     if text in _HOUR_UNITS or text in _DEGREE_UNITS:
         return u.hourangle if text in _HOUR_UNITS else u.deg
     if not text or text in ("none", "---", "n/a") or re.search("1950|2000|icrs", text):
@@ -59,7 +62,8 @@ def _parse_angle(text: str, hours: bool) -> tuple[float, float | None]:
     )
     if text.lower() in ("", "nan", "--", "-", "na", "n/a", "null", "none"):
         return np.nan, None
-    text = text.replace(",", ".")
+    # CASA parts a declination with full stops.
+    text = re.sub(r"^([+-]?\d+)\.(\d\d)\.(\d\d)", r"\1d\2m\3", text.replace(",", "."))
     parts = _SEXAGESIMAL.fullmatch(text)
     if not parts:
         marked = re.fullmatch(r"(.*?)\s*(°|deg|d|h)?", text)
@@ -101,19 +105,29 @@ def _from_text(name: str, column: Any, right_ascension: bool, factor: float) -> 
 
 def piece_names(names: Sequence[str], name: str) -> dict[str, str]:
     """The columns of minutes, seconds and sign that go with one such as RAh or DEd."""
-    first = re.fullmatch(r"(ra)(?:h|hr|hours?)(.*)|(dec?)(?:d|deg)(.*)", name_key(name))
+    first = re.fullmatch(r"(ra|dec?)(?:hours?|hr|h|degrees?|deg|d)?(.*)", name_key(name))
     if not first:
         return {}
-    stem, tail = first[1] or first[3], first[2] or first[4] or ""
-    endings = {"minutes": "(arc)?m(in)?", "seconds": "(arc)?s(ec)?", "sign": "(sign|sgn|sn)?"}
+    stem, place = "ra" if first[1] == "ra" else "dec?", names.index(name)
     found = {
         piece: other
-        for piece, ending in endings.items()
+        for piece, ending in _PIECES.items()
         for other in names
-        if re.fullmatch(stem + ending + tail, name_key(other))
+        if re.fullmatch(stem + ending + first[2], name_key(other))
         and (piece != "sign" or (stem != "ra" and is_sign_column(other)))
     }
+    # Pieces without the stem count only in their places: sign, whole, minutes, seconds.
+    later = names[place + 1 : place + 3]
+    if re.fullmatch(r"m(in)?2? s(ec)?2?", " ".join(map(name_key, later))):
+        found |= {"minutes": later[0], "seconds": later[1]}
+    if stem != "ra" and place and re.fullmatch("sign|sgn|", name_key(names[place - 1])):
+        found.setdefault("sign", names[place - 1])
     return found if "minutes" in found else {}
+
+
+def _piece(table: Table, name: str) -> np.ndarray:
+    """CDS has tenths of a minute or second, as RAdm and RAds."""
+    return _numbers(table[name]) * (0.1 if re.match("(ra|dec?)d[ms]", name_key(name)) else 1)
 
 
 def is_sign_column(name: str) -> bool:
@@ -122,9 +136,9 @@ def is_sign_column(name: str) -> bool:
 
 def _from_pieces(table: Table, name: str, pieces: dict[str, str]) -> np.ndarray:
     try:
-        whole, minutes = _numbers(table[name]), _numbers(table[pieces["minutes"]])
+        whole, minutes = _numbers(table[name]), _piece(table, pieces["minutes"])
         seconds = (
-            np.nan_to_num(_numbers(table[pieces["seconds"]])) if "seconds" in pieces else 0 * whole
+            np.nan_to_num(_piece(table, pieces["seconds"])) if "seconds" in pieces else 0 * whole
         )
     except ValueError as error:
         raise ValueError(
@@ -136,7 +150,7 @@ def _from_pieces(table: Table, name: str, pieces: dict[str, str]) -> np.ndarray:
         )
     negative, hours = (
         np.signbit(whole) | (minutes < 0) | (seconds < 0),
-        name_key(name).startswith("ra"),
+        bool(re.match("ra(?!d)", name_key(name))),
     )
     if "sign" in pieces:
         signs = np.ma.filled(table[pieces["sign"]].astype(str), "+")
@@ -163,7 +177,14 @@ def column_degrees(table: Table, name: str, *, right_ascension: bool, limit: flo
     # MCXC has DEdeg whole beside DEd, DEm and DEs.
     if pieces and not (column.dtype.kind == "f" and np.any(_numbers(column) % 1 > 0)):
         degrees = _from_pieces(table, name, pieces)
+    elif column.dtype.kind in "iu" and re.fullmatch("ra(h|hr|hours?)", name_key(name)):
+        raise ValueError(
+            f"Column {name!r} holds whole hours, but none was found for the minutes; call those "
+            "RAm, and the seconds RAs."
+        )
     else:
+        label = f"{name} {getattr(column, 'unit', '')} {column.info.meta}"
+        right_ascension &= not re.search(r"\bd+:?m+:?s+\b", label)
         factor = (stated_unit(name, column) or u.deg).to(u.deg)
         is_text = column.dtype.kind not in "iuf"
         degrees = (

@@ -14,8 +14,9 @@ from ._angles import column_degrees, is_sign_column, name_key, stated_unit
 # Right ascension and declination, at whatever equinox the table states.
 EQUATORIAL = "equatorial"
 # The keywords by which a table states that equinox.
-FRAME_KEYWORDS = ("EQUINOX", "RADESYS", "RADECSYS")
+FRAME_KEYWORDS = ("EQUINOX", "RADESYS", "RADECSYS", "EPOCH")
 _J2000 = r"(j?2000|icrs|deg|degrees?|hms|dms|sex|str)*"
+_EQUINOXES = "1855|1875|1900|1950|1975|2000"
 _B1950 = r"b?1950(deg)?"
 # Columns into which a SkyCoord was split for a file. They come before the table's own.
 _SPLIT = "(coord|skycentroid)"
@@ -37,7 +38,7 @@ _NAMES = (
     ),
     (rf"(ra|rightascension){_B1950}", rf"(de|dec|declination){_B1950}", "fk4"),
     # Alone, alpha is a spectral index.
-    (rf"alpha(win|peak)?{_J2000}", rf"delta(win|peak)?{_J2000}", EQUATORIAL),
+    (rf"alpha(win|peak)?(sky|{_J2000})", rf"delta(win|peak)?(sky|{_J2000})", EQUATORIAL),
     (rf"alpha(win|peak)?{_B1950}", rf"delta(win|peak)?{_B1950}", "fk4"),
     (rf"ra(h|hr|hours?){_J2000}", rf"dec?d?{_J2000}", EQUATORIAL),
     (rf"rah{_B1950}", rf"dec?d{_B1950}", "fk4"),
@@ -53,7 +54,8 @@ class PositionColumns(NamedTuple):
 
 def position_columns(names: Sequence[str]) -> PositionColumns | None:
     """The columns that their names mark as sky positions."""
-    keys = {name: name_key(name) for name in names if not is_sign_column(name)}
+    offsets_last = sorted(names, key=lambda name: bool(re.search(r"arc[sm]|\bmas\b", name)))
+    keys = {name: name_key(name) for name in offsets_last if not is_sign_column(name)}
     for *patterns, frame in _NAMES:
         lon, lat = ([n for n, key in keys.items() if re.fullmatch(p, key)] for p in patterns)
         if lon and lat:
@@ -65,8 +67,9 @@ def frame_of_names(lon: str, lat: str) -> str:
     """The frame that the names of two chosen columns imply."""
     known, text = position_columns([lon, lat]), f"{lon} {lat}".lower()
     clues = {
-        "glon|galactic|gal_?(l|b)": "galactic",
-        "elon|ecl(on|ip)": "barycentricmeanecliptic",
+        r"\bsgl|supergal": "supergalactic",
+        r"glon|galactic|gal_?(l|b)|\bl(on)?_?gal": "galactic",
+        r"elon|\becl|_ecl": "barycentricmeanecliptic",
         "1950": "fk4",
     }
     found = (frame for clue, frame in clues.items() if re.search(clue, text))
@@ -82,29 +85,51 @@ def has_positions(table: Table) -> bool:
     return bool(coord_column(table) or position_columns(table.colnames))
 
 
+def _described_equinox(text: str) -> str | None:
+    """An epoch is the date of a position, but old catalogues call their equinox so."""
+    rest = re.sub(r"(?i)\bep(och)?\W*[BJ]?\d{4}(\.\d*)?", "", text)
+    found = re.search(rf"ICRS|\b[BJ](18|19|20)\d\d\b(?![+-])|{_EQUINOXES}", rest) or re.search(
+        "1950", text
+    )
+    return found[0] if found else None
+
+
+def _equinox_column(table: Table) -> str | None:
+    name = next((name for name in table.colnames if name.lower() == "equinox"), None)
+    stated = {str(cell) for cell in table[name].tolist() if cell} if name else set()
+    if len({re.sub(r"^[BJ]|\.0*$", "", cell) for cell in stated}) > 1:
+        raise ValueError(
+            f"The rows differ in their {name}; put each equinox in a table of its own."
+        )
+    return min(stated, default=None)
+
+
 def _equatorial_frame(table: Table, name: str) -> Any:
     """By the column's name, then its own notes, then the table's keywords; else ICRS."""
     column, keywords = table[name], {str(key).upper(): value for key, value in table.meta.items()}
     if isinstance(keywords.get("KEYWORDS"), Mapping):  # IPAC's
         keywords |= {key.upper(): one.get("value") for key, one in keywords["KEYWORDS"].items()}
-    notes = column.info.meta or {}
-    described = re.search(
-        "1950|2000", f"{column.info.unit} {notes.get('unit')} {column.info.description}"
-    )
+    notes, named = column.info.meta or {}, re.search(rf"(?i)icrs|{_EQUINOXES}", name)
     system = str(keywords.get("RADESYS", keywords.get("RADECSYS", ""))).upper()
-    clues = (
-        re.search("(?i)2000|icrs", name) and 2000,
-        notes.get("equinox"),
-        described and described[0],
-        "ICRS" in system and 2000,
-        keywords.get("EQUINOX"),
-        "FK4" in system and 1950,
+    stated = (
+        (named and named[0])
+        or notes.get("equinox")
+        or _described_equinox(f"{column.info.unit} {notes.get('unit')} {column.info.description}")
+        or _equinox_column(table)
+        or ("ICRS" in system and 2000)
+        or keywords.get("EQUINOX")
+        or ("FK4" in system and 1950)
+        or (re.fullmatch(r"B?19[05]0(\.0*)?", str(keywords.get("EPOCH"))) and keywords["EPOCH"])
+        or 2000
     )
-    stated = str(next(filter(None, clues), 2000)).strip().upper()
-    year = float(stated.lstrip("BJ"))
-    if year == 2000 and stated[0] != "B":
+    text = str(stated).strip().upper()
+    text = {"ICRS": "2000", "FK5": "2000", "FK4": "1950"}.get(text, text)
+    if not re.fullmatch(r"[BJ]?\d{4}(\.\d*)?", text):
+        raise ValueError(f"The table's equinox is {stated!r}, which is no year; correct it.")
+    year = float(text.lstrip("BJ"))
+    if year == 2000 and text[0] != "B":
         return ICRS()
-    besselian = stated[0] == "B" or (year < 1984 and stated[0] != "J" and "FK5" not in system)
+    besselian = text[0] == "B" or (year < 1984 and text[0] != "J" and "FK5" not in system)
     return FK4(equinox=f"B{year}") if besselian else FK5(equinox=f"J{year}")
 
 

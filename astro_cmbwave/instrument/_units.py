@@ -20,7 +20,7 @@ _SCALES |= dict.fromkeys(("rj", "antenna", "ant", "a", "b", "tb", "rayleighjeans
 _SCALES |= dict.fromkeys(("brightness", "mb", "tmb", "ta", "mainbeam", "brightnesstemp"), "rj")
 _COMPTON = re.compile(r"(t?sz)?(compton)?y(t?sz|compton|parameter|map)?|compton(parameter)?")
 _TEMPERATURE = re.compile(
-    rf"({'|'.join(_PREFIXES)})(?:kelvins?|k)({'|'.join(_SCALES)})?(?:temperature|temp)?"
+    rf"(?:deg(?:rees?)?)?({'|'.join(_PREFIXES)})(?:kelvins?|k)({'|'.join(_SCALES)})?(?:temperature|temp)?"
 )
 _NO_UNIT = ("", "unknown", "none", "n/a", "na", "undefined", "arbitrary")
 _WORDS = {"jy": "Jy", "jansky": "Jy", "beam": "beam", "sr": "sr", "pix": "pix", "pixel": "pix"}
@@ -28,6 +28,7 @@ _WORDS |= {"counts": "count", "count": "count", "deg": "deg", "arcmin": "arcmin"
 _WORDS |= {"arcsec": "arcsec", "steradian": "sr", "px": "pix", "pixels": "pix", "beams": "beam"}
 _WORDS |= {"janskys": "Jy", "janskies": "Jy", "kelvin": "K", "microjy": "uJy", "degree": "deg"}
 _WORDS |= {"b": "beam", "bm": "beam", "ster": "sr", "ujy": "uJy", "muk": "uK"}
+_WORDS |= {"electrons": "electron", "adu": "adu", "nanomaggies": "nmgy", "dimensionless": ""}
 
 
 def scale_name(scale: object) -> str | None:
@@ -63,8 +64,11 @@ def parse_unit(unit: Any) -> tuple[u.UnitBase | None, str | None]:
             return u.Unit(base) ** (int(power[3]) * (-1 if power[1] else 1)), scale_of_base
     text = re.sub(r"(?i)\s+per\s+", "/", text.strip("[]"))
     # In capitals "MJY" could be mega or milli; the denominator tells which is in use.
-    text = re.sub(r"^MJY(?=\s*/\s*(B|PIX|ARCSEC))", "mJy", text)
-    text = re.sub(r"^MJY(?=\s*/?\s*(SR|STER))", "MJy", text)
+    text = re.sub(r"^(MJY|mJY|mjy)(?=\s*/\s*(?i:B|PIX|ARCSEC))", "mJy", text)
+    text = re.sub(r"^(MJY|Mjy)(?=\s*/?\s*(?i:SR|STER))", "MJy", text)
+    # CASA and AIPS multiply by a velocity after the division.
+    text = re.sub(r"(?i)/beam[.* ]+(k?m)/s$", lambda v: f" {v[1].lower()}/(beam s)", text)
+    text = re.sub(r"/S$", "/s", text)
     # Powers of temperatures, as in (K_CMB)^2 or uK2_CMB.
     scale = re.search(r"(?i)(?<=[k\d)])_?(cmb|rj)(?![a-z])", text)
     text = re.sub(r"\(([A-Za-zµμ]+)\)", r"\1", text.replace(scale[0], "") if scale else text)
@@ -83,7 +87,9 @@ def is_per_beam(unit: u.UnitBase | None) -> bool:
 
 def is_per_pixel(unit: u.UnitBase | None) -> bool:
     """Whether values are amounts, which unlike brightnesses grow with the pixel."""
-    return unit is not None and unit.is_equivalent((u.Jy / u.pix, u.pix**-1, u.Jy))
+    return unit is not None and (
+        unit.is_equivalent(u.Jy) or (u.pix, -1) in zip(unit.bases, unit.powers, strict=True)
+    )
 
 
 def in_unit(value: Any, unit: u.UnitBase | None, name: str) -> Any:

@@ -32,7 +32,7 @@ def _chosen(path: PathLike, options: dict[str, Any]) -> SkyMap:
     if not all(np.array_equal(good, other) for *_, other in others):
         warn_of_metadata(
             f"{path} holds the masks {', '.join(name for name, *_ in masks)}, and {name} is used; "
-            "choose one with mask_field=, or with read_mask's field."
+            "choose one with mask_field=, or with read_mask's field or hdu."
         )
     return first
 

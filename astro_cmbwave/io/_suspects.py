@@ -21,24 +21,35 @@ def warn_if_mostly_masked(bad: np.ndarray, already_bad: Any, subject: str, hint:
         )
 
 
+def _warn_if_sentinel(values: np.ndarray, extreme: Any) -> np.ndarray | None:
+    """The other values, if this one was reported."""
+    size = abs(float(extreme))
+    is_usual = np.isclose(size, _SENTINELS, rtol=1e-6).any() or size > 1e30
+    count = np.count_nonzero(values == extreme) if extreme else 0
+    if count < (1 if is_usual else 16) or count == values.size:
+        return None
+    others = values[values != extreme]
+    low, high = float(others.min()), float(others.max())
+    gap = max(low - float(extreme), float(extreme) - high)
+    # A bright source on one side must not hide a usual mark on the other.
+    middle = float(np.median(others[:: len(others) // 10_000 + 1]))
+    tail = middle - low if extreme < low else high - middle
+    if low == high or gap <= (
+        min(0.2 * (high - low), 2 * tail or np.inf) if is_usual else 5 * (high - low)
+    ):
+        return None
+    warn_of_metadata(
+        f"{count:,} pixel(s) hold {extreme:g}, far from all the others; if that marks "
+        f"missing data, mask them with sky.with_mask(sky.data == {extreme!s})."
+    )
+    return others
+
+
 def warn_of_sentinels(sky: SkyMap) -> None:
     """Look for a least or greatest value that stands apart, and is a usual mark or is repeated."""
     if is_lazy(sky.data) or sky.data.dtype.kind == "b":
         return
     values = sky.data.ravel() if sky.mask is None else sky.data[~sky.mask]
-    for extreme in (values.min(), values.max()) if values.size else ():
-        is_usual = (
-            np.isclose(abs(float(extreme)), _SENTINELS, rtol=1e-6).any()
-            or abs(float(extreme)) > 1e30
-        )
-        count = np.count_nonzero(values == extreme) if extreme else 0
-        if count < (1 if is_usual else 16) or count == values.size:
-            continue
-        others = values[values != extreme]
-        low, high = float(others.min()), float(others.max())
-        gap = max(low - float(extreme), float(extreme) - high)
-        if gap > (0.2 if is_usual else 5) * (high - low) > 0:
-            warn_of_metadata(
-                f"{count:,} pixel(s) hold {extreme:g}, far from all the others; if that marks "
-                f"missing data, mask them with sky.with_mask(sky.data == {extreme!s})."
-            )
+    for extreme_of in (np.min, np.max) if values.size else ():
+        while (others := _warn_if_sentinel(values, extreme_of(values))) is not None:
+            values = others

@@ -36,7 +36,17 @@ from ._skymap import SkyMap
 from ._spherical import map_on_grid
 
 # Metadata from headers that would no longer be true of the new pixels.
-GRID_CARDS = ("SKYCOORD", "COORD", "NPIX", "RESOLUTN", "PIXSIZE", "PIXSCALE", "DATAMIN", "DATAMAX")
+GRID_CARDS: tuple[str, ...] = (
+    "SKYCOORD",
+    "COORD",
+    "NPIX",
+    "RESOLUTN",
+    "PIXSIZE",
+    "PIXSCALE",
+    "DATAMIN",
+    "DATAMAX",
+)
+GRID_CARDS += ("PIXAR_SR", "PIXAR_A2", "SECPIX", "PXSCAL1", "PXSCAL2", "ORIENTAT")
 _METHODS = ("bilinear", "exact", "adaptive")
 
 

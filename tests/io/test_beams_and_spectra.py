@@ -177,3 +177,38 @@ def test_a_bandpass_from_a_file():
         "map.fits", bandpass=write("nu [GHz],response\n", [80, 100], [1, 1], separator=",")
     )
     assert (sky.frequency, sky.bandpass["transmission"].tolist()) == (90 * u.GHz, [1, 1])
+
+
+@pytest.mark.parametrize(
+    ("top", "columns"),
+    [
+        ("# error = sqrt(2/(2l+1)) Cl\n# ell Cl error\n", (ELL, CL, CL / 3)),
+        ("# raw C_l, not multiplied by l(l+1)/2pi\n# ell C_l\n", (ELL, CL)),
+        ("# C_ell (not D_ell) in uK^2\n# ell TT\n", (ELL, CL)),
+        ("l Dl_EE_muK2 Dl_TT_muK2\n", (ELL, DL / 99, DL)),
+        ("l l_min l_max power error\n", (ELL, ELL, ELL, DL, DL / 3)),
+        ("l l(l+1)Cl[uK^2]\n", (ELL, 2 * np.pi * DL)),
+        ("", (CL, CL / 99, 0 * CL)),
+    ],
+)
+def test_headers_that_could_mislead(top, columns):
+    assert cw.read_spectrum(write(top, *columns)).value == pytest.approx(CL)
+
+
+def test_a_form_in_doubt_is_reported():
+    with pytest.warns(cw.MetadataWarning, match="notes speak of C_ell"):
+        found = cw.read_spectrum(write("# theory C_l from CAMB\n# L TT\n", ELL, DL))
+    assert found.value == pytest.approx(CL)
+    with pytest.warns(cw.MetadataWarning, match="falls as C_ell"):
+        cw.read_spectrum(write("", ELL, CL))
+
+
+def test_beams_by_band_squared_and_at_whole_angles():
+    path = write("ell 90GHz 150GHz\n", ELL, WINDOW**2, WINDOW)
+    assert cw.read_beam(path, band=150) == pytest.approx(WINDOW)
+    with pytest.warns(cw.MetadataWarning, match="90GHz is used"):
+        cw.read_beam(path)
+    assert cw.read_beam(write("ell B^2_l\n", ELL, WINDOW**2)) == pytest.approx(WINDOW)
+    profile = np.exp(-0.5 * (ELL / 10) ** 2)
+    found = cw.read_beam(write("# radial profile; the angle is in arcmin\n", ELL, profile))
+    assert found[300] == pytest.approx(np.exp(-0.5 * np.radians(300 / 6) ** 2), rel=0.01)

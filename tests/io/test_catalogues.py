@@ -5,7 +5,7 @@ from pathlib import Path
 import astropy.units as u
 import numpy as np
 import pytest
-from astropy.coordinates import FK5, BarycentricMeanEcliptic, SkyCoord
+from astropy.coordinates import FK4, FK5, BarycentricMeanEcliptic, SkyCoord
 from astropy.table import Column, MaskedColumn, QTable, Table
 from astropy.time import Time
 from regions import Regions
@@ -370,3 +370,99 @@ def test_text_stays_text_in_a_votable():
     with pytest.warns(cw.MetadataWarning, match="control characters"):
         cw.write_table(table, "out.vot")
     assert cw.read_catalogue("out.vot")["name"].tolist() == ["a\\x0bb", "<&>é"]
+
+
+def coords_in(text, **options):
+    Path("in.txt").write_text(text)
+    return cw.read_catalogue("in.txt", **options)["coord"]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "RAh,RAm,RAs,Sign,DEd,DEm,DEs\n12,29,6,-,00,30,00",
+        "RAh,RAm,RAs,DecSign,DEd,DEm,DEs\n12,29,6,-,00,30,00",
+        "RAh,RAm,RAds,DE-,DEd,DEm\n12,29,60,-,00,30",
+        "RAh,RAdm,DE-,DEd,DEm\n12,291,-,00,30",
+        "RA_hour RA_min RA_sec Dec_deg Dec_min Dec_sec\n12 29 06 -00 30 00",
+        "RA,RAm,RAs,DEC,DECm,DECs\n12,29,6,-00,30,0",
+        "RA m s Dec m s\n12 29 6 -00 30 0",
+        "RAdeg,RAmin,RAsec,DEdeg,DEmin,DEsec\n187,16,30,-00,30,0",
+        "RA (dms),Dec (dms)\n187:16:30,-00:30:00",
+        "RA,Dec\n12:29:06,-00.30.00.0",
+        "RA (arcsec),Dec (arcsec),RAJ2000,DEJ2000\n3,4,187.275,-0.5",
+        "fk5\ncircle point 187.275 -0.5",
+        " name      ra    dec\n------ ------- ----\n3C 273 187.275 -0.5",
+    ],
+)
+def test_more_ways_to_write_a_position(text):
+    assert coords_in(text).separation(SkyCoord(187.275, -0.5, unit="deg")) < 0.1 * u.arcsec
+
+
+def test_whole_hours_without_their_minutes_are_refused():
+    with pytest.raises(cw.FileFormatError, match="whole hours"):
+        coords_in("RAh,x,DEd\n12,29,2")
+
+
+@pytest.mark.parametrize("first", ["1 187.27 2.05", "3C273 187.27 2.05"])
+def test_a_first_row_unlike_the_rest_is_kept(first):
+    assert len(coords_in(first + "\n2 294.85 -63.7" * 30, columns=("col2", "col3"))) == 31
+
+
+@pytest.mark.parametrize(
+    ("text", "columns", "frame"),
+    [
+        ("RA1900,DE1900\n10,20", ("RA1900", "DE1900"), FK4(equinox="B1900")),
+        ("# Equinox : 1950.0\nRA,DEC\n10,20", None, "fk4"),
+        ("RA,DEC,Equinox\n10,20,B1950", None, "fk4"),
+        ("ecl_lon,ecl_lat\n10,20", ("ecl_lon", "ecl_lat"), "barycentricmeanecliptic"),
+        ("lon_gal,lat_gal\n10,20", ("lon_gal", "lat_gal"), "galactic"),
+        ("SGL,SGB\n10,20", ("SGL", "SGB"), "supergalactic"),
+        (f"ra_rad,dec_rad\n{np.pi / 18},{np.pi / 9}", ("ra_rad", "dec_rad"), "icrs"),
+    ],
+)
+def test_frames_in_names_and_notes(text, columns, frame):
+    right = SkyCoord(10, 20, unit="deg", frame=frame)
+    assert coords_in(text, columns=columns).icrs.separation(right.icrs) < 1 * u.mas
+
+
+@pytest.mark.parametrize(
+    ("description", "meta", "frame"),
+    [
+        ("Right Ascension (B1900)", {}, FK4(equinox="B1900")),
+        ("equinox J1975", {}, FK5(equinox="J1975")),
+        ("at epoch 1950.0, equinox J2000", {}, "icrs"),
+        (None, {"EPOCH": 1950.0}, "fk4"),
+        (None, {"EQUINOX": "ICRS"}, "icrs"),
+    ],
+)
+def test_frames_in_descriptions(description, meta, frame):
+    Table({"ra": Column([10.0], description=description), "dec": [20.0]}, meta=meta).write("a.ecsv")
+    right = SkyCoord(10, 20, unit="deg", frame=frame).icrs
+    assert cw.read_catalogue("a.ecsv")["coord"].icrs.separation(right) < 1 * u.mas
+
+
+def test_content_descriptors_overrule_names():
+    ucds = {"L": "phys.luminosity", "B": "phot.mag", "s_ra": "pos.eq.ra", "s_dec": "pos.eq.dec"}
+    columns = [Column([k + 1.0], n, meta={"ucd": ucd}) for k, (n, ucd) in enumerate(ucds.items())]
+    Table(columns).write("in.vot", format="votable")
+    assert cw.read_catalogue("in.vot")["coord"].ra.deg == 3
+
+
+@pytest.mark.parametrize("name", ["out.fits", "out.vot", "out.asdf"])
+def test_rare_types_keep_their_values(name):
+    table = Table({"ra": [1.0, 2.0], "dec": [3.0, 4.0], "small": np.array([-5, 0], "i1")})
+    table["flag"] = MaskedColumn([False, True], mask=[False, True])
+    table["count"] = MaskedColumn([999999, 1], mask=[False, True])
+    table["half"], table["long"] = np.array([0.5, 1], "f2"), np.array([2**62 + 1, 0], "u8")
+    table["day"] = np.array(["2020-01-02", "2021-03-04"], "datetime64[D]")
+    cw.write_table(table, name)
+    back = cw.read_catalogue(name)
+    assert all(back[n].tolist() == table[n].tolist() for n in table.colnames[2:-1])
+    assert back["day"].tolist() == ["2020-01-02", "2021-03-04"]
+
+
+def test_magnitudes_go_into_asdf():
+    cw.write_table(QTable({"ra": [1.0], "dec": [2.0], "m": [20.5] * u.ABmag}), "out.asdf")
+    column = cw.read_catalogue("out.asdf")["m"]
+    assert (column[0], column.meta["unit"]) == (20.5, "mag(AB)")

@@ -181,3 +181,64 @@ def test_a_mask_that_leaves_almost_nothing_is_reported():
     with pytest.warns(cw.MetadataWarning, match="removes 95.8%"):
         cw.read_mask(path, like=sky)
     assert cw.read_mask(path, like=sky.with_mask(VALUES > 3)).sum() == 46
+
+
+def read_from(*extensions, **options):
+    fits.HDUList([fits.PrimaryHDU(), *extensions]).writeto("in.fits", overwrite=True)
+    return cw.read_map("in.fits", **options)
+
+
+def test_companions_go_with_their_own_image():
+    hdus = hdu(IMAGE, "A"), hdu(FLAGS, "MASK"), hdu(IMAGE, "B"), hdu(TWO, "ERROR")
+    first, second = (read_from(*hdus, hdu=name) for name in "AB")
+    assert (first.mask.sum(), first.uncertainty, second.mask) == (1, None, None)
+    assert np.all(second.uncertainty.array == 2)
+    hdus = (
+        hdu(IMAGE, "STOKES I"),
+        hdu(IMAGE, "STOKES Q"),
+        hdu(TWO, "ERROR I"),
+        hdu(2 * TWO, "ERROR Q"),
+    )
+    assert np.all(read_from(*hdus, hdu="STOKES Q").uncertainty.array == 4)
+
+
+def test_tables_of_beams_by_their_columns():
+    other = fits.BinTableHDU(Table({"x": [1]}), name="BEAMS")
+    aips = fits.BinTableHDU(
+        Table({"BMAJ": [1.0, 2], "BMIN": [1.0, 2], "BPA": [0, 0]}), name="AIPS CG"
+    )
+    assert read_from(hdu(np.stack([TWO, TWO])), other, aips, field=1).beam == 2 * u.deg
+
+
+def test_an_implicit_table_has_no_index_and_positions_are_no_sky():
+    table = Table({"INDEX": np.arange(48)[::-1], "RA2000": np.ones(48), "NHI": np.arange(48.0)})
+    table.meta = {"NSIDE": 2, "ORDERING": "NESTED", "INDXSCHM": "IMPLICIT", "COORDSYS": "G"}
+    assert read_from(fits.table_to_hdu(table)).data.tolist() == list(range(48))
+
+
+@pytest.mark.parametrize("in_one_table", [True, False])
+def test_no_mask_is_chosen_among_several_in_silence(in_one_table):
+    meta, good = {"NSIDE": 2, "ORDERING": "NESTED", "COORDSYS": "G"}, 1.0 * (np.arange(48) < 20)
+    parts = (
+        [{"TEMPERATURE": good, "N_OBS": 1 - good}]
+        if in_one_table
+        else [{"M": good}, {"M": 1 - good}]
+    )
+    read_from(
+        *(fits.table_to_hdu(Table(part, meta=meta)) for part in parts), field=in_one_table * 1
+    )
+    with pytest.warns(cw.MetadataWarning, match="holds the masks"):
+        assert cw.read_mask("in.fits", like=blank_healpix(2)).sum() == 28
+
+
+def test_sentinels_behind_a_source_or_another_sentinel(rng):
+    data = rng.normal(0, 10, (64, 64))
+    data[0, :30], data[1, :3], data[9, 9] = -999, -1e30, 9000
+    with pytest.warns(cw.MetadataWarning, match="far from all") as said:
+        read_from(hdu(data))
+    assert [str(one.message).split()[0] for one in said] == ["3", "30"]
+
+
+@pytest.mark.parametrize("unit", ["W/m2/pix", "count/s/pix"])
+def test_any_amount_per_pixel_is_summed(unit):
+    assert cw.HealpixMap(np.ones(768), unit=unit).to_healpix(2).data.sum() == pytest.approx(768)

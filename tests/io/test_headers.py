@@ -190,3 +190,32 @@ def test_an_hdu_in_memory_is_read_alike():
     with fits.open(image_file({"CRVAL1": "150.0", "CTYPE3": "STOKES"}, (1, 6, 8))) as hdus:
         added = cw.add_sources(hdus[0], SkyCoord([WCS(SKY).pixel_to_world(2, 3)]), 1e4, fwhm=1)
     assert (added.data.shape, np.argmax(added.data)) == ((1, 6, 8), 3 * 8 + 2)
+
+
+@pytest.mark.parametrize(
+    ("kind", "start", "step"), [("VOPT-F2W", 2e5, 5e3), ("VOPT-F2W", 0.0, 5e3), ("ZOPT", 2.0, 0.01)]
+)
+def test_shifted_frequencies_are_those_of_wcslib(kind, start, step):
+    cards = {"CTYPE3": kind, "CRVAL3": start, "CDELT3": step, "CRPIX3": -39.0, "RESTFRQ": 1.42e9}
+    axis = WCS(SKY | cards).spectral
+    axis.wcs.sptr("FREQ-???")
+    found = cw.read_map(image_file(cards, (1, 6, 8))).frequency
+    assert found.to_value(u.Hz) == pytest.approx(axis.wcs_pix2world([0], 0)[0][0], rel=1e-9)
+
+
+def test_cards_that_could_mislead():
+    assert cw.read_map(image_file({"BUNIT": "Jy/beam.km/s"})).unit == u.Jy * u.km / u.s / u.beam
+    assert cw.read_map(image_file({"BUNIT": "deg K"})).unit == u.K
+    assert cw.read_map(image_file({"BMAJ": (18.0, "major axis (arcsec)")})).beam == 18 * u.arcsec
+    effelsberg = {"BUNIT": "K", "TELESCOP": "Max-Planck Effelsberg"}
+    assert cw.read_map(image_file(effelsberg)).temperature_scale is None
+    assert cw.read_map(image_file({"TELESCOP": "Planck", "FREQ": "030-857"})).frequency is None
+    assert cw.read_map(image_file({"TELESCOP": "ACT", "FREQ": "f150"})).frequency == 150 * u.GHz
+
+
+def test_a_beam_in_the_history_can_be_withdrawn():
+    sky = cw.read_map(image_file({"HISTORY": "AIPS CLEAN BMAJ= 0.01 BMIN= 0.01 BPA= 0.0"}))
+    assert sky.beam == 0.01 * u.deg
+    sky.beam = None
+    sky.write("out.fits")
+    assert cw.read_map("out.fits").beam is None

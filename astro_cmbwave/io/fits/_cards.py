@@ -29,7 +29,7 @@ STRUCTURAL = re.compile(
 OF_THE_OLD_FILE = re.compile(
     rf"{'|'.join(GRID_CARDS)}|UNITFREQ|UNITS?|ZUNITS|QTTY_*|SIGUNIT|CASAMBM|B(MAJ|MIN|PA)\d+|INHERIT"
     r"|ALTR(VAL|PIX)|[LU]BOUND\d|LT(V\d|M\d_\d)|T[DL]M(IN|AX)\d+|TCOMM\d+|HDUCLAS\d|HDSTYPE|DS_\d+"
-    r"|DSETS_*|NEXTEND|HDUNAME|UTYPE"
+    r"|DSETS_*|NEXTEND|HDUNAME|UTYPE|NOISE|RMS"
 )
 _NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][+-]?\d+)?"
 
@@ -67,7 +67,9 @@ def card_quantity(
     if not parts or not value or value < 0:
         return None
     comment = header.comments[key]
-    text = parts[2] or (" ".join(re.findall(r"\[(.*?)\]", comment)) if standard else comment)
+    text = parts[2] or (
+        " ".join(re.findall(r"\[.*?\]|\([a-zA-Z]+\)", comment)) if standard else comment
+    )
     unit = named_unit(text, words)
     return None if parts[2] and unit is None else value * (unit or standard or u.one)
 

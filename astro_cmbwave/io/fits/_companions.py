@@ -1,6 +1,5 @@
 """What other extensions hold for an image: its mask, its errors, and a beam for each plane."""
 
-import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
@@ -18,8 +17,8 @@ from ._header import header_beam, noise_factor, stated_unit_text
 MASK_EXTENSION, UNCERTAINTY_EXTENSION = "MASK", "UNCERT"
 _UNCERTAINTIES = {k.__name__: k for k in (StdDevUncertainty, VarianceUncertainty, InverseVariance)}
 # Extensions that are not 0 where a pixel is bad, and those that are 0 where it was not observed.
-_FLAGS = (MASK_EXTENSION, "FLAG", "FLAGS", "BPM")
-_COVERAGE = ("COVERAGE", "EXP_TIME", "EXPOSURE", "HITS", "NHITS", "WEIGHT", "WEIGHTS", "WHT")
+_FLAGS = (MASK_EXTENSION, "FLAG", "FLAGS", "BPM", "MSK")
+_COVERAGE = ("COVERAGE", "EXP_TIME", "EXPOSURE", "HITS", "NHITS", "WEIGHT", "WEIGHTS", "WHT", "WGT")
 _NOISE: dict[str, type] = dict.fromkeys(
     (UNCERTAINTY_EXTENSION, "ERROR", "ERRORS", "ERR", "UNC", "SIGMA", "STDEV", "STDDEV", "RMS"),
     StdDevUncertainty,
@@ -28,34 +27,54 @@ _NOISE |= dict.fromkeys(("VARIANCE", "VAR", "STAT"), VarianceUncertainty)
 _NOISE |= dict.fromkeys(("IVAR", "INVVAR"), InverseVariance)
 # These hold no sky either, but their bits need not mean a bad pixel.
 _UNUSED = ("QUALITY", "DQ")
+# Tables with a beam for each plane, and the unit of their widths.
+_BEAM_TABLES = {"BEAMS": u.arcsec, "AIPS CG": u.deg}
 
 
-def is_companion(hdu: Any) -> bool:
-    return hdu.name.upper() in (*_FLAGS, *_COVERAGE, *_NOISE, *_UNUSED)
+def companion_role(hdus: fits.HDUList, hdu: Any) -> str | None:
+    """Its name in our lists. ERROR I or Stddev_2mm counts beside an image with the same ending."""
+    known, name = (*_FLAGS, *_COVERAGE, *_NOISE, *_UNUSED), hdu.name.upper()
+    if name in known:
+        return name
+    stem, ending = _name_parts(hdu)
+    stems = {s for s, other_ending in map(_name_parts, hdus) if other_ending == ending}
+    return stem if stem in known and stems - set(known) else None
+
+
+def _name_parts(hdu: Any) -> tuple[str, str]:
+    stem, _, ending = hdu.name.upper().replace("_", " ").partition(" ")
+    return stem, ending
 
 
 def _owned(hdus: fits.HDUList, hdu: Any, names: Iterable[str]) -> list[Any]:
     """The extensions of these names that go with this image, best first."""
-    images = [one for one in hdus if one.is_image and len(one.shape) > 1]
-    peers = [one for one in images if not is_companion(one) and one.shape == hdu.shape]
+    roles = {one: companion_role(hdus, one) for one in hdus if one.is_image and len(one.shape) > 1}
+    place = list(roles).index
+    peers = [one for one, role in roles.items() if not role and one.shape == hdu.shape]
+
+    def is_ours(one: Any, alike: list[Any]) -> bool:
+        if one.name.upper() != roles[one]:
+            return _name_parts(one)[1] == _name_parts(hdu)[1]
+        if len({other.ver for other in (*alike, *peers)}) > 1:
+            return bool(one.ver == hdu.ver)
+        before = [peer for peer in peers if place(peer) < place(one)]
+        if len(alike) == 1 and roles[one] not in _NOISE and len(before) in (0, len(peers)):
+            return True  # one mask for all
+        return hdu is (before[-1] if before else peers[0])
+
     found = []
     for name in names if hdu in peers else ():
-        named = [one for one in images if one.name.upper() == name and one is not hdu]
-        if len({one.ver for one in named} | {one.ver for one in peers}) > 1:
-            named = [one for one in named if one.ver == hdu.ver]
-        elif len(named) > 1:  # each follows its own image
-            later = images[images.index(hdu) + 1 :]
-            named = [one for one in itertools.takewhile(is_companion, later) if one in named]
-        elif name in _NOISE and hdu is not peers[0]:
-            named = []
-        found += named[:1]
+        alike = [one for one, role in roles.items() if role == name]
+        found += [one for one in alike if is_ours(one, alike)][:1]
     return found
 
 
-def _noise(extension: Any, values: Array, unit: Any, own_unit: Any) -> NDUncertainty | None:
+def _noise(
+    extension: Any, role: Any, values: Array, unit: Any, own_unit: Any
+) -> NDUncertainty | None:
     """``unit`` is the map's, and ``own_unit`` what its file says, which the caller may overrule."""
     stated = extension.header.get("UTYPE")
-    kind = _NOISE[extension.name.upper()] if stated is None else _UNCERTAINTIES.get(stated)
+    kind = _NOISE[role] if stated is None else _UNCERTAINTIES.get(stated)
     if kind is None:
         warn_of_metadata(
             f"Extension {extension.name} is an {stated}, so it is left out; set the map's "
@@ -91,7 +110,7 @@ def read_companions(
             if one.shape in (hdu.shape, plane_shape):
                 yield one
             elif not any(
-                other.is_image and other.shape == one.shape and not is_companion(other)
+                other.is_image and other.shape == one.shape and not companion_role(hdus, other)
                 for other in hdus
             ):
                 warn_of_metadata(
@@ -101,7 +120,7 @@ def read_companions(
 
     mask = None
     for one in fitting((*_FLAGS, *_COVERAGE)):
-        bad = load(one) != 0 if one.name.upper() in _FLAGS else ~(load(one) > 0)
+        bad = load(one) != 0 if companion_role(hdus, one) in _FLAGS else ~(load(one) > 0)
         if one.name.upper() != MASK_EXTENSION and not is_lazy(bad) and bad.all():
             warn_of_metadata(
                 f"Extension {one.name} would mask every pixel, so it is left out; check the file."
@@ -111,25 +130,29 @@ def read_companions(
     noise = next(fitting(_NOISE), None)
     return {
         "mask": mask,
-        "uncertainty": None if noise is None else _noise(noise, load(noise), unit, own_unit),
+        "uncertainty": None
+        if noise is None
+        else _noise(noise, companion_role(hdus, noise), load(noise), unit, own_unit),
     }
 
 
 def plane_beam(
     hdus: fits.HDUList, header: fits.Header, plane: Mapping[int, int]
 ) -> u.Quantity | None:
-    """From CASA's table of beams, or from cards numbered by channel; None if there are neither."""
+    """From CASA's or AIPS's table of beams, or from cards numbered by channel; else None."""
     is_stokes = {axis: str(header.get(f"CTYPE{axis}")).upper() == "STOKES" for axis in plane}
     channel, stokes = (
         max((plane[a] for a in plane if is_stokes[a] == s), default=0) for s in (False, True)
     )
     keys = ("BMAJ", "BMIN", "BPA")
-    if "BEAMS" not in hdus or hdus["BEAMS"].is_image:
+    tables = (one for one in hdus if one.name in _BEAM_TABLES and not one.is_image)
+    table = next((t for t in tables if set(keys) <= {n.upper() for n in t.data.names}), None)
+    if table is None:
         cards = [
             (key, header[f"{key}{channel + 1}"]) for key in keys if f"{key}{channel + 1}" in header
         ]
         return header_beam(fits.Header(cards))
-    rows = hdus["BEAMS"].data
+    rows = table.data
     columns = {column.name.upper(): column for column in rows.columns}
     chosen = (rows["CHAN"] if "CHAN" in columns else np.arange(len(rows))) == channel
     if "POL" in columns and np.ptp(rows["POL"]):
@@ -139,6 +162,6 @@ def plane_beam(
         return None
     major, minor, angle = (
         float(rows[key][chosen][0]) * (named_unit(columns[key].unit, ANGLE_WORDS) or usual)
-        for key, usual in zip(keys, (u.arcsec, u.arcsec, u.deg), strict=True)
+        for key, usual in zip(keys, (*2 * [_BEAM_TABLES[table.name]], u.deg), strict=True)
     )
     return major if major == minor else u.Quantity([major, minor, angle], u.deg)

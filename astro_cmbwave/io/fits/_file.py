@@ -91,7 +91,10 @@ def open_fits(path: Path, *, most_unpacked: int = _MOST_UNPACKED) -> Iterator[fi
         if first_bytes(path, 2) == GZIP_MAGIC:
             path = _unpack(path, stack.enter_context(tempfile.TemporaryDirectory()), most_unpacked)
         if first_bytes(path, 6) != b"SIMPLE":
-            raise FileFormatError("it is neither FITS nor ASDF; convert it to one of them.")
+            raise FileFormatError(
+                "it is neither FITS nor ASDF; unpack it if it is packed by other than gzip, or "
+                "convert it."
+            )
         _check_sizes(path)
         stream = stack.enter_context(path.open("rb"))
         yield stack.enter_context(fits.open(stream))

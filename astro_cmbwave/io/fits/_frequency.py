@@ -19,11 +19,11 @@ _LENGTH_WORDS |= dict.fromkeys(("micron", "micrometer", "micrometre"), u.um)
 _LENGTH_WORDS |= dict.fromkeys(("meter", "metre"), u.m)
 # Each kind of spectral axis, and its unit where the header names none.
 _AXIS_UNITS = {"FREQ": u.Hz, "WAVE": u.m, "AWAV": u.m, "WAVN": u.m**-1}
-_AXIS_UNITS |= dict.fromkeys(("VRAD", "VELO", "VOPT", "FELO"), u.m / u.s)
+_AXIS_UNITS |= dict.fromkeys(("VRAD", "VELO", "VOPT", "FELO"), u.m / u.s) | {"ZOPT": u.one}
 
 CMB_MISSIONS = ("PLANCK", "WMAP", "ACT", "SPT")
 _MISSION_MARKS = {
-    "PLANCK": r"PLANCK|\b[HL]FI(\b|_)",
+    "PLANCK": r"(?<!MAX.)PLANCK|\b[HL]FI(\b|_)",
     "WMAP": "WMAP",
     "ACT": r"\bACT(POL)?\b",
     "SPT": r"\bSPT",
@@ -57,7 +57,9 @@ def _spectral_axis(header: fits.Header) -> tuple[int, str] | None:
 def is_radio_image(header: fits.Header) -> bool:
     """Radio astronomy's kelvins are brightness temperatures."""
     is_line = "RESTFRQ" in header or "RESTFREQ" in header or _spectral_axis(header) is not None
-    return ("BMAJ" in header and is_line) or "BRIGHTNESS" in str(header.get("BTYPE")).upper()
+    has_beam = "BMAJ" in header or "BMAJ" in str(header.get("HISTORY"))
+    is_stated = "BRIGHTNESS" in str(header.get("BTYPE")).upper() or "TEMPSCAL" in header
+    return (has_beam and is_line) or is_stated
 
 
 def _rest_frequency(header: fits.Header) -> u.Quantity | None:
@@ -84,22 +86,22 @@ def _axis_frequency(header: fits.Header, plane: Mapping[int, int]) -> u.Quantity
             f"The spectral axis {kind} in {text!r} could not be used; pass frequency=."
         )
         return None
+    is_shift, is_optical = standard in (u.one, c.unit), kind[:4] in ("VOPT", "FELO", "ZOPT")
+    light = c.to_value(unit) if standard == c.unit else 1.0
     if kind.endswith("-LOG"):
         value = start * np.exp(offset / start) * unit
-    elif kind[4:] in ("-F2W", "-W2F", "-F2A", "-A2F"):  # even steps in the inverse
-        value = start / (1 - offset / start) * unit
+    elif kind[4:] in ("-F2W", "-W2F", "-F2A", "-A2F") or kind[:4] == "FELO":
+        # Even steps in the inverse; for a shift, in that of the wavelength, which goes as c + v.
+        base = start + light * is_shift
+        value = (base / (1 - offset / base) - light * is_shift) * unit
     else:
         value = (start + offset) * unit
-    if not unit.is_equivalent(c.unit):
+    if not is_shift:
         return (
             None if value <= 0 else value if kind[:4] == "FREQ" else value.to(u.GHz, u.spectral())
         )
-    rest, shift = _rest_frequency(header), (value / c).to_value(u.one)
-    return (
-        None
-        if rest is None
-        else rest * (1 / (1 + shift) if kind[:4] in ("VOPT", "FELO") else 1 - shift)
-    )
+    rest, shift = _rest_frequency(header), value.value / light
+    return None if rest is None else rest * (1 / (1 + shift) if is_optical else 1 - shift)
 
 
 def _card_frequency(header: fits.Header, *, is_cmb: bool) -> u.Quantity | None:
@@ -134,8 +136,10 @@ def _named_frequency(header: fits.Header) -> u.Quantity | None:
     keys = ("FREQ", "BAND", "FILTER", "DETECTOR", "DA", "SURVEY")
     name, text = mission(header), " ".join(str(header.get(key, "")) for key in keys).upper()
     if name == "PLANCK":
-        found = re.search(r"\b0?(30|44|70|100|143|217|353|545|857)\b", text)
-        return None if found is None else int(found[1]) * u.GHz
+        found = set(re.findall(r"\b0?(30|44|70|100|143|217|353|545|857)\b", text))
+        return int(found.pop()) * u.GHz if len(found) == 1 else None
+    if len(found := set(re.findall(r"(\d+) ?GHZ", text) or re.findall(r"\bF(\d{3})\b", text))) == 1:
+        return int(found.pop()) * u.GHz if name in CMB_MISSIONS or "GHZ" in text else None
     bands = _NAMED_BANDS.get(name or "", {})
     named = {bands[word] for word in re.findall(r"[A-Z]+|\d{3}", text) if word in bands}
     return (

@@ -16,6 +16,8 @@ from ...maps import invalid_values
 from ._cards import ANGLE_WORDS, STRUCTURAL, card_number, card_quantity, mended
 from ._frequency import CMB_MISSIONS, header_bandpass, header_frequency, is_radio_image, mission
 
+# Our comment on a BMAJ of 0, where the history names a beam that the map no longer has.
+NO_BEAM = "no beam"
 _AIPS_BEAM = re.compile(r"BMAJ\s*=\s*(\S+)\s+BMIN\s*=\s*(\S+)\s+BPA\s*=\s*(\S+)")
 
 
@@ -47,7 +49,12 @@ def marked_missing(values: Array, header: fits.Header, *marks: float) -> Array:
 def header_beam(header: fits.Header) -> u.Quantity | None:
     major, minor = (card_quantity(header, key, ANGLE_WORDS, u.deg) for key in ("BMAJ", "BMIN"))
     angle = card_number(header.get("BPA")) or 0.0
-    if major is None and (aips := _AIPS_BEAM.findall(" ".join(header.get("HISTORY", [])))):
+    is_withdrawn = "BMAJ" in header and header.comments["BMAJ"] == NO_BEAM
+    if (
+        major is None
+        and not is_withdrawn
+        and (aips := _AIPS_BEAM.findall(" ".join(header.get("HISTORY", []))))
+    ):
         major, minor, angle = ((card_number(text) or 0.0) * u.deg for text in aips[-1])
     if major is not None and major.value > 0:
         round_beam = minor is None or minor == major or minor.value <= 0

@@ -12,7 +12,7 @@ from astropy.io import fits
 from ..._core import FileFormatError
 from ...maps import SkyMap
 from .._request import Request, warn_of_contradictions
-from ._companions import is_companion
+from ._companions import companion_role
 from ._file import (
     BANDPASS_EXTENSION,
     BEAM_EXTENSION,
@@ -58,7 +58,7 @@ def _chosen_hdus(hdus: fits.HDUList, which: int | str | None, request: Request) 
         names = ", ".join(f"{k} ({hdu.name})" for k, hdu in enumerate(hdus))
         raise FileFormatError(f"it has no HDU {which!r}; choose from {names}.") from None
     held = [hdu for hdu in candidates if _kind(hdus, hdu)]
-    held = [hdu for hdu in held if not is_companion(hdu)] or held
+    held = [hdu for hdu in held if not companion_role(hdus, hdu)] or held
     if not held and request.order and isinstance(candidates[-1], fits.BinTableHDU):
         return candidates[-1:]
     if not held:
@@ -66,6 +66,8 @@ def _chosen_hdus(hdus: fits.HDUList, which: int | str | None, request: Request) 
             f"{'it' if which is None else f'HDU {which}'} holds no image, HEALPix table or COBE "
             "sky cube; if it is a HEALPix table with no keywords, pass order=."
         )
+    if request.every and request.for_mask:
+        return held
     # Tables after the first hold weights and the like.
     return [h for h in held if h.is_image] if request.every and held[0].is_image else held[:1]
 
@@ -106,10 +108,11 @@ def read_fits(
 ) -> Iterator[tuple[str, SkyMap]]:
     """The name and the map of each field asked for."""
     with open_fits(path) as hdus:
-        for hdu in _chosen_hdus(hdus, which, request):
+        chosen = _chosen_hdus(hdus, which, request)
+        for hdu in chosen:
             header = merged_header(hdus, hdu)
             for field, name in _fields(hdu, header, request).items():
                 yield (
-                    name,
+                    name if len(chosen) == 1 else f"{name} of HDU {hdu.name}",
                     _read_one(hdus, hdu, header, dataclasses.replace(request, field=field), path),
                 )

@@ -14,6 +14,7 @@ from ..._core import Array, FileFormatError, MetadataWarning, warn_of_metadata
 from ...geometry import frame_name
 from ...maps import UNSEEN, uncertainty_of
 from .._request import Request
+from ._cards import card_number
 from ._header import known_unit, marked_missing, noise_factor
 
 INDEX_COLUMNS = ("PIXEL", "PIX", "PIXEL_NO", "IPIX", "HPX", "HEALPIX", "UNIQ", "NUNIQ")
@@ -23,7 +24,9 @@ _HIT_COLUMNS = ("N_OBS", "NOBS", "HITS", "HIT", "NHITS", "WTNUMOBS")
 _NOISE_COLUMNS = dict.fromkeys(("SIGMA", "SERROR", "STDDEV", "ERROR"), StdDevUncertainty)
 _NOISE_COLUMNS |= {"VARIANCE": VarianceUncertainty, "IVAR": InverseVariance}
 _NOT_SIGNAL = (*INDEX_COLUMNS, *_HIT_COLUMNS, *_NOISE_COLUMNS, "ECLON", "ECLAT", "PSUBPOS", "TIME")
-_NOT_SIGNAL_NAME = re.compile(r".*(MASK|_COV|_?HITS|FLAGS?)|(GAL|G)L(ON|AT)|RA|DEC")
+_NOT_SIGNAL_NAME = re.compile(
+    r".*(MASK|_COV|_?HITS|FLAGS?)|(GAL|G|E)?_?L(ON|AT)|(RA|DEC?)_?([JB]?(2000|1950)|DEG)?"
+)
 
 
 def stated_frame(header: fits.Header, request: Request, default: str | None) -> str:
@@ -62,7 +65,10 @@ class PixelTable:
             )
             return None if is_sky else column
         named = (k for k, name in enumerate(self.names) if whole[k] and _INDEX_NAME.fullmatch(name))
-        return next(named, None) if len(self.names) > 1 else None
+        is_whole_sky = len(self.hdu.data) == 12 * (card_number(self.header.get("NSIDE")) or 0) ** 2
+        if len(self.names) == 1 or (scheme == "IMPLICIT" and is_whole_sky):
+            return None
+        return next(named, None)
 
     def find(self, candidates: Any) -> int | None:
         return next((self.names.index(name) for name in candidates if name in self.names), None)
@@ -114,6 +120,7 @@ class PixelTable:
             k
             for k in self._signal_columns()
             if self.hdu.data.dtype[k].base.kind in "iuf"
+            and not _INDEX_NAME.fullmatch(self.names[k])
             and not (self.names[k] in _NOT_SIGNAL or _NOT_SIGNAL_NAME.fullmatch(self.names[k]))
         ]
 
@@ -173,6 +180,8 @@ class PixelTable:
 
     def _are_hit_counts(self, column: Any, counts: Array, data: Array) -> bool:
         """They are not if most of the sky has none, and yet has values of its own."""
+        if self.request.for_mask and np.nanmax(counts) <= 1:  # another mask
+            return False
         if self.request.lazy or self.request.sigma0 is not None or np.mean(counts > 0) > 0.5:
             return True
         unseen = data[~(counts > 0) & np.isfinite(data)]

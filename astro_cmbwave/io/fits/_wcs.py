@@ -120,6 +120,11 @@ def _plain_cards(card: fits.Card, key: str) -> list[fits.Card]:
     if key.startswith("CTYPE"):
         return [fits.Card(key, text.upper() if _SKY_AXIS.fullmatch(text.upper()) else text)]
     if key in ("RADESYS", "RADECSYS"):
+        if text.upper() == "GAPPT":
+            raise FileFormatError(
+                "its positions are apparent ones (GAPPT), which astropy's WCS lacks; convert them "
+                "to ICRS."
+            )
         return [fits.Card("RADESYS", _SYSTEMS.get(text.upper(), text.upper()))]
     if re.fullmatch("[AB]P?_ORDER", key):
         return [fits.Card(key, int(card_number(card.value) or 0))]

@@ -30,6 +30,7 @@ from ._cards import OF_THE_OLD_FILE, STRUCTURAL
 from ._companions import MASK_EXTENSION, UNCERTAINTY_EXTENSION
 from ._file import BANDPASS_EXTENSION, BEAM_EXTENSION, META_EXTENSION
 from ._frequency import mission
+from ._header import NO_BEAM, header_beam
 
 _ROWS_AT_ONCE = 4**10
 _FRAME_CODES = {"galactic": "G", "ecliptic": "E", "equatorial": "C"}
@@ -97,6 +98,8 @@ def _labels(sky: SkyMap, header: fits.Header) -> list[fits.ImageHDU]:
             header[key] = value, "[deg]"
     elif sky.beam is not None:
         extensions.append(fits.ImageHDU(sky.beam, name=BEAM_EXTENSION))
+    elif header_beam(header) is not None:
+        header["BMAJ"] = 0.0, NO_BEAM
     if sky.blur is not None:
         header["BLUR"] = sky.blur.to_value(u.deg), "[deg] FWHM added by regridding"
     if sky.frequency is not None:

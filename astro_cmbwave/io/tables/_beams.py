@@ -8,14 +8,23 @@ import astropy.units as u
 import numpy as np
 from astropy.table import Table
 
-from ..._core import FileFormatError, MetadataWarning
+from ..._core import FileFormatError, MetadataWarning, warn_of_metadata
 from ...instrument import window_of_profile
 from .._files import PathLike, existing_file, parsing
-from ._numbers import bare_name, by_ell, ell_column, numbers_in, read_numbers, unit_label
+from ._numbers import (
+    bare_name,
+    by_ell,
+    ell_column,
+    has_no_axis,
+    numbers_in,
+    read_numbers,
+    unit_label,
+)
 
 _WINDOW = re.compile(r"b(eam)?(l|ell|ℓ)?(tt?)?|t|tt|temperature|tt2tt|transfer(function)?")
-_SQUARED_WINDOW = re.compile(r"w(l|ell|ℓ)(tt)?|tt2tt|b(l|ell|ℓ)(2|²|squared)")
+_SQUARED_WINDOW = re.compile(r"w(l|ell|ℓ)(tt)?|tt2tt|b(eam)?(l|ell|ℓ)?(2|²|sq|squared)(l|ell|ℓ)?")
 _ANGLE_UNIT = re.compile(r"(?<![a-z])(arcsec|arcmin|deg|rad(?!i[au]s|ial))")
+_ELL_IN_NOTES = re.compile(r"(?i)\b(b_?)?(l|ell|ℓ)\b|multipole|window|transfer")
 # A table whose peak lies within these is normalised already, perhaps at some ell above 0.
 _NORMALISED = (0.8, 1.2)
 
@@ -32,6 +41,8 @@ def _axis(table: Table) -> str | None:
     )
     if named or len(table.colnames) == 1:
         return named
+    if has_no_axis(table):
+        return None
     first = numbers_in(table.columns[0])
     # FITS windows have no column of ell, and may have several of values.
     return (
@@ -39,11 +50,25 @@ def _axis(table: Table) -> str | None:
     )
 
 
-def _value_column(table: Table, axis: str | None) -> Any:
+def _value_column(table: Table, axis: str | None, band: str | int | None) -> Any:
     others = [name for name in table.colnames if name != axis]
     if not others:
         raise FileFormatError("it has a column of ell but none of the beam; add that.")
-    return table[next((name for name in others if _WINDOW.fullmatch(bare_name(name))), others[0])]
+    bands = {name: found[0] for name in others if (found := re.search(r"[1-9]\d+", name))}
+    listed = ", ".join(others)
+    if band is not None and len(others) > 1 and not table.meta.get("is_fits"):
+        found_by_band = [
+            n for n in others if str(band) == n or str(band).lstrip("0") == bands.get(n)
+        ]
+        if not found_by_band:
+            raise FileFormatError(f"it has no band {band}, but {listed}; choose one with band=.")
+        return table[found_by_band[0]]
+    name = next((name for name in others if _WINDOW.fullmatch(bare_name(name))), others[0])
+    if name in bands and len(set(bands.values())) > 1:
+        warn_of_metadata(
+            f"The file holds the beams {listed}, and {name} is used; choose with read_beam's band=."
+        )
+    return table[name]
 
 
 def _angle_unit(table: Table, axis: str) -> u.UnitBase | None:
@@ -110,7 +135,7 @@ def read_beam(
     path
         A local file.
     band
-        Which of a FITS file's several beams, such as ``"030"`` in Planck's instrument model.
+        Which of a file's several beams, such as ``"030"`` in Planck's instrument model.
     angle_unit
         Of a profile's angles, if the file does not say.
 
@@ -129,14 +154,19 @@ def read_beam(
     with parsing(path, "a beam"):
         table = read_numbers(path, prefix="BEAMWF", band=band)
         axis = _axis(table)
-        column = _value_column(table, axis)
+        column = _value_column(table, axis, band)
         values = numbers_in(column)
         if _SQUARED_WINDOW.fullmatch(bare_name(column.name)):
             values = np.sqrt(np.maximum(values, 0))
         if axis is None:
             return _from_window(table.meta.get("first_ell", 0) + np.arange(len(values)), values)
         first = numbers_in(table[axis])
-        is_profile = unit is not None or _names_an_angle(axis) or np.any(first % 1)
+        noted = _angle_unit(table, axis)
+        notes = " ".join(table.meta["comments"])
+        says_profile = re.search("(?i)radial|profile|angle", notes) and not _ELL_IN_NOTES.search(
+            notes
+        )
+        is_profile = unit or _names_an_angle(axis) or np.any(first % 1) or (noted and says_profile)
         if is_profile and axis != ell_column(table):
-            return _from_profile(first, values, unit or _angle_unit(table, axis))
+            return _from_profile(first, values, unit or noted)
         return _from_window(first, values)

@@ -12,8 +12,8 @@ from ...catalogues import (
     EQUATORIAL,
     PositionColumns,
     as_qtable,
+    coord_column,
     frame_of_names,
-    has_positions,
     position_columns,
     table_positions,
 )
@@ -27,6 +27,7 @@ def _by_content_descriptors(table: Table) -> PositionColumns | None:
     """Position columns by their UCDs, as VOTables give them."""
     for lon, lat, frame in (
         ("pos.eq.ra", "pos.eq.dec", EQUATORIAL),
+        ("POS_EQ_RA_MAIN", "POS_EQ_DEC_MAIN", EQUATORIAL),
         ("pos.galactic.lon", "pos.galactic.lat", "galactic"),
     ):
         ucds = {(column.info.meta or {}).get("ucd"): name for name, column in table.columns.items()}
@@ -115,7 +116,10 @@ def read_catalogue(
                     f"it has no columns {columns}; choose from {', '.join(table.colnames)}."
                 )
         else:
-            chosen = None if has_positions(table) else _by_content_descriptors(table)
+            named = position_columns(table.colnames)
+            ucd = named and (table[named.lon].info.meta or {}).get("ucd")
+            is_sure = coord_column(table) or (named and str(ucd or "pos").lower().startswith("pos"))
+            chosen = None if is_sure else _by_content_descriptors(table)
         try:
             coords = table_positions(table, chosen)
         except ValueError as error:

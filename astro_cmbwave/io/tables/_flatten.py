@@ -33,12 +33,12 @@ def _split(coords: SkyCoord) -> dict[str, Any]:
     )
 
 
-def _as_text(values: np.ndarray, blank: Any) -> Column:
+def _masked_if_blank(values: np.ndarray, blank: Any) -> Column:
     return MaskedColumn(values, mask=blank) if np.any(blank) else Column(values)
 
 
 def _iso_text(times: Time) -> Column:
-    return _as_text(np.asarray(times.unmasked.utc.isot), times.mask)
+    return _masked_if_blank(np.asarray(times.unmasked.utc.isot), times.mask)
 
 
 def _without_objects(table: Table) -> Table:
@@ -55,8 +55,28 @@ def _without_objects(table: Table) -> Table:
                 stacklevel=3,
             )
         texts = np.array(["" if cell is None else str(cell) for cell in cells], str)
-        result[name] = _as_text(texts, [cell is None for cell in cells])
+        result[name] = _masked_if_blank(texts, [cell is None for cell in cells])
     return result
+
+
+def _in_common_types(column: Any) -> Any:
+    """A column in a type that both FITS and VOTable hold, blanks included."""
+    if not isinstance(column, Column | u.Quantity):
+        return column
+    blank, kind = np.ma.getmaskarray(column), column.dtype.kind
+    if kind == "M":
+        return _masked_if_blank(
+            np.ma.getdata(column).astype(str), blank | np.isnat(np.ma.getdata(column))
+        )
+    if column.dtype in (np.int8, np.float16) or (kind == "b" and blank.any()):
+        column = column.astype(np.float32 if kind == "f" else np.int16)
+    if isinstance(column, MaskedColumn) and column.dtype.kind in "iu":
+        # FITS marks a blank by a value, which no row may then hold.
+        limits, held = np.iinfo(column.dtype), column.compressed()
+        marks = [column.fill_value, *range(limits.max, limits.max - 128, -1)]
+        column = column.copy()
+        column.fill_value = next((m for m in marks if m <= limits.max and m not in held), marks[1])
+    return column
 
 
 def fit_for_asdf(table: Table) -> Table:
@@ -65,6 +85,12 @@ def fit_for_asdf(table: Table) -> Table:
     for name, column in table.columns.items():
         if isinstance(column, Time) and column.masked:
             result[name] = _iso_text(column) if column.mask.any() else column.unmasked
+        elif isinstance(column, Column) and column.dtype.kind == "M":
+            result[name] = _in_common_types(column)
+        elif isinstance(getattr(column, "unit", None), u.FunctionUnitBase):
+            values = _masked_if_blank(np.asarray(column.value), getattr(column, "mask", False))
+            values.meta["unit"] = str(column.unit)
+            result[name] = values
         elif isinstance(column, Angle):
             result[name] = u.Quantity(
                 column.filled(np.nan) if isinstance(column, Masked) else column
@@ -106,7 +132,7 @@ def flattened(table: Table) -> Table:
         elif isinstance(column, Time):
             result[name] = _iso_text(column)
         else:
-            result[name] = column
+            result[name] = _in_common_types(column)
     if _needs_coord_columns(table, result):
         result.update(
             {f"coord_{axis}": angle for axis, angle in _split(table_positions(table)).items()}

@@ -76,12 +76,19 @@ _ASTROPY_FORMATS = {
     "sextractor": r"\A#\s+1\s+[A-Z][A-Z_0-9]+\b.*\n#\s+\d+\s+[A-Z]",
     "ipac": r"\A(\\.*\n|\s*\n)*(\|.*\|\s*\n){1,4}[^|\n]+(\n|\Z)",
     "rdb": r"\A(#.*\n)*.*\n(\d*[NS]\t)+\d*[NS]\n",
+    "tdat": r"(?mi)^<HEADER>",
     "latex": r"\\begin\{tabular\}",
     "aastex": r"\\begin\{deluxetable",
 }
+# These are tried only if our own reader, which is more tolerant, fails.
+_RULED_FORMATS = {"rst": r"\A=+( +=+)+ *\n", "fixed_width_two_line": r"\A.+\n *-+( +-+)+ *\n"}
+_DS9_MARK = r"(?mi)\A# Region file format: DS9"
+_DS9_MARK += r"|^(fk[45]|icrs|galactic|[jb]\d{4})[;\s]+(circle|point|ellipse|box)\b"
 _DS9_FRAMES = {"icrs": "icrs", "fk5": "fk5", "j2000": "fk5", "fk4": "fk4", "b1950": "fk4"}
 _DS9_FRAMES |= {"galactic": "galactic", "ecliptic": "barycentricmeanecliptic"}
-_DS9_SHAPE = re.compile(r"\+?(?:point|circle|ellipse|box|annulus)[( ]\s*([^\s,]+)[\s,]+([^\s,)]+)")
+_DS9_SHAPE = re.compile(
+    r"\+?(?:(?:\w+ )?point|circle|ellipse|box|annulus)[( ]\s*([^\s,]+)[\s,]+([^\s,)]+)"
+)
 
 
 def _from_regions(text: str) -> Table:
@@ -126,17 +133,26 @@ def _described_beside(path: Path) -> Path | None:
 
 def _from_text(text: str, find: Any) -> Table:
     top = text.lstrip()[:100_000]
-    if top.startswith("# Region file format: DS9"):
+    if re.search(_DS9_MARK, top):
         return _from_regions(text)
     for name, mark in _ASTROPY_FORMATS.items():
         if re.search(mark, top):
             return Table.read(text.lstrip().rstrip("\n").split("\n"), format=f"ascii.{name}")
-    table = read_delimited(text, lambda names: (find(names) or ())[:2])
+    try:
+        table = read_delimited(text, lambda names: (find(names) or ())[:2])
+    except FileFormatError:
+        for name, mark in _RULED_FORMATS.items():
+            if re.search(mark, top):
+                return Table.read(text.strip("\n").split("\n"), format=f"ascii.{name}")
+        raise
     if table is None:
         raise FileFormatError(
             "no line names columns of sky positions, and none holds numbers; check the file."
         )
     notes, columns = "\n".join(table.meta.pop("comments")), find(table.colnames)
+    if equinox := re.search(r"(?mi)^\W*equinox\s*[:=]\s*([BJ]?\d{4}(\.\d*)?)", notes):
+        table.meta["EQUINOX"] = equinox[1]
+        return table
     says_1950 = re.search("(?i)B1950|FK4", notes) and not re.search("(?i)2000|ICRS", notes)
     if (
         says_1950

@@ -32,6 +32,16 @@ def ell_column(table: Table) -> str | None:
     return next((name for name in table.colnames if _ELL.fullmatch(bare_name(name))), None)
 
 
+def has_no_axis(table: Table) -> bool:
+    """Whether no column rises, as one of ell or of angle would in most of its rows."""
+    numeric = [np.ma.filled(c, 0) for c in table.itercols() if c.dtype.kind in "iuf"]
+    return (
+        len(numeric) == len(table.columns)
+        and len(table) > 9
+        and not any(np.mean(np.diff(c) > 0) > 0.8 for c in numeric)
+    )
+
+
 def numbers_in(column: Any) -> np.ndarray:
     """A column's values, each of which must be a finite number."""
     blank = np.ma.getmaskarray(column)

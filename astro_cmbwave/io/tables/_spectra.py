@@ -8,15 +8,24 @@ import astropy.units as u
 import numpy as np
 from astropy.table import Table
 
-from ..._core import FileFormatError, MetadataWarning
+from ..._core import FileFormatError, MetadataWarning, warn_of_metadata
 from ...instrument import T_CMB, parse_unit
 from .._files import PathLike, existing_file, parsing
-from ._numbers import bare_name, by_ell, ell_column, numbers_in, read_numbers, unit_label
+from ._numbers import (
+    bare_name,
+    by_ell,
+    ell_column,
+    has_no_axis,
+    numbers_in,
+    read_numbers,
+    unit_label,
+)
 
 _TT = re.compile(
     r"([cd](l|ell|ℓ)?)?(tt|txt|temperature)([cd](l|ell|ℓ))?|[cd](l|ell|ℓ)|(?!.*(ee|bb|te)).*2(pi|π)"
 )
 _OTHER_SPECTRA = re.compile(r"([cd](l|ell|ℓ)?)?(ee|bb|te|eb|tb|pp|phiphi|dd|gradient|curl)([cd]l)?")
+_NO_SPECTRUM = re.compile(r"^(l|ell)(min|max|lo|hi|low|high|eff|mean)$|^bin|err|sigma")
 _D_ELL = re.compile(
     r"(?i)(?<![a-z])(d_?\{?\\?(l|ell|ℓ)(?![a-su-z])|\\?(l|ell|ℓ) ?\*? ?\(\\?(l|ell|ℓ) ?\+ ?1\))"
 )
@@ -39,7 +48,13 @@ def _spectrum_column(table: Table, axis: str | None, wanted: str | None) -> Any:
             if bare_name(wanted) in (bare_name(n), f"col{k}")
         ]
     elif not (found := [name for name in others if _TT.fullmatch(bare_name(name))]):
-        found = [name for name in others[:1] if not _OTHER_SPECTRA.fullmatch(bare_name(name))]
+        words = {name: re.findall("[a-z]+", name.lower()) for name in others}
+        values = [name for name in others if not _NO_SPECTRUM.search(bare_name(name))]
+        found = [name for name in values if "tt" in words[name]] or [
+            name
+            for name in values[:1]
+            if not any(map(_OTHER_SPECTRA.fullmatch, [bare_name(name), *words[name]]))
+        ]
     if not found:
         raise FileFormatError(
             f"it has no column {wanted or 'of TT'}, but {', '.join(table.colnames)}; choose one "
@@ -48,13 +63,31 @@ def _spectrum_column(table: Table, axis: str | None, wanted: str | None) -> Any:
     return table[found[0]]
 
 
-def _is_d_ell(name: str, notes: str, has_ell: bool) -> bool:
-    """By the column's name, else by the notes. CAMB lists ell and D_ell, and healpy C_ell alone."""
+def _falls_like_c_ell(values: np.ndarray) -> bool:
+    """At low ell a sky's C_ell falls about as ell**-2, and its D_ell is about level."""
+    ell = np.flatnonzero(values[2:100] > 0) + 2
+    return len(ell) > 3 and bool(np.polyfit(np.log(ell), np.log(values[ell]), 1)[0] < -1)
+
+
+def _is_d_ell(name: str, notes: str, has_ell: bool, values: np.ndarray) -> bool:
+    """By the column's name, else by the notes; where they say both, by the shape.
+
+    With neither, it is as CAMB lists ell and D_ell, and healpy C_ell alone.
+    """
     if _D_ELL.search(name):
         return True
+    steep, says_d, says_c = _falls_like_c_ell(values), _D_ELL.search(notes), _C_ELL.search(notes)
     if _C_ELL.search(name):  # some call ell (ell + 1) C_ell / 2π just Cl, and say so above
-        return bool(re.search(r"\+ ?1\)", notes)) and not re.search(r"(?i)\bd_?(l|ell|ℓ)", notes)
-    return bool(_D_ELL.search(notes)) or (has_ell and not _C_ELL.search(notes))
+        return bool(says_d) and not steep and not re.search(r"(?i)\bd_?(l|ell|ℓ)", notes)
+    if says_c and (steep or says_d):
+        return not steep
+    is_d_ell = bool(says_d) or has_ell
+    if is_d_ell and not says_d and (steep or says_c):
+        doubt = "it falls as C_ell does" if steep else "its notes speak of C_ell"
+        warn_of_metadata(
+            f"The spectrum is read as D_ell, though {doubt}; choose with read_spectrum's form=."
+        )
+    return is_d_ell
 
 
 def _stated_unit(label: str, notes: str) -> tuple[u.UnitBase | None, str | None]:
@@ -98,7 +131,11 @@ def spectrum_in_file(
         axis = ell_column(table)
         if axis is None and len(table.colnames) > 1:
             counts = np.all(np.diff(numbers_in(table.columns[0])) == 1)
-            axis = table.colnames[0] if counts or not table.meta.get("is_fits") else None
+            axis = (
+                table.colnames[0]
+                if counts or not (table.meta.get("is_fits") or has_no_axis(table))
+                else None
+            )
         chosen, notes = _spectrum_column(table, axis, column), "\n".join(table.meta["comments"])
         values = numbers_in(chosen)
         values = values if axis is None else by_ell(numbers_in(table[axis]), values, 0.0)
@@ -107,9 +144,16 @@ def spectrum_in_file(
                 f"column {chosen.name!r} is often negative, as no TT spectrum does; choose "
                 "another with read_spectrum's column=."
             )
-        if form == "D_ell" or (form is None and _is_d_ell(chosen.name, notes, axis is not None)):
+        if form == "D_ell" or (
+            form is None and _is_d_ell(chosen.name, notes, axis is not None, values)
+        ):
             ell = np.arange(len(values))
-            values = np.where(ell > 0, 2 * np.pi * values / np.maximum(ell * (ell + 1), 1), 0)
+            no_2pi = re.search(r"\+ ?1\)", chosen.name) and not re.search(
+                r"(?i)pi|π|/", chosen.name + notes
+            )
+            values = np.where(
+                ell > 0, (1 if no_2pi else 2 * np.pi) * values / np.maximum(ell * (ell + 1), 1), 0
+            )
         own, scale = unit or _stated_unit(f"{chosen.name} {unit_label(chosen)}", notes)
         values *= T_CMB.to_value(u.uK) ** 2 if own == u.one else (own or u.uK**2).to(u.uK**2)
         if unit is None:

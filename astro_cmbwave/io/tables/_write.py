@@ -88,6 +88,9 @@ def _write_fits(table: Table, path: Path) -> None:
 def _write_votable(table: Table, path: Path) -> None:
     flat = flattened(table)
     _escape_text(flat, _NOT_XML, "XML cannot hold control characters")
+    for name in flat.colnames:
+        if flat[name].dtype == np.uint64:  # which VOTable lacks
+            flat[name] = flat[name].astype(str if np.any(flat[name] >= 2**63) else np.int64)
     columns = position_columns(flat.colnames)
     for name, ucd in zip(
         columns or (), _UCDS.get(columns.frame, ()) if columns else (), strict=False
