@@ -34,6 +34,7 @@ from .plotting import plot_map as plot_map
 from .plotting import plot_null_test as plot_null_test
 from .plotting import plot_power as plot_power
 from .plotting import plot_sources as plot_sources
+from .simulation import add_clusters as add_clusters
 from .simulation import add_sources as add_sources
 from .simulation import cmb_spectrum as cmb_spectrum
 from .simulation import power_law_spectrum as power_law_spectrum
@@ -41,9 +42,11 @@ from .simulation import read_spectrum as read_spectrum
 from .simulation import simulate_noise as simulate_noise
 from .simulation import simulate_sky as simulate_sky
 from .simulation import simulate_sources as simulate_sources
+from .sources import ClusterFinder as ClusterFinder
 from .sources import SourceFlags as SourceFlags
 from .sources import WaveletSourceFinder as WaveletSourceFinder
 from .sources import completeness as completeness
+from .sources import deboost as deboost
 from .sources import remove_sources as remove_sources
 from .statistics import Dipole as Dipole
 from .statistics import NullTest as NullTest

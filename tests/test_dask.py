@@ -112,7 +112,7 @@ class KillAWorker(SchedulerPlugin):
         self.scheduler, self.pids, self.seen = scheduler, pids, 0
 
     def transition(self, key, start, finish, *args, **kwargs):
-        if finish == "processing" and "call" in str(key):
+        if finish == "processing" and "on_tile" in str(key):
             self.seen += 1
             if self.seen == 3:
                 os.kill(self.pids[self.scheduler.tasks[key].processing_on.address], signal.SIGKILL)

@@ -5,30 +5,25 @@ import contextlib
 from pathlib import Path
 from typing import Any
 
-import astropy.units as u
 import numpy as np
 from astropy.table import QTable
 
 import astro_cmbwave as cw
 
 from .._core import is_lazy
-from ..io import MAP_FORMATS, TABLE_FORMATS, flattened
+from ..io import MAP_FORMATS, TABLE_FORMATS
 from ..maps import bad_pixels, grid_of
 from ._demo import demo
-from ._files import FIGURE_FORMATS, check_outputs, input_maps, noise_options, write_figure
+from ._files import (
+    FIGURE_FORMATS,
+    check_outputs,
+    input_maps,
+    noise_options,
+    show_table,
+    write_figure,
+)
 from ._parser import UsageError
-
-_SHOWN_SOURCES = 10
-
-
-def _show(table: Any) -> None:
-    table = flattened(table)
-    for column in table.itercols():
-        if column.dtype.kind == "f":
-            column.format = (
-                ".3f" if column.name.endswith(("lon", "lat", "ra", "dec", "centroid")) else ".4g"
-            )
-    print("\n".join(table.pformat(max_lines=60, max_width=-1)))
+from ._search import clusters, sources
 
 
 def _write_map(sky: Any, args: argparse.Namespace) -> None:
@@ -89,7 +84,7 @@ def denoise(args: argparse.Namespace) -> None:
             "after."
         )
     else:
-        _show(QTable({"level": np.arange(1, len(fit["risk"]) + 1)} | fit))
+        show_table(QTable({"level": np.arange(1, len(fit["risk"]) + 1)} | fit))
     _write_map(clean, args)
     write_figure(args.plot, args.overwrite, lambda plotting: plotting.plot_denoised(sky, clean))
     if not args.output:
@@ -131,62 +126,6 @@ def decompress(args: argparse.Namespace) -> None:
     write_figure(args.plot, args.overwrite, lambda plotting: plotting.plot_map(sky))
 
 
-def sources(args: argparse.Namespace) -> None:
-    from ..maps import Optics
-
-    check_outputs(args, TABLE_FORMATS)
-    if args.radius is not None and args.match is None:
-        raise UsageError("--radius goes with --match CATALOGUE.")
-    settings = ("snr", "fdr", "fwhm", "method", "sign", "spectral_index")
-    finder = cw.WaveletSourceFinder(**{name: getattr(args, name) for name in settings})
-    options = {
-        "columns": args.match_columns,
-        "frame": args.match_frame,
-        "encoding": args.match_encoding,
-    }
-    catalogue = None if args.match is None else cw.read_catalogue(args.match, **options)
-    maps = input_maps(args)
-    table = finder._search(maps, None)
-    print(f"Found {len(table)} source(s) with S/N of at least {table.meta['snr']:.3g}.")
-    if catalogue is not None:
-        radius = (
-            Optics.of(maps[0], args.fwhm, fluxes=False).fwhm / 2 * u.rad
-            if args.radius is None
-            else args.radius
-        )
-        match = cw.crossmatch(table, catalogue, radius=radius)
-        table = match.table
-        print(
-            f"{len(match)} match the catalogue within {radius.to(u.arcmin):.3g}; about "
-            f"{match.chance_rate * len(table):.1f} would by chance."
-        )
-    if len(table):
-        place = (
-            ["sky_centroid"] if "sky_centroid" in table.colnames else ["x_centroid", "y_centroid"]
-        )
-        flux = "flux_density" if "flux_density" in table.colnames else "flux"
-        _show(
-            table[
-                [
-                    "id",
-                    *place,
-                    "snr",
-                    flux,
-                    f"{flux}_err",
-                    "flags",
-                    *["separation"] * (catalogue is not None),
-                ]
-            ][:_SHOWN_SOURCES]
-        )
-    if args.output:
-        if args.output.lower().endswith(".asdf") and not is_lazy(maps[0].data):
-            cw.write_asdf({"map": maps[0], "sources": table}, args.output, overwrite=args.overwrite)
-        else:
-            cw.write_table(table, args.output, overwrite=args.overwrite)
-        print(f"Wrote {args.output}")
-    write_figure(args.plot, args.overwrite, lambda plotting: plotting.plot_sources(maps[0], table))
-
-
 def _spectrum(args: argparse.Namespace, sky: Any) -> Any:
     if args.model == "power-law":
         return cw.power_law_spectrum(
@@ -224,7 +163,7 @@ def power(args: argparse.Namespace) -> None:
             **simulation,
         )
         table = test.table
-    _show(table)
+    show_table(table)
     if test is not None:
         print(
             f"Against {args.simulations} simulations of {args.model}: p = {test.p_value:.3g}, "
@@ -265,6 +204,6 @@ def _cluster(address: str | None) -> Any:
 
 
 def run(args: argparse.Namespace) -> None:
-    commands = (demo, info, denoise, compress, decompress, sources, power, plot)
+    commands = (demo, info, denoise, compress, decompress, sources, clusters, power, plot)
     with _cluster(getattr(args, "scheduler", None)):
         {command.__name__: command for command in commands}[args.command](args)

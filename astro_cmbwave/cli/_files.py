@@ -1,4 +1,4 @@
-"""The files that a command reads and writes."""
+"""The files that a command reads and writes, and the tables that it prints."""
 
 import argparse
 import contextlib
@@ -7,8 +7,10 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+from scipy import ndimage
+
 from .._core import FileFormatError
-from ..io import atomic, checked_target, existing_file, format_of, read_map
+from ..io import atomic, checked_target, existing_file, flattened, format_of, read_map
 from ..maps import SkyMap
 from ._parser import UsageError, quantity
 
@@ -26,7 +28,6 @@ _PASSED_ON = (
     "mask",
     "mask_field",
     "sigma0",
-    "inverse_variance",
 )
 
 
@@ -66,10 +67,19 @@ def input_maps(args: argparse.Namespace) -> list[SkyMap]:
             raise UsageError(f"Give --{name} for each map, with commas between them.")
     lazy = args.lazy or args.scheduler is not None
     bandpasses = _for_each(args.bandpass, str, len(paths))
+    weights = _for_each(args.inverse_variance, str, len(paths))
     maps = [
-        _read(path, lazy, beam=beam, frequency=frequency, bandpass=bandpass, **options)
-        for path, beam, frequency, bandpass in zip(
-            paths, beams, frequencies, bandpasses, strict=True
+        _read(
+            path,
+            lazy,
+            beam=beam,
+            frequency=frequency,
+            bandpass=bandpass,
+            inverse_variance=weight,
+            **options,
+        )
+        for path, beam, frequency, bandpass, weight in zip(
+            paths, beams, frequencies, bandpasses, weights, strict=True
         )
     ]
     return (
@@ -122,3 +132,31 @@ def write_figure(path: str | None, overwrite: bool, make: Callable[[Any], Any]) 
     with atomic(path, overwrite) as scratch:
         save_figure(axes, scratch, format_of(path, FIGURE_FORMATS))
     print(f"Wrote {path}")
+
+
+def transfer_in(path: str) -> Callable[[Any, Any], Any]:
+    """A function of (lx, ly) from an image whose linear axes they are; past its edges, those."""
+    image = read_map(path)
+    if image.data.ndim != 2 or image.wcs is None or image.wcs.has_celestial:
+        raise UsageError(
+            f"{path} must be an image with CTYPE1 = 'LX' and CTYPE2 = 'LY', and their CRPIX, CRVAL "
+            "and CDELT."
+        )
+    wcs, values = image.wcs, image.filled(0)
+
+    def transfer(lx: Any, ly: Any) -> Any:
+        return ndimage.map_coordinates(
+            values, wcs.wcs_world2pix(lx, ly, 0)[::-1], order=1, mode="nearest"
+        )
+
+    return transfer
+
+
+def show_table(table: Any) -> None:
+    table = flattened(table)
+    for column in table.itercols():
+        if column.dtype.kind == "f":
+            column.format = (
+                ".3f" if column.name.endswith(("lon", "lat", "ra", "dec", "centroid")) else ".4g"
+            )
+    print("\n".join(table.pformat(max_lines=60, max_width=-1)))

@@ -66,7 +66,7 @@ def _reading(parser: argparse.ArgumentParser, *, several: bool = False) -> None:
     add("--mask-field", type=_number_or_name, help="its column or plane")
     add("--galactic-cut", type=quantity, metavar="ANGLE", help="mask |b| below this, such as 20deg")
     add("--sigma0", type=quantity, help="noise of one observation, to go with N_OBS")
-    add("--inverse-variance", metavar="FILE", help="a map of 1/sigma^2")
+    add("--inverse-variance", metavar="FILE", help=f"a map of 1/sigma^2{each}")
     add(
         "--lazy",
         action="store_true",
@@ -104,24 +104,31 @@ def _noise(parser: argparse.ArgumentParser, *, correlated: bool) -> None:
         )
 
 
-def _sources(parser: argparse.ArgumentParser) -> None:
+def _search(parser: argparse.ArgumentParser) -> None:
     _reading(parser, several=True)
     _writing(parser, ".asdf, .fits, .ecsv, .vot, .csv or .reg")
     add = parser.add_argument
     threshold = parser.add_mutually_exclusive_group().add_argument
     threshold("--snr", type=float, default=5.0, help="least signal to noise (default: 5)")
     threshold("--fdr", type=float, help="instead, a false-discovery rate such as 0.05")
-    add("--fwhm", type=quantity, help="the sources' width in pixels, for an image with no WCS")
-    add("--method", choices=["matched", "sureshrink"], default="matched")
-    add("--sign", choices=["positive", "negative", "both"], default="positive")
+    add("--beam-error", type=float, help="as a share of its peak (default: 0.01)")
     add(
-        "--spectral-index",
-        type=float,
-        default=0.0,
-        help="of the sources, for several maps (default: 0)",
+        "--pixel-window",
+        action=argparse.BooleanOptionalAction,
+        help="whether pixels are means over their area (default: unless in Jy/beam)",
+    )
+    add(
+        "--transfer",
+        metavar="FILE",
+        help="a FITS image of what filtering left, with lx and ly as its axes",
     )
     add("--match", metavar="CATALOGUE", help="cross-match with this file")
-    add("--radius", type=quantity, metavar="ANGLE", help="of the match (default: half the beam)")
+    add(
+        "--radius",
+        type=quantity,
+        metavar="ANGLE",
+        help="of the match (default: half the beam; for clusters, all)",
+    )
     add(
         "--match-columns",
         nargs=2,
@@ -130,6 +137,54 @@ def _sources(parser: argparse.ArgumentParser) -> None:
     )
     add("--match-frame", help="their frame (default: by their names)")
     add("--match-encoding", help="its text encoding, if not UTF-8")
+
+
+def _indices(text: str) -> Any:
+    try:
+        numbers = [] if text == "any" else [float(part) for part in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is no number, list with commas, or 'any'"
+        ) from None
+    return numbers[0] if len(numbers) == 1 else numbers or text
+
+
+def _sources(parser: argparse.ArgumentParser) -> None:
+    _search(parser)
+    add = parser.add_argument
+    add("--fwhm", type=quantity, help="the sources' width in pixels, for an image with no WCS")
+    add("--method", choices=["matched", "sureshrink"], default="matched")
+    add("--sign", choices=["positive", "negative", "both"], default="positive")
+    add(
+        "--spectral-index",
+        type=_indices,
+        default=0.0,
+        help="for several maps: a number, a list with commas, or any (default: 0)",
+    )
+    add(
+        "--deboost",
+        type=float,
+        metavar="SLOPE",
+        help="correct fluxes for counts of this slope, such as -2.5",
+    )
+
+
+def _clusters(parser: argparse.ArgumentParser) -> None:
+    _search(parser)
+    add = parser.add_argument
+    add(
+        "--theta500",
+        type=lambda text: list(map(quantity, text.split(","))),
+        metavar="ANGLES",
+        help="the sizes to try, such as 1arcmin,2arcmin",
+    )
+    add(
+        "--profile",
+        type=float,
+        nargs=4,
+        metavar=("C500", "GAMMA", "ALPHA", "BETA"),
+        help="of the pressure (default: the universal one)",
+    )
 
 
 def _power(parser: argparse.ArgumentParser) -> None:
@@ -195,6 +250,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
 
     _sources(command("sources", "find point sources, and match them with a catalogue"))
+    _clusters(command("clusters", "find galaxy clusters, and match them with a catalogue"))
     _power(command("power", "split a map's power by scale, and test it for structure"))
 
     plot = command("plot", "draw a map")

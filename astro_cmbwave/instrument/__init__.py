@@ -15,6 +15,7 @@ from ._beam import (
     window_of_profile,
 )
 from ._brightness import Calibration
+from ._cluster import CLUSTER_EDGE, UNIVERSAL, PressureProfile, pressure_profile
 from ._units import (
     T_CMB,
     angle_in_radians,

@@ -1,8 +1,8 @@
 """Sky maps on the COBE cube, on HEALPix, and as images."""
 
 from ._arrays import UNSEEN, as_floats, either, float_type, invalid_values, uncertainty_of
-from ._brightness import as_brightness, band_of, in_map_unit
-from ._convert import GRID_CARDS
+from ._brightness import as_brightness, band_of, in_map_unit, value_per_y
+from ._convert import GRID_CARDS, regridded
 from ._flat import FlatMap
 from ._inputs import (
     aligned,
@@ -15,7 +15,7 @@ from ._inputs import (
     pixel_values,
 )
 from ._interface import arguments_of, bad_pixels, grid_of, map_like, sigma_of, values_of
-from ._optics import Optics, width_in_pixels
+from ._optics import Optics, width_in_pixels, working_grid
 from ._padding import without_padding
 from ._regrid import regrid
 from ._skymap import SkyMap

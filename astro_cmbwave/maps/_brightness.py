@@ -72,3 +72,19 @@ def as_brightness(sky: Any) -> Any:
     return sky._replace(
         values / ratios, mask=sky.mask, uncertainty=None if sigma is None else sigma / ratios
     )
+
+
+def value_per_y(sky: Any) -> float:
+    """What a Compton y of 1 is in a map's unit, on pixels of its typical area."""
+    if sky.temperature_scale == "y":
+        return float(u.one.to(sky.unit or u.one))
+    band = band_of(sky)
+    area = sky._grid.pixel_area if sky._grid.on_sky else None
+    calibration = Calibration(band, None if sky.beam is None else beam_area(sky.beam), area)
+    jansky = calibration.jansky_per_steradian(sky.unit, sky.temperature_scale)
+    if band is None or jansky is None:
+        raise ValueError(
+            "For clusters a map needs unit='y', or a frequency and a unit such as 'uK_CMB' or "
+            f"'MJy/sr'; give them to {sky!r}."
+        )
+    return float(band.jansky_per_steradian("y") / jansky)

@@ -51,6 +51,15 @@ def width_in_pixels(fwhm: Any) -> float | None:
     return float(fwhm)
 
 
+def _phase_centre(sky: SkyMap) -> tuple[float, float] | None:
+    """An interferometer's image is in the SIN projection, about a point inside it."""
+    wcs = getattr(sky, "wcs", None)
+    if wcs is None or not wcs.wcs.ctype[0].endswith(("SIN", "NCP")):
+        return None
+    x, y = (wcs.wcs.crpix - 1).tolist()
+    return (x, y) if 0 <= x <= sky.shape[1] - 1 and 0 <= y <= sky.shape[0] - 1 else None
+
+
 @dataclass(frozen=True)
 class Optics:
     grid: Grid
@@ -60,6 +69,8 @@ class Optics:
     jansky: float | None  # of one map unit over one steradian
     stated_beam: Any  # `beam` without the blur of regridding, or None for a stand-in
     per_pixel: bool  # values are amounts; fluxes then count them as on pixels of the typical area
+    # Where the beam is the same in pixels everywhere: the (x, y) at which it is the stated one.
+    phase_centre: tuple[float, float] | None = None
 
     @classmethod
     def of(
@@ -112,6 +123,7 @@ class Optics:
             jansky,
             beam,
             per_pixel,
+            _phase_centre(sky) if per_beam and on_sky else None,
         )
 
     @property
@@ -158,5 +170,7 @@ class Optics:
         if isinstance(grid, HealpixGrid) or self.per_pixel or not len(vectors):
             return np.full(len(vectors), grid.pixel_area)
         face, x, y = grid.vectors_to_face(vectors)
+        if self.phase_centre is not None:
+            x, y = (np.full(len(vectors), place) for place in self.phase_centre)
         x, y = np.clip(x, 0, grid.face_shape[1] - 1), np.clip(y, 0, grid.face_shape[0] - 1)
         return grid.areas_at(face, x, y)

@@ -1,5 +1,6 @@
 """Point sources drawn on to a map's own pixels."""
 
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import astropy.units as u
@@ -28,6 +29,46 @@ def _integrated(flux: Any, sky: SkyMap, optics: Optics, vectors: np.ndarray) -> 
     return np.asarray(in_map_unit(flux, sky, "flux"), dtype=float) * optics.pixel_areas(vectors)
 
 
+def _offsets(
+    optics: Optics, centres: np.ndarray, face: Any, x: np.ndarray, y: np.ndarray
+) -> np.ndarray:
+    """East and north, as sines, from each centre to some points of its pixel."""
+    grid = optics.grid
+    if optics.phase_centre is None:
+        axes = np.array(tangent_basis(centres))
+        return np.einsum("anj,pnj->apn", axes, grid.face_to_vectors(face, x, y))
+    axes = np.array(tangent_basis(grid.face_to_vectors(0, *np.array(optics.phase_centre))))
+    _, x0, y0 = grid.vectors_to_face(centres)
+    steps = axes @ grid.pixel_sides(0, *np.array(optics.phase_centre)[:, None])[:, 0].T
+    return np.einsum("ab,bpn->apn", steps, np.broadcast_arrays(x - x0, y - y0))
+
+
+def painted(
+    optics: Optics,
+    vectors: np.ndarray,
+    integrated: np.ndarray,
+    profile: Callable[[np.ndarray], np.ndarray],
+    radius: float,
+    width: float,
+    stretch: np.ndarray,
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Pixels and their values, for objects whose ``profile`` has detail ``width`` pixels wide."""
+    grid = optics.grid
+    order = int(np.clip(np.ceil(5 / width), 2, 16)) if optics.pixel_window else 1
+    nodes, weights = np.polynomial.legendre.leggauss(order)
+    radius *= 1 if optics.phase_centre is None else 2  # pixels grow away from it
+    for source, index, _ in pixels_near(grid, vectors, min(radius, np.pi / 2)):
+        face, x, y = grid.unravel(index)
+        mean = np.zeros(len(index))
+        for dy, weight in zip(nodes / 2, weights, strict=True):
+            offsets = _offsets(optics, vectors[source], face, x + nodes[:, None] / 2, y + dy)
+            sine = np.linalg.norm(np.einsum("ab,bpn->apn", stretch, offsets), axis=0)
+            mean += weight / 4 * (weights @ np.nan_to_num(profile(np.arcsin(np.minimum(sine, 1)))))
+        if optics.per_pixel:
+            mean *= grid.areas_at(face, x, y) / grid.pixel_area
+        yield index, mean * integrated[source]
+
+
 def source_image(sky: SkyMap, optics: Optics, vectors: np.ndarray, flux: Any) -> np.ndarray:
     """The sources alone, in the map's shape and precision."""
     grid, beam = optics.grid, optics.beam
@@ -39,22 +80,14 @@ def source_image(sky: SkyMap, optics: Optics, vectors: np.ndarray, flux: Any) ->
     # A beam far below the pixel is a point; we widen it just enough to be sampled.
     width = beam_fwhm(beam) / grid.pixel_size
     widen = max(0.25 / width, 1) if optics.pixel_window else 1
-    order = int(np.clip(np.ceil(5 / width), 2, 16)) if optics.pixel_window else 1
-    nodes, weights = np.polynomial.legendre.leggauss(order)
-    radius = (5 if is_tabulated(beam) else 2.3) * optics.fwhm * np.linalg.norm(stretch, 2)
+    radius = (5 if is_tabulated(beam) else 2.3) * optics.fwhm * float(np.linalg.norm(stretch, 2))
     image = np.zeros(grid.size, values_of(sky).dtype)
-    for source, index, _ in pixels_near(grid, vectors, min(radius, np.pi / 2)):
-        face, x, y = grid.unravel(index)
-        axes = np.einsum("ab,bnj->anj", stretch, np.array(tangent_basis(vectors[source])))
-        mean = np.zeros(len(index))
-        for dy, weight in zip(nodes / 2, weights, strict=True):
-            points = grid.face_to_vectors(face, x + nodes[:, None] / 2, y + dy)
-            sine = np.linalg.norm(np.einsum("anj,pnj->apn", axes, points), axis=0)
-            profile = beam_profile(beam, np.arcsin(np.minimum(sine, 1)) / widen) / widen**2
-            mean += weight / 4 * (weights @ np.nan_to_num(profile))
-        if optics.per_pixel:
-            mean *= grid.areas_at(face, x, y) / grid.pixel_area
-        np.add.at(image, index, mean * integrated[source])
+
+    def profile(angle: np.ndarray) -> np.ndarray:
+        return beam_profile(beam, angle / widen) / widen**2
+
+    for index, values in painted(optics, vectors, integrated, profile, radius, width, stretch):
+        np.add.at(image, index, values)
     return image.reshape(sky.shape)
 
 

@@ -1,57 +1,129 @@
 """Completeness, reliability and flux bias, by injection and recovery."""
 
-from typing import Any
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import astropy.units as u
 import numpy as np
 from astropy.stats import binom_conf_interval
 from astropy.table import QTable
+from scipy import fft
 from scipy.spatial import KDTree
 
-from ..instrument import split_scale
+from ..geometry import change_frame
+from ..instrument import angle_in_radians, pressure_profile, split_scale
 from ..maps import (
     Optics,
     SkyMap,
     as_map,
     bad_pixels,
     in_map_unit,
+    is_list_of_maps,
     map_like,
     values_of,
     without_padding,
+    working_grid,
 )
-from ..simulation import random_positions, source_image
-from ._finder import WaveletSourceFinder
+from ..simulation import cluster_image, random_positions, source_image
+from ._base import SkyFinder
+from ._cluster_finder import ClusterFinder
 
 # Injected sources take at most one square of this side each, in FWHM, so as not to crowd.
 _ROOM = 12
 _MOST_ROUNDS = 200
 
 
-def _search(finder: WaveletSourceFinder, sky: SkyMap, optics: Optics) -> tuple[np.ndarray, Any]:
-    table = finder._search(sky, None)
-    return optics.locate(table), table
+class _Injection(NamedTuple):
+    """The maps, the amounts, the table's column of them, an object's FWHM, and how to draw some."""
+
+    maps: list[SkyMap]
+    amounts: u.Quantity
+    column: str
+    width: float
+    draw: Callable[[SkyMap, Optics, np.ndarray, Any], np.ndarray]
 
 
-def _reliability(
-    finder: WaveletSourceFinder, sky: SkyMap, optics: Optics, table: Any, column: str, fluxes: Any
-) -> np.ndarray:
+def _sources(finder: SkyFinder, sky: Any, fluxes: Any) -> _Injection:
+    sky = without_padding(as_map(sky).compute())
+    fluxes = in_map_unit(fluxes, sky, "flux") if split_scale(fluxes)[1] else fluxes
+    fluxes = u.Quantity(fluxes, dtype=float).reshape(-1)
+    fluxes = fluxes * (sky.unit or 1) if fluxes.unit == u.one else fluxes
+    optics = Optics.of(sky, finder.fwhm, finder.pixel_window)
+    column = "flux_density" if fluxes.unit.is_equivalent(u.Jy) and optics.jansky else "flux"
+    return _Injection([sky], fluxes, column, optics.fwhm, source_image)
+
+
+def _clusters(finder: ClusterFinder, sky: Any, y0: Any, theta500: Any) -> _Injection:
+    if theta500 is None or np.ndim(theta500):
+        raise ValueError("For clusters, give one size as theta500=, such as 3 * u.arcmin.")
+    maps = [
+        without_padding(as_map(one).compute()) for one in (sky if is_list_of_maps(sky) else [sky])
+    ]
+    beam = min(Optics.of(one, finder.fwhm, finder.pixel_window).fwhm for one in maps)
+    draw = partial(cluster_image, theta500=theta500, profile=pressure_profile(finder.profile))
+    width = float(np.hypot(2 * beam, 0.7 * angle_in_radians(theta500, "theta500")))
+    return _Injection(maps, u.Quantity(y0, u.one, dtype=float).reshape(-1), "y0", width, draw)
+
+
+def _filtered(image: np.ndarray, optics: Optics, transfer: Any) -> np.ndarray:
+    """Injected objects as the map-maker would have left them."""
+    if transfer is None:
+        return image
+    if image.ndim != 2:
+        raise ValueError(
+            "Only on an image can injected sources be put through a transfer; use a cut-out."
+        )
+    corner = np.array(image.shape[::-1])[:, None] / 2
+    dx, dy = (
+        np.linalg.norm(optics.grid.pixel_sides(0, *corner)[:, 0], axis=1)
+        if optics.on_sky
+        else (1, 1)
+    )
+    lx, ly = (
+        2 * np.pi * fft.rfftfreq(image.shape[1], dx),
+        2 * np.pi * fft.fftfreq(image.shape[0], dy),
+    )
+    with np.errstate(all="ignore"):
+        passed = np.nan_to_num(transfer(*np.broadcast_arrays(lx, ly[:, None])))
+    return fft.irfft2(fft.rfft2(image) * passed, image.shape).astype(image.dtype)
+
+
+def _with_objects(
+    finder: SkyFinder, injection: _Injection, vectors: np.ndarray, amounts: Any
+) -> list[SkyMap]:
+    maps, results = injection.maps, []
+    frame = working_grid(maps[0])[0].frame
+    for sky, transfer in zip(maps, finder._transfers(len(maps)), strict=True):
+        optics = Optics.of(sky, finder.fwhm, finder.pixel_window)
+        image = injection.draw(
+            sky, optics, change_frame(vectors, frame, optics.grid.frame), amounts
+        )
+        values = values_of(sky) + _filtered(image, optics, transfer)
+        results.append(map_like(sky, values, uncertainty=sky.uncertainty))
+    return results
+
+
+def _reliability(finder: SkyFinder, injection: _Injection, table: Any) -> np.ndarray:
     """1 less the detections in the negated map over those in the map, at or above each flux."""
-    mirrored = _search(finder, map_like(sky, -values_of(sky), uncertainty=sky.uncertainty), optics)[
-        1
+    negated = [
+        map_like(sky, -values_of(sky), uncertainty=sky.uncertainty) for sky in injection.maps
     ]
     found, false = (
-        np.array([np.sum(abs(t[column]) >= abs(f)) for f in fluxes]) for t in (table, mirrored)
+        np.array([np.sum(abs(t[injection.column]) >= abs(f)) for f in injection.amounts])
+        for t in (table, finder._search(negated, None))
     )
     return np.where(found > 0, np.maximum(1 - false / np.maximum(found, 1), 0), np.nan)
 
 
 def completeness(
-    finder: WaveletSourceFinder,
+    finder: SkyFinder,
     sky: Any,
     fluxes: Any,
     *,
     count: int = 100,
     radius: Any = None,
+    theta500: Any = None,
     rng: Any = None,
 ) -> QTable:
     """How many sources of each flux a finder recovers from this map.
@@ -61,15 +133,17 @@ def completeness(
     Parameters
     ----------
     finder
-        A `WaveletSourceFinder`.
+        A `WaveletSourceFinder` or a `ClusterFinder`.
     sky
-        A map or any image.
+        A map or any image; for clusters, a list of bands too.
     fluxes
-        In Jy, or summed over pixels in the map's unit.
+        In Jy, or summed over pixels in the map's unit. For clusters, values of y0.
     count
         How many sources of each flux to add.
     radius
         The angle within which a detection recovers a source; by default half the FWHM.
+    theta500
+        The size of the clusters.
     rng
         A seed or a `numpy.random.Generator`.
 
@@ -79,7 +153,8 @@ def completeness(
         A row for each flux: ``flux``, ``injected``, ``recovered``, ``completeness`` and its
         ``completeness_err``; ``flux_bias``, the median of measured over true flux, less 1; and
         ``reliability``, the share of the map's own detections of at least that flux that are real,
-        judged by how many the negated map gives (NaN if there are none).
+        judged by how many the negated map gives (NaN if there are none). For clusters, ``flux``
+        holds y0.
 
     Examples
     --------
@@ -90,19 +165,23 @@ def completeness(
     >>> table["completeness"].value.round(1)
     array([0., 1.])
     """
-    sky, rng = without_padding(as_map(sky).compute()), np.random.default_rng(rng)
-    fluxes = in_map_unit(fluxes, sky, "flux") if split_scale(fluxes)[1] else fluxes
-    fluxes = u.Quantity(fluxes, dtype=float).reshape(-1)
-    fluxes = fluxes * (sky.unit or 1) if fluxes.unit == u.one else fluxes
+    if isinstance(finder, ClusterFinder):
+        injection = _clusters(finder, sky, fluxes, theta500)
+    elif theta500 is None:
+        injection = _sources(finder, sky, fluxes)
+    else:
+        raise ValueError("theta500 goes with a ClusterFinder; leave it out.")
+    (sky, *_), fluxes, column, width, _ = injection
+    rng = np.random.default_rng(rng)
     if count < 1 or not fluxes.size or not np.all(np.isfinite(fluxes) & (fluxes.value != 0)):
         raise ValueError("Give at least one flux, each finite and not 0, and a count of 1 or more.")
     optics = Optics.of(sky, finder.fwhm, finder.pixel_window)
-    reach = optics.fwhm / 2 if radius is None else radius.to_value(u.rad)
-    column = "flux_density" if fluxes.unit.is_equivalent(u.Jy) and optics.jansky else "flux"
-    existing, table = _search(finder, sky, optics)
+    reach = width / 2 if radius is None else radius.to_value(u.rad)
+    table = finder._search(injection.maps, None)
+    existing = optics.locate(table)
 
     area = np.count_nonzero(~bad_pixels(sky)) * optics.grid.pixel_area
-    at_once = max(int(area / (_ROOM * optics.fwhm) ** 2), 1)
+    at_once = max(int(area / (_ROOM * width) ** 2), 1)
     waiting = rng.permutation(np.repeat(np.arange(len(fluxes)), count))
     if len(waiting) > _MOST_ROUNDS * at_once:
         raise ValueError(
@@ -111,12 +190,9 @@ def completeness(
         )
     ratios: list[list[float]] = [[] for _ in fluxes]
     for kinds in np.array_split(waiting, -(-len(waiting) // at_once)):
-        vectors = random_positions(
-            sky, optics, len(kinds), rng, apart=3 * optics.fwhm, avoid=existing
-        )
-        values = values_of(sky) + source_image(sky, optics, vectors, fluxes[kinds])
-        found, rows = _search(finder, map_like(sky, values, uncertainty=sky.uncertainty), optics)
-        distance, nearest = KDTree(found).query(vectors)
+        vectors = random_positions(sky, optics, len(kinds), rng, apart=3 * width, avoid=existing)
+        rows = finder._search(_with_objects(finder, injection, vectors, fluxes[kinds]), None)
+        distance, nearest = KDTree(optics.locate(rows)).query(vectors)
         for kind, row in zip(kinds[distance <= reach], nearest[distance <= reach], strict=True):
             ratios[kind].append(float(u.Quantity(rows[column][row]) / fluxes[kind]))
 
@@ -127,5 +203,5 @@ def completeness(
     result["completeness"] = recovered / count
     result["completeness_err"] = np.ptp(binom_conf_interval(recovered, count), axis=0) / 2
     result["flux_bias"] = [np.median(one) - 1 if one else np.nan for one in ratios]
-    result["reliability"] = _reliability(finder, sky, optics, table, column, fluxes)
+    result["reliability"] = _reliability(finder, injection, table)
     return result

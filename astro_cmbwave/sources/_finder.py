@@ -1,37 +1,47 @@
 """The source finder's front."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 from astropy.table import QTable
-from photutils.detection import StarFinderBase
-from photutils.utils import NoDetectionsWarning
 
+from .._core import warn_of_metadata
 from ..geometry import FaceStack
-from ..instrument import checked_beam
-from ..maps import (
-    Optics,
-    SkyMap,
-    aligned,
-    as_map,
-    bad_pixels,
-    grid_of,
-    is_list_of_maps,
-    like_input,
-    map_like,
-    values_of,
-    width_in_pixels,
-    without_padding,
-)
+from ..maps import Optics, SkyMap, grid_of, like_input, map_like, values_of
 from ..wavelets import PlanarWavelet
 from . import _paper
+from ._base import BEAM_ERROR, SearchedMaps, SkyFinder
+from ._rows import Rows, SourceFlags
+from ._spectra import ANY_INDICES, checked_index, power_laws
 from ._table import source_table
 
 _SIGNS = {"positive": 1, "negative": -1, "both": 0}
 
 
-class WaveletSourceFinder(StarFinderBase):
+# Sources above this S/N test the beam, and a width that is wrong by more than this share matters.
+_TESTS_BEAM, _WRONG_WIDTH = 30.0, 0.04
+
+
+def _warn_of_wrong_beam(rows: Rows) -> None:
+    """Any one source may be extended, so several must agree."""
+    assert rows.width is not None
+    clean = (abs(rows.snr) > _TESTS_BEAM) & (rows.flags & ~SourceFlags.EXTENDED == 0)
+    if np.count_nonzero(clean) < 3:
+        return
+    low, middle, high = np.quantile(rows.width[clean], [0.2, 0.5, 0.8])
+    if (
+        abs(middle - 1) > _WRONG_WIDTH
+        and min(abs(low - 1), abs(high - 1)) > abs(middle - 1) / 2
+        and (low > 1) == (high > 1)
+    ):
+        warn_of_metadata(
+            f"The {np.count_nonzero(clean)} brightest sources are {middle:.2f} times as wide as "
+            "the beam, which biases all fluxes; check the beam, pixel_window and transfer, or "
+            "see the column fwhm_fit."
+        )
+
+
+class WaveletSourceFinder(SkyFinder):
     """Finds point sources under the CMB, the Galaxy and noise, with no model of any of them.
 
     Call it on a map, any image, or a list of maps at several frequencies. It returns a table,
@@ -51,9 +61,16 @@ class WaveletSourceFinder(StarFinderBase):
     sign
         ``"positive"``, ``"negative"`` or ``"both"``. Negative sources have negative ``snr``.
     spectral_index
-        For several maps, the sources' flux density goes as frequency to this power.
+        For several maps, the sources' flux density goes as frequency to this power. A list tries
+        each; ``"any"`` tries synchrotron, dust, one between, and each band alone.
     pixel_window
         Whether each pixel is a mean over its area. By default it is, except in Jy/beam.
+    transfer
+        What the map-maker's filtering left of the signal: a function of ``(lx, ly)``, the
+        multipoles along an image's x and y, or along a sphere's longitude and latitude. Or a list,
+        with one for each map. By default emptied modes are found from the data.
+    beam_error
+        How well the beam is known, as a share of its peak. The filter leans on nothing fainter.
     transform, k, patch_size, screen
         For the paper's method: the `PlanarWavelet` (db4, 3 levels); the cut on the source
         field, in its MADs; the patches' side in pixels; and the z that some level of a patch
@@ -80,8 +97,10 @@ class WaveletSourceFinder(StarFinderBase):
         method: str = "matched",
         fdr: float | None = None,
         sign: str = "positive",
-        spectral_index: float = 0.0,
+        spectral_index: Any = 0.0,
         pixel_window: bool | None = None,
+        transfer: Any = None,
+        beam_error: float = BEAM_ERROR,
         transform: PlanarWavelet | None = None,
         k: float = 3.0,
         patch_size: int = 128,
@@ -92,91 +111,63 @@ class WaveletSourceFinder(StarFinderBase):
             raise ValueError(f"method must be 'matched' or 'sureshrink', not {method!r}.")
         if sign not in _SIGNS:
             raise ValueError(f"sign must be one of {tuple(_SIGNS)}, not {sign!r}.")
-        if not 0 < snr < np.inf:
-            raise ValueError(
-                f"snr must be above 0, not {snr!r}; for every pixel's S/N, use significance()."
-            )
-        if fdr is not None and not (0 < fdr < 1 and method == "matched"):
-            raise ValueError(
-                f"fdr must lie between 0 and 1, and needs method='matched'; it is {fdr!r}."
-            )
-        if not (k >= 0 and patch_size >= 2 and np.isfinite(spectral_index)):
-            raise ValueError(
-                "k must be at least 0, patch_size at least 2, and spectral_index finite."
-            )
+        super().__init__(snr, fdr, fwhm, pixel_window, transfer, beam_error, progress)
+        if method != "matched" and not (fdr is None and transfer is None):
+            raise ValueError("fdr and transfer need method='matched'; leave them out.")
+        if not (k >= 0 and patch_size >= 2):
+            raise ValueError("k must be at least 0, and patch_size at least 2.")
         if transform is not None and not (
             isinstance(transform, PlanarWavelet) and method == "sureshrink"
         ):
             raise ValueError(
                 "transform must be a PlanarWavelet, and goes with method='sureshrink'."
             )
-        self.snr = float(snr)
-        self.fwhm = width_in_pixels(fwhm) or checked_beam(fwhm)
         self.method = method
-        self.fdr = fdr
         self.sign = sign
-        self.spectral_index = float(spectral_index)
-        self.pixel_window = pixel_window
+        self.spectral_index = checked_index(spectral_index)
         self.transform = transform
         self.k = float(k)
         self.patch_size = int(patch_size)
         self.screen = screen
-        self.progress = progress
 
-    def _settings(self) -> dict[str, Any]:
-        return dict(vars(self))
-
-    def _maps(self, data: Any, mask: Any) -> list[SkyMap]:
-        first, *others = (as_map(one) for one in (data if is_list_of_maps(data) else [data]))
-        if others and self.method != "matched":
-            raise ValueError("Several maps at once need method='matched'.")
-        first = first if mask is None else first.with_mask(mask)
-        maps = [first, *(aligned(one, first, f"map {k}") for k, one in enumerate(others, 1))]
-        return [without_padding(sky) for sky in maps]
-
-    def _matched(self, data: Any, mask: Any) -> tuple[list[SkyMap], list[Optics], list[float]]:
-        from .search import relative_fluxes
+    def _target(self, searched: SearchedMaps) -> Any:
+        from .search import FilterOptions, PointSources
 
         if self.method != "matched":
             raise ValueError("This needs a finder with method='matched'.")
-        maps = self._maps(data, mask)
-        optics = [Optics.of(sky, self.fwhm, self.pixel_window) for sky in maps]
-        return maps, optics, relative_fluxes(maps, optics, self.spectral_index)
+        maps, optics, is_any = searched.maps, searched.optics, self.spectral_index == "any"
+        spectra = power_laws(maps, optics, ANY_INDICES if is_any else self.spectral_index)
+        return PointSources(
+            optics, self._transfers(len(maps)), FilterOptions(self.beam_error), spectra, is_any
+        )
 
     def _field(self, sky: SkyMap) -> _paper.SourceField:
         return _paper.source_field(
             sky, self.transform or PlanarWavelet("db4"), self.patch_size, self.screen
         )
 
-    def _meta(self, bands: int) -> dict[str, Any]:
-        names = ["method", "snr", "sign", "fdr", *["spectral_index"] * (bands > 1)]
-        if self.method == "matched":
-            return {name: getattr(self, name) for name in names}
-        meta = {name: getattr(self, name) for name in (*names, "k", "patch_size", "screen")}
-        return meta | (self.transform or PlanarWavelet("db4"))._settings()
+    def _table(self, rows: Rows, searched: SearchedMaps, about: dict[str, Any]) -> QTable:
+        names = ["method", "snr", "sign", "fdr", *["spectral_index"] * (len(searched.maps) > 1)]
+        names += ["beam_error"] if self.method == "matched" else ["k", "patch_size", "screen"]
+        meta = {name: getattr(self, name) for name in names}
+        if isinstance(meta.get("spectral_index"), tuple):
+            meta["spectral_index"] = list(meta["spectral_index"])
+        if self.method != "matched":
+            meta |= (self.transform or PlanarWavelet("db4"))._settings()
+        return source_table(rows, searched, meta | about)
 
     def _search(self, data: Any, mask: Any) -> QTable:
-        """The table, even if it is empty."""
         sign = _SIGNS[self.sign]
-        about: dict[str, Any] = {}
         if self.method == "matched":
-            from .search import detect
-
-            maps, optics, fluxes = self._matched(data, mask)
-            rows, about = detect(maps, optics, fluxes, self.snr, self.fdr, sign, self.progress)
-        else:
-            maps = self._maps(data, mask)
-            optics = [Optics.of(maps[0], self.fwhm, self.pixel_window, required=False)]
-            rows = _paper.field_rows(self._field(maps[0]), optics[0], self.k, self.snr, sign)
-        return source_table(rows, maps, optics, self._meta(len(maps)) | about)
-
-    def find_stars(self, data: Any, mask: Any = None) -> QTable | None:
-        """Find the sources; calling the finder does the same. ``mask`` adds to the map's own."""
-        table = self._search(data, mask)
-        if len(table):
-            return table
-        warnings.warn("No sources were found.", NoDetectionsWarning, stacklevel=2)
-        return None
+            rows, searched, about = self._detect(data, mask, sign)
+            _warn_of_wrong_beam(rows)
+            return self._table(rows, searched, about)
+        maps = self._maps(data, mask)
+        if len(maps) > 1:
+            raise ValueError("Several maps at once need method='matched'.")
+        optics = [Optics.of(maps[0], self.fwhm, self.pixel_window, required=False)]
+        rows = _paper.field_rows(self._field(maps[0]), optics[0], self.k, self.snr, sign)
+        return self._table(rows, SearchedMaps(maps, optics, maps, optics), {})
 
     def measure(self, data: Any, positions: Any, *, mask: Any = None) -> QTable:
         """Forced photometry: a row for each position, in the order given.
@@ -184,32 +175,18 @@ class WaveletSourceFinder(StarFinderBase):
         ``positions`` is a SkyCoord, a source table, a catalogue or its path, or (x, y) pairs.
         Bright neighbours are fitted and taken out first. Where there are no data, fluxes are NaN.
         """
-        from .search import measure
-
-        maps, optics, fluxes = self._matched(data, mask)
-        vectors = optics[0].locate(positions)
-        if not np.isfinite(vectors).all():
-            raise ValueError("Some positions are NaN or off the sky; drop them first.")
-        rows = measure(maps, optics, fluxes, vectors, self.progress)
-        return source_table(
-            rows, maps, optics, self._meta(len(maps)) | {"method": "forced", "snr": None}
-        )
+        searched = self._searched(data, mask)
+        return self._forced(self._target(searched), searched, self._vectors(searched, positions))
 
     def significance(self, data: Any, *, mask: Any = None) -> tuple[Any, Any]:
         """The S/N map and the noise map.
 
-        They give the ``snr`` and the ``flux_err`` of a source at the centre of each pixel.
+        They give the ``snr`` and the ``flux_err`` of a source at the centre of each pixel. With
+        several bands, the noise is that of their combination for the first spectrum.
         """
-        from .search import significance
-
-        maps, optics, fluxes = self._matched(data, mask)
-        snr, noise = significance(maps, optics, fluxes, self.progress)
-        bad = np.logical_or.reduce([np.asarray(bad_pixels(sky)) for sky in maps])
-        snr[bad] = noise[bad] = np.nan
-        known = bad if bad.any() else None
-        return (
-            maps[0].with_data(snr, unit=None, temperature_scale=None, mask=known),
-            maps[0].with_data(noise, mask=known),
+        searched, snr, noise = self._significance(data, mask)
+        return snr, searched.maps[0].with_data(
+            noise / searched.optics[0].grid.pixel_area, mask=snr.mask
         )
 
     def source_field(self, data: Any, *, mask: Any = None) -> tuple[Any, np.ndarray]:
@@ -220,12 +197,3 @@ class WaveletSourceFinder(StarFinderBase):
         return like_input(field, data), faces.unstack(
             _paper.source_pixels(estimate, self.k, _SIGNS[self.sign])
         )
-
-    def __repr__(self) -> str:
-        defaults = WaveletSourceFinder()._settings()
-        changed = {
-            k: v
-            for k, v in self._settings().items()
-            if k == "snr" or np.ndim(v) or v != defaults[k]
-        }
-        return f"WaveletSourceFinder({', '.join(f'{k}={v!r}' for k, v in changed.items())})"

@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from ..geometry import Grid, pixels_near
-from ..instrument import angle_in_radians
+from ..instrument import angle_in_radians, pressure_profile
 from ..maps import (
     Optics,
     SkyMap,
@@ -21,7 +21,7 @@ from ..maps import (
     values_of,
     width_in_pixels,
 )
-from ..simulation import source_image
+from ..simulation import cluster_image, source_image
 
 
 def _neighbours(grid: Grid, index: np.ndarray) -> np.ndarray:
@@ -54,6 +54,20 @@ def _inpainted(sky: SkyMap, grid: Grid, holes: np.ndarray) -> np.ndarray:
     return values
 
 
+def _are_clusters(sources: Any) -> bool:
+    return {"y0", "theta500"} <= set(getattr(sources, "colnames", ()))
+
+
+def _cluster_model(sky: SkyMap, optics: Optics, vectors: np.ndarray, table: Any) -> np.ndarray:
+    if isinstance(profile := table.meta.get("profile"), str):
+        raise ValueError(
+            "The table does not hold its profile; use add_clusters with that and with -y0."
+        )
+    known = np.isfinite(np.asarray(table["y0"]))
+    y0, sizes = (u.Quantity(table[name])[known] for name in ("y0", "theta500"))
+    return cluster_image(sky, optics, vectors[known], y0, sizes, pressure_profile(profile))
+
+
 def _radii(sources: Any, radius: Any, optics: Optics) -> Any:
     if radius is not None:
         pixels = width_in_pixels(radius) if np.ndim(radius) == 0 else None
@@ -65,6 +79,10 @@ def _radii(sources: Any, radius: Any, optics: Optics) -> Any:
             angle_in_radians(radius, "radius")
             if pixels is None
             else pixels * optics.grid.pixel_size
+        )
+    if _are_clusters(sources):
+        return np.hypot(
+            2 * np.nan_to_num(u.Quantity(sources["theta500"]).to_value(u.rad)), 1.5 * optics.fwhm
         )
     snr = np.abs(sources["snr"]) if "snr" in getattr(sources, "colnames", ()) else 0.0
     # Out to where a Gaussian falls to a fifth of its own error.
@@ -102,22 +120,23 @@ def _fluxes(sources: Any, band: int | None, optics: Optics) -> Any:
 def remove_sources(
     sky: Any, sources: Any, *, method: str = "mask", radius: Any = None, fwhm: Any = None
 ) -> Any:
-    """A map without its point sources.
+    """A map without its point sources, or its clusters.
 
     Parameters
     ----------
     sky
         A map or any image.
     sources
-        A source table, or None for no change. For masking and inpainting, also a SkyCoord, a
-        catalogue or its path.
+        A source or cluster table, or None for no change. For masking and inpainting, also a
+        SkyCoord, a catalogue or its path.
     method
         ``"mask"`` masks a disc round each (with NaN, for an array that has no mask).
         ``"subtract"`` takes away the beam times ``flux_density``, or ``flux`` where janskys
-        are unknown. ``"inpaint"`` fills the discs smoothly from their rims, with no noise.
+        are unknown, or a cluster's fitted profile. ``"inpaint"`` fills the discs smoothly from
+        their rims, with no noise.
     radius
         Of the discs: an angle, one for each source, or a number of pixels. By default 1.5 FWHM,
-        and more for bright sources.
+        more for bright sources, and 2 θ500 for clusters.
     fwhm
         The beam; by default the one that the table was found with, or else the map's.
 
@@ -152,7 +171,9 @@ def remove_sources(
             fluxes=method == "subtract",
         )
         vectors = optics.locate(sources)
-        if method == "subtract":
+        if method == "subtract" and _are_clusters(sources):
+            values -= _cluster_model(original, optics, vectors, sources)
+        elif method == "subtract":
             flux = _fluxes(sources, band, optics)
             known = np.isfinite(flux)
             values -= source_image(original, optics, vectors[known], flux[known])

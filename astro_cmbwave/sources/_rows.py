@@ -32,7 +32,9 @@ class Rows:
     """An entry in each array for each source.
 
     Fluxes are in map units times steradians, and ``position_err`` in radians. With several maps,
-    the ``band_`` arrays have a column for each. Without a ``peak``, the beam gives it.
+    the ``band_`` arrays have a column for each. Without a ``peak``, the beam gives it. A
+    ``width`` is a source's FWHM over the beam's, or a cluster's θ500 in radians. A ``pedestal`` is
+    how many σ the sky under a source stands above that round it.
     """
 
     vectors: np.ndarray
@@ -42,6 +44,12 @@ class Rows:
     position_err: np.ndarray
     flags: np.ndarray
     peak: np.ndarray | None = None
+    peak_err: np.ndarray | None = None
+    width: np.ndarray | None = None
+    width_err: np.ndarray | None = None
+    chi2: np.ndarray | None = None
+    pedestal: np.ndarray | None = None
+    reliability: np.ndarray | None = None
     band_flux: np.ndarray | None = None
     band_flux_err: np.ndarray | None = None
 

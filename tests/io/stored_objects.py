@@ -97,3 +97,12 @@ def maps_for_fits():
         sky.meta = {"OBSERVER": "x", "note": "é"}
     maps["cube"].mask = None
     return maps
+
+
+def survey_finders():
+    """Version 1.1.0 of the source finder's schema, and the first of the cluster finder's."""
+    return {
+        "sources": cw.WaveletSourceFinder(spectral_index=[-1, 3], beam_error=0.003),
+        "any": cw.WaveletSourceFinder(spectral_index="any"),
+        "clusters": cw.ClusterFinder(fdr=0.1, theta500=[1, 2] * u.arcmin, profile=(1.2, 0.3, 1, 5)),
+    }

@@ -12,7 +12,7 @@ from astropy.table import Table
 from astropy.wcs import WCS
 
 import astro_cmbwave as cw
-from tests.io.stored_objects import map_to_compress, maps_with_bands, stored_objects
+from tests.io.stored_objects import map_to_compress, maps_with_bands, stored_objects, survey_finders
 from tests.skies import blank_healpix, rms
 
 STORED = Path(__file__).parent / "stored"
@@ -143,6 +143,9 @@ def test_files_of_version_1_0_0_still_open():
 def test_files_of_version_1_1_0_still_open():
     np.testing.assert_equal(
         state(cw.read_asdf(STORED / "maps-1.1.0.asdf")), state(maps_with_bands())
+    )
+    assert repr(cw.read_asdf(STORED / "finders-1.1.0.asdf")) == repr(
+        dict(sorted(survey_finders().items()))
     )
 
 

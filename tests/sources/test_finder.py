@@ -83,6 +83,7 @@ def test_the_table_is_as_designed():
     assert table.colnames == [
         *("id", "x_centroid", "y_centroid", "sky_centroid", "snr", "peak", "flux", "flux_err"),
         *("flux_density", "flux_density_err", "position_err", "flags", "face", "pixel"),
+        *("reliability", "fwhm_fit", "chi2"),
     ]
     assert table["id"].tolist() == [1, 2]
     assert u.allclose(table["flux_density"], [200, 50] * u.Jy, rtol=0.05)

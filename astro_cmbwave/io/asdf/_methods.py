@@ -1,5 +1,6 @@
-"""Converters for transforms, their coefficients, the models and the finder."""
+"""Converters for transforms, their coefficients, the models and the finders."""
 
+import inspect
 from typing import Any, ClassVar
 
 import numpy as np
@@ -15,10 +16,18 @@ class SettingsConverter(Converter):
         "planar_wavelet": "wavelets._planar.PlanarWavelet",
         "needlets": "wavelets._needlets.Needlets",
         "source_finder": "sources._finder.WaveletSourceFinder",
+        "cluster_finder": "sources._cluster_finder.ClusterFinder",
     }
 
     def to_yaml_tree(self, obj: Any, tag: str, ctx: Any) -> dict[str, Any]:
-        return node_of(**obj._settings())
+        settings = obj._settings()
+        for name, value in settings.items():
+            if any(map(inspect.isroutine, value if isinstance(value, list | tuple) else [value])):
+                raise TypeError(
+                    f"A Python function cannot be stored; give the {name} as an astropy model, or "
+                    "leave the finder out."
+                )
+        return node_of(**settings)
 
     def from_yaml_tree(self, node: dict[str, Any], tag: str, ctx: Any) -> Any:
         return self.class_of(tag)(**loaded(node))

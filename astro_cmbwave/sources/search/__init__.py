@@ -12,4 +12,8 @@ A map goes through these stages, and `_tuning` holds the constants of them all:
 `_jobs` takes one tile through them, `_run` all the tiles, and `_search` joins the results.
 """
 
-from ._search import detect, measure, relative_fluxes, significance
+from ._filter import FilterOptions
+from ._points import PointSources
+from ._search import detect, measure, significance
+from ._tuning import CLUSTER_BAND_CENTRES, CONTAMINANT_INDICES
+from .clusters import Clusters, default_sizes, sizes_between

@@ -55,6 +55,14 @@ def _climb(
     return x, y, value_at(image, x, y)
 
 
+@kernel
+def climb_all(image: np.ndarray, peaks: np.ndarray, fwhm: float) -> None:
+    """Move each peak from its cell to its summit."""
+    for k in range(len(peaks)):
+        peak = peaks[k]
+        peak.x, peak.y, peak.flux = _climb(image, peak.x, peak.y, np.sign(peak.flux), fwhm)
+
+
 @inline
 def _refit(residual: np.ndarray, response: np.ndarray, source: Any, fwhm: float) -> float:
     """Fit one source again with the others held still; returns about how much that changed."""
@@ -110,7 +118,9 @@ def error_of(
         distance = math.sqrt(squared)
         alone = alone and distance > tuning.RING_REACH * fwhm
         doubt = abs(distrust[int(distance)] * sources[k].flux)
-        variance += doubt**2
+        most = scene.ceiling * noise_at(scene, sources[k].x, sources[k].y)
+        most = max(most, tuning.PAINTED_ERROR * abs(sources[k].flux))
+        variance += (distrust[int(distance)] * min(abs(sources[k].flux), most)) ** 2
         if ring_reach and (distance < ring_reach * fwhm or doubt > 0.1 * sigma):
             ring = _ring(residual, sources[k].x, sources[k].y, distance)
             variance += max(np.sum(ring * ring) / _RING_POINTS - 2 * sigma**2, 0.0)
@@ -241,14 +251,19 @@ def extract(
 
 @kernel
 def polish(
-    residual: np.ndarray, response: np.ndarray, sources: np.ndarray, scene: Scene, threshold: float
+    residual: np.ndarray,
+    response: np.ndarray,
+    sources: np.ndarray,
+    fixed: np.ndarray,
+    scene: Scene,
+    threshold: float,
 ) -> float:
-    """Refit every source, zeroing those that no longer hold up; returns the most change in σ."""
+    """Refit the free sources, zeroing any that no longer hold up; returns the most change in σ."""
     fwhm = scene.fwhm
     most = 0.0
     for k in range(len(sources)):
         source = sources[k]
-        if source.flux == 0:
+        if source.flux == 0 or fixed[k]:
             continue
         sigma = noise_at(scene, source.x, source.y)
         most = max(
@@ -272,7 +287,7 @@ def describe(
     scene: Scene,
     out: np.ndarray,
 ) -> None:
-    """Fill in a `DESCRIPTION` of each point."""
+    """Fill in each point's `DESCRIPTION`, but for its rings."""
     fwhm = scene.fwhm
     centre, reach = len(response) // 2, int(1.5 * fwhm + 1)
     for n in range(len(points)):
@@ -292,4 +307,16 @@ def describe(
         out[n].error = error_of(residual, sources, points[n], scene, tuning.RING_REACH)
         out[n].cover, out[n].nearest = covered / total, math.sqrt(nearest)
         out[n].second = math.sqrt(second)
-        out[n].ring = np.sum(_ring(residual, x, y, 0.75 * fwhm)) / _RING_POINTS
+
+
+@kernel
+def describe_rings(residual: np.ndarray, points: np.ndarray, fwhm: float, out: np.ndarray) -> None:
+    """Fill in what each `DESCRIPTION` says of the residual round its point."""
+    for n in range(len(points)):
+        x, y = points[n].x, points[n].y
+        near = _ring(residual, x, y, tuning.MISFIT_RINGS[0] * fwhm)
+        far = _ring(residual, x, y, tuning.MISFIT_RINGS[1] * fwhm)
+        out[n].ring = np.sum(near) / _RING_POINTS
+        inner = np.sum(_ring(residual, x, y, tuning.INNER_RING * fwhm)) / _RING_POINTS
+        out[n].inner = inner
+        out[n].misfit = (np.sum(near * near) + np.sum(far * far)) / (2 * _RING_POINTS)

@@ -1,6 +1,5 @@
 """One tile taken through the stages: from pieces of the maps to rows, or to map values."""
 
-import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,25 +11,25 @@ from scipy import ndimage
 from ...maps import Optics
 from .._rows import Rows
 from . import _tuning as tuning
-from ._fit import TileFit
-from ._rows import FittedImage, tile_rows
-from ._stamp_kernels import sampled
-from .background import combine
-from .tiles import Pieces, Tile, load_cells, masked_pixels, source_width, tapered
+from ._bands import TileBands, Transfer, band_image
+from ._filter import FilterOptions
+from .tiles import Pieces, Tile, is_all_masked, source_width
 
 
 @dataclass(frozen=True)
 class TileRows:
-    """What one tile reports. Noises are in the unit of the rows' fluxes.
+    """What one tile reports.
 
     Attributes
     ----------
     rows, noise
-        The sources, and the local noise at each.
+        The objects, and the local noise at each, in the unit of ``typical_noise``.
     depth
         How many cells inside the tile's core each lies.
-    typical_noise, area, curvature
-        The tile's median noise, the usable cells of its core, and `TileFit.curvature`.
+    typical_noise, area
+        The tile's median noise, and the usable cells of its core.
+    trials
+        The `TRIAL` records of its search.
     position
         In forced photometry, which of the positions each row is.
     """
@@ -40,8 +39,22 @@ class TileRows:
     depth: np.ndarray
     typical_noise: float
     area: float = 1.0
-    curvature: float = 0.0
+    trials: Any = None
     position: Any = None
+
+    def only(self, kept: np.ndarray) -> "TileRows":
+        return TileRows(self.rows[kept], self.noise[kept], self.depth[kept], self.typical_noise)
+
+    @classmethod
+    def joined(cls, parts: Sequence["TileRows"]) -> "TileRows":
+        """Of several searches in one tile, with their noises on the scale of the first."""
+        typical = parts[0].typical_noise
+        return cls(
+            Rows.joined([part.rows for part in parts]),
+            np.concatenate([part.noise * (typical / part.typical_noise) for part in parts]),
+            np.concatenate([part.depth for part in parts]),
+            typical,
+        )
 
 
 class TilePixels(NamedTuple):
@@ -53,125 +66,66 @@ class TilePixels(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Job(ABC):
-    """The search of one or several maps. ``fluxes`` are a source's, relative to the first map."""
+class Target(ABC):
+    """What is looked for in some maps, and the three things to be done about it in a tile."""
 
     optics: Sequence[Optics]
-    fluxes: Sequence[float]
+    transfers: Sequence[Transfer | None]
+    options: FilterOptions
 
     @property
     def reference(self) -> Optics:
         return min(self.optics, key=lambda one: one.fwhm)
 
-    def __call__(self, tile: Tile, pieces: Sequence[Pieces]) -> Any:
-        """The result of `_report`, or None if the tile has nothing to search."""
-        masked = masked_pixels(tile, pieces)
-        if masked is not None and masked.all():
+    @property
+    def extent(self) -> float:
+        """In radians, of the widest object before the beam."""
+        return 0.0
+
+    def bands(self, tile: Tile, pieces: Sequence[Pieces]) -> TileBands | None:
+        """None if the tile has nothing to search."""
+        if all(is_all_masked(tile, one) for one in pieces):
             return None
         tile = tile.prepare()
-        cells = load_cells(tile, pieces, masked)
-        if cells is None:
-            return None
         fwhm = source_width(tile, self.reference)
-        images, (usable, *_) = zip(
-            *(tapered(one.values, one.gaps, fwhm) for one in cells), strict=True
+        found = (
+            band_image(tile, optics, own, self.options, transfer, fwhm)
+            for optics, own, transfer in zip(self.optics, pieces, self.transfers, strict=True)
         )
-        if np.count_nonzero(usable) < 4 * fwhm**2:
-            return None
-        image, bands = images[0], []
-        if len(cells) > 1:
-            bands = [
-                FittedImage(
-                    TileFit(tile, optics, one, own.copy(), usable), one.unit * tile.cell_area
-                )
-                for optics, one, own in zip(self.optics, cells, images, strict=True)
-            ]
-            image = self._combined(tile, bands, images, usable)
-        fit = TileFit(tile, self.reference, cells[0], image, usable)
-        return self._report(tile, FittedImage(fit, cells[0].unit * tile.cell_area), bands)
-
-    def _combined(
-        self,
-        tile: Tile,
-        bands: Sequence[FittedImage],
-        images: Sequence[np.ndarray],
-        usable: np.ndarray,
-    ) -> np.ndarray:
-        signals, backgrounds = [], []
-        for band, image, flux in zip(bands, images, self.fluxes, strict=True):
-            scale = float(band.unit / bands[0].unit / flux)
-            signals.append(image * scale)
-            # Left in, a bright source of another spectrum would be cancelled like the CMB.
-            backgrounds.append(band.fit.without_sources(image, tuning.DOMINANT) * scale)
-        return combine(tile, self.optics, self.reference, signals, backgrounds, usable)
+        images = {k: image for k, image in enumerate(found) if image is not None}
+        return TileBands(tile, images, self.optics, self.options) if images else None
 
     @abstractmethod
-    def _report(self, tile: Tile, searched: FittedImage, bands: Sequence[FittedImage]) -> Any: ...
+    def detect(self, bands: TileBands, threshold: float, sign: int) -> TileRows | None: ...
+
+    @abstractmethod
+    def measure(self, bands: TileBands, vectors: np.ndarray) -> TileRows | None: ...
+
+    @abstractmethod
+    def significance(self, bands: TileBands) -> TilePixels | None: ...
+
+    def same_within(self, rows: Rows) -> np.ndarray:
+        """In radians: two tiles' rows this near are one object."""
+        return np.full(len(rows), tuning.SAME_SOURCE * self.reference.fwhm)
 
 
-def _tile_rows(
-    tile: Tile,
-    searched: FittedImage,
-    bands: Sequence[FittedImage],
-    sources: np.ndarray,
-    about: np.ndarray,
-) -> TileRows:
-    return TileRows(
-        rows=tile_rows(tile, searched, bands, sources, about),
-        noise=about["noise"] * searched.unit,
-        depth=tile.depth(sources["x"], sources["y"]),
-        typical_noise=np.median(searched.fit.scene.noise) * searched.unit,
-    )
-
-
-def _core_area(tile: Tile, fit: TileFit) -> float:
+def core_area(tile: Tile, usable: np.ndarray, fwhm: float) -> float:
     """The usable cells in the core, from a sample of them."""
-    step = max(int(fit.fwhm), 1)
-    y, x = np.nonzero(fit.usable[::step, ::step])
+    step = max(int(fwhm), 1)
+    y, x = np.nonzero(usable[::step, ::step])
     y, x = y[:: len(y) // 2000 | 1] * step, x[:: len(x) // 2000 | 1] * step
-    return float(np.count_nonzero(fit.usable) * np.mean(tile.depth(x, y) > 0)) if len(x) else 0.0
+    return float(np.count_nonzero(usable) * np.mean(tile.depth(x, y) > 0)) if len(x) else 0.0
 
 
-@dataclass(frozen=True)
-class Detect(Job):
-    threshold: float
-    sign: int
-
-    def _report(self, tile: Tile, searched: FittedImage, bands: Sequence[FittedImage]) -> TileRows:
-        fit = searched.fit
-        sources, about = fit.search(self.threshold, self.sign)
-        flux, cover = sources["flux"], about["cover"]
-        kept = tile.depth(sources["x"], sources["y"]) > -tuning.OVERLAP * fit.fwhm
-        kept &= (flux * self.sign >= 0) & (cover > tuning.LEAST_COVER)
-        kept &= abs(flux) * np.sqrt(cover) >= self.threshold * about["error"]
-        result = _tile_rows(tile, searched, bands, sources[kept], about[kept])
-        # Fitting two coordinates raises S/N² by 2 on average.
-        result.rows.flux[:] *= np.sqrt(np.maximum(1 - 2 / result.rows.snr**2, 0.25))
-        return dataclasses.replace(result, area=_core_area(tile, fit), curvature=fit.curvature())
+def positions_on(tile: Tile, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Which of the vectors lie in the tile's core, and their cells' x and y."""
+    x, y = tile.from_vectors(vectors)
+    on_tile = (x >= 0) & (x < tile.shape[1] - 1) & (y >= 0) & (y < tile.shape[0] - 1)
+    index = np.flatnonzero(on_tile & (tile.depth(x, y) > -0.05))
+    return index, x[index], y[index]
 
 
-@dataclass(frozen=True)
-class Measure(Job):
-    vectors: np.ndarray
-
-    def _report(self, tile: Tile, searched: FittedImage, bands: Sequence[FittedImage]) -> TileRows:
-        x, y = tile.from_vectors(self.vectors)
-        on_tile = (x >= 0) & (x < tile.shape[1] - 1) & (y >= 0) & (y < tile.shape[0] - 1)
-        index = np.flatnonzero(on_tile & (tile.depth(x, y) > -0.05))
-        points, about = searched.fit.forced(x[index], y[index])
-        kept = about["cover"] > tuning.LEAST_COVER
-        result = _tile_rows(tile, searched, bands, points[kept], about[kept])
-        return dataclasses.replace(result, position=index[kept])
-
-
-@dataclass(frozen=True)
-class Significance(Job):
-    def _report(
-        self, tile: Tile, searched: FittedImage, bands: Sequence[FittedImage]
-    ) -> TilePixels:
-        (pixel, x, y), scene = tile.core_pixels(), searched.fit.scene
-        sigma = ndimage.map_coordinates(
-            scene.noise, (np.array([y, x]) + 0.5) / scene.bin_size - 0.5, order=1, mode="nearest"
-        )
-        snr = sampled(searched.fit.filtered(), x, y) / sigma
-        return TilePixels(pixel, snr.astype(np.float32), sigma * searched.unit)
+def is_within(territory: np.ndarray | None, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    if territory is None:
+        return np.ones(len(x), bool)
+    return ndimage.map_coordinates(territory, [y, x], order=0, mode="nearest")

@@ -1,6 +1,7 @@
 """A job run over all the tiles of a map, on threads or through dask."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 from tqdm import tqdm
@@ -8,7 +9,8 @@ from tqdm import tqdm
 from ..._core import dask_batch_size, is_lazy, thread_map
 from ...geometry import SphereGrid
 from ...maps import SkyMap, as_brightness, grid_of, noise_sigma, values_of
-from ._jobs import Job
+from ._bands import TileBands
+from ._jobs import Target
 from .tiles import Pieces, Tile, plan_tiles
 
 
@@ -21,9 +23,19 @@ def _arrays(sky: SkyMap) -> list[Any]:
     ]
 
 
-def run_job(job: Job, maps: Sequence[SkyMap], *, progress: bool | None) -> Iterator[Any]:
+def _on_tile(
+    target: Target, job: Callable[[TileBands], Any], tile: Tile, pieces: Sequence[Pieces]
+) -> Any:
+    bands = target.bands(tile, pieces)
+    return None if bands is None else job(bands)
+
+
+def run_job(
+    target: Target, job: Callable[[TileBands], Any], maps: Sequence[SkyMap], progress: bool | None
+) -> Iterator[Any]:
     """The job's results for the tiles that have data, in a fixed order."""
-    tiles, arrays = plan_tiles(job.optics), [_arrays(sky) for sky in maps]
+    tiles, arrays = plan_tiles(target.optics, target.extent), [_arrays(sky) for sky in maps]
+    work = partial(_on_tile, target, job)
 
     def pieces(tile: Tile) -> list[Pieces]:
         def cut(array: Any) -> Any:
@@ -35,7 +47,7 @@ def run_job(job: Job, maps: Sequence[SkyMap], *, progress: bool | None) -> Itera
         import dask
 
         # Batches bound the memory: all at once, dask would keep each chunk for its last tile.
-        size, task = dask_batch_size(), dask.delayed(job.__call__)
+        size, task = dask_batch_size(), dask.delayed(work, traverse=False)
         for start in range(0, len(tiles), size):
             batch = tiles[start : start + size]
             yield from dask.compute(
@@ -43,7 +55,7 @@ def run_job(job: Job, maps: Sequence[SkyMap], *, progress: bool | None) -> Itera
             )
 
     lazy = any(is_lazy(array) for own in arrays for array in own)
-    results = through_dask() if lazy else thread_map(lambda tile: job(tile, pieces(tile)), tiles)
+    results = through_dask() if lazy else thread_map(lambda tile: work(tile, pieces(tile)), tiles)
     hidden = None if progress is None else not progress
     bar = tqdm(
         results,

@@ -1,27 +1,29 @@
 """Several frequency bands of a tile as one image of least variance."""
 
-from collections.abc import Sequence
 from functools import cache
+from typing import Any
 
 import numpy as np
 from scipy import fft
 from scipy.special import chdtri
 
-from ....maps import Optics
 from .. import _tuning as tuning
-from ..tiles import Tile, source_width
-from ._plane import WINDOWS, Plane
+from ._plane import Plane
 
 
 def _robust_covariance(samples: np.ndarray) -> np.ndarray:
-    """Up to a factor; samples far out in Mahalanobis distance, such as sources, are dropped."""
+    """Samples far out in Mahalanobis distance, such as sources, are dropped."""
     count = len(samples)
     kept = np.ones(samples.shape[1], bool)
-    for _ in range(5):
-        covariance = np.einsum("in,jn->ij", samples[:, kept], samples[:, kept])
+    for _ in range(3):
+        covariance = np.einsum("in,jn->ij", samples * kept, samples)
         covariance += np.diag(1e-6 * np.diag(covariance) + 1e-30)
-        distance = np.einsum("in,ij,jn->n", samples, np.linalg.inv(covariance), samples)
-        kept = distance <= np.median(distance) * _outlier_factor(count)
+        distance = np.einsum(
+            "in,in->n", samples, np.einsum("ij,jn->in", np.linalg.inv(covariance), samples)
+        )
+        kept = distance <= np.median(distance[:: len(distance) // 1000 | 1]) * _outlier_factor(
+            count
+        )
     return covariance
 
 
@@ -30,41 +32,63 @@ def _outlier_factor(count: int) -> float:
     return float(chdtri(count, 0.005) / chdtri(count, 0.5))
 
 
-def combine(
-    tile: Tile,
-    optics: Sequence[Optics],
-    reference: Optics,
-    images: Sequence[np.ndarray],
-    backgrounds: Sequence[np.ndarray],
-    usable: np.ndarray,
-) -> np.ndarray:
-    """One image in which a source has the ``reference`` beam, and its flux in ``images``.
+def _direction_classes(stripes: np.ndarray | None) -> list[Any]:
+    """Windows that add up to 1: the quiet modes, those beside a ridge, and those on it."""
+    if stripes is None:
+        return [np.float32(1)]
+    place = np.interp(stripes, tuning.STRIPE_CLASSES, range(len(tuning.STRIPE_CLASSES)))
+    windows = (np.maximum(1 - abs(place - k), 0) for k in range(len(tuning.STRIPE_CLASSES)))
+    return [window.astype(np.float32) for window in windows]
 
-    In every wavelet band the weights minimise the variance of the ``backgrounds``, which cancels
-    much of the CMB and of the Galaxy, as their spectra differ from the sources'.
+
+class Combination:
+    """The covariance of some bands' ``backgrounds``, by scale and direction.
+
+    ``beams`` are a source's transform in each band over that in the combined image. ``stripes``
+    is each mode's power over that of the quiet directions, if they differ.
     """
-    plane = Plane(tile, source_width(tile, reference), tile.shape)
-    wanted = plane.source(reference)
-    ratios = [plane.source(one) / np.where(wanted == 0, 1, wanted) for one in optics]
-    passed = np.array([ratio**2 / (ratio**2 + tuning.LEAST_BEAM_RATIO**2) for ratio in ratios])
-    sharpen = np.array([ratio / (ratio**2 + tuning.LEAST_BEAM_RATIO**2) for ratio in ratios])
-    modes, quiet = (fft.rfft2(np.array(stack)) * sharpen for stack in (images, backgrounds))
-    samples = np.array([plane.band_samples(one, usable) for one in quiet], dtype=float)
-    counts = np.bincount(plane.bins.ravel(), minlength=WINDOWS.shape[1])
-    totals = np.array(
-        [np.bincount(plane.bins.ravel(), one.ravel(), WINDOWS.shape[1]) for one in passed]
-    )
-    responses = (
-        np.maximum(np.einsum("jb,mb->jm", WINDOWS, totals), 1e-9)
-        / np.maximum(WINDOWS @ counts, 1e-9)[:, None]
-    )
-    weights = np.empty_like(responses)
-    for band, response in enumerate(responses):
-        solved = np.linalg.solve(_robust_covariance(samples[:, band]), response)
-        weights[band] = solved / (solved @ response)
-    per_bin = np.einsum("jm,jb->mb", weights, WINDOWS) + 1e-6
-    per_mode = np.array([plane.per_mode(one) for one in per_bin])
-    total = np.sum(per_mode * passed, axis=0)
-    return fft.irfft2(
-        np.sum(per_mode * modes, axis=0) / np.where(abs(total) > 1e-9, total, 1), tile.shape
-    )
+
+    def __init__(
+        self,
+        plane: Plane,
+        beams: np.ndarray,
+        backgrounds: np.ndarray,
+        usable: np.ndarray,
+        stripes: np.ndarray | None,
+    ) -> None:
+        self._plane, self._classes = plane, _direction_classes(stripes)
+        self._sharpen = beams / (beams**2 + tuning.LEAST_BEAM_RATIO**2)
+        self._passed, windows = self._sharpen * beams, plane.bands.windows
+        bins, length = plane.bins.ravel(), windows.shape[1]
+        totals = np.array([np.bincount(bins, one.ravel(), length) for one in self._passed])
+        counts = np.maximum(
+            np.einsum("jb,b->j", windows, np.bincount(bins, minlength=length)), 1e-9
+        )
+        self._responses = (
+            np.maximum(np.einsum("jb,mb->jm", windows, totals), 1e-9) / counts[:, None]
+        )
+        modes = fft.rfft2(backgrounds) * self._sharpen * (1 if stripes is None else stripes**-0.5)
+        samples = np.array(
+            [[plane.band_samples(one * part, usable) for one in modes] for part in self._classes],
+            float,
+        )
+        found = np.array([list(map(_robust_covariance, one)) for one in samples.swapaxes(1, 2)])
+        # A class with few modes at some scale leans on the others.
+        self._covariances = found + tuning.CLASS_SHRINKAGE * found.sum(axis=0)
+
+    def __call__(self, images: np.ndarray, fluxes: np.ndarray) -> np.ndarray:
+        """One image of least variance, in which a source with these ``fluxes`` has one of 1.
+
+        That cancels much of the CMB, the atmosphere and the Galaxy, as their spectra differ.
+        """
+        plane, responses = self._plane, self._responses * fluxes
+        solved = np.linalg.solve(self._covariances, responses[None, ..., None])[..., 0]
+        solved /= np.sum(solved * responses, axis=-1, keepdims=True)
+        per_bin = np.einsum("cjm,jb->cmb", solved, plane.bands.windows) + 1e-6 * fluxes[:, None]
+        weights = sum(
+            part * np.array([plane.per_mode(one) for one in rows])
+            for part, rows in zip(self._classes, per_bin, strict=True)
+        )
+        total = np.einsum("m,myx->yx", fluxes.astype(np.float32), weights * self._passed)
+        modes = np.sum(weights * self._sharpen * fft.rfft2(images), axis=0)
+        return fft.irfft2(modes / np.where(abs(total) > 1e-9, total, 1), plane.shape)

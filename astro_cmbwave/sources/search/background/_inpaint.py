@@ -17,13 +17,13 @@ def _dot(a: np.ndarray, b: np.ndarray) -> float:
     return float(np.einsum("ij,ij->", a, b))
 
 
-def _conjugate_gradients(
-    residual: np.ndarray, free: np.ndarray, weights: np.ndarray, enough: float
+def conjugate_gradients(
+    push: Callable[[np.ndarray], np.ndarray], residual: np.ndarray, enough: float
 ) -> np.ndarray:
-    change, direction, size = np.zeros_like(free), residual.copy(), _dot(residual, residual)
+    """What ``push`` turns into ``residual``, which is used up; stops at a gain below ``enough``."""
+    change, direction, size = np.zeros_like(residual), residual.copy(), _dot(residual, residual)
     for _ in range(tuning.MOST_INPAINT_STEPS):
-        pushed = fft.irfft2(fft.rfft2(direction) * weights, free.shape)
-        pushed *= free
+        pushed = push(direction)
         curvature = _dot(direction, pushed)
         if not curvature > 0:
             break
@@ -62,8 +62,11 @@ def _solve(image: np.ndarray, gaps: np.ndarray, precision: Precision, margin: in
     free = np.pad(gaps[box], padding).astype(np.float32)
     edge = max(np.count_nonzero(np.diff(free, axis=axis)) for axis in (0, 1))
     residual = np.pad(-force[before[0] :, before[1] :][: inner[0], : inner[1]], padding) * free
-    change = _conjugate_gradients(
-        residual, free, precision(shape), tuning.INPAINT_TOLERANCE * energy * edge
+    weights = precision(shape)
+    change = conjugate_gradients(
+        lambda values: fft.irfft2(fft.rfft2(values) * weights, shape) * free,
+        residual,
+        tuning.INPAINT_TOLERANCE * energy * edge,
     )
     image[box] += change[: inner[0], : inner[1]]
 

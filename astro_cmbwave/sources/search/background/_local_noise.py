@@ -17,10 +17,22 @@ class Window(NamedTuple):
     reach: int
 
 
+def noise_bin(fwhm: float) -> int:
+    """The side in cells of the bins in which noise is measured."""
+    return max(round(tuning.NOISE_BIN * fwhm), 2)
+
+
 def binned(image: np.ndarray, usable: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
     power, weight = np.empty((2, *(max(-(-n // size), 2) for n in image.shape)))
     binned_power(image, usable, size, power, weight)
     return power, weight
+
+
+def binned_at(values: np.ndarray, size: int, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Binned values, interpolated to cells."""
+    return ndimage.map_coordinates(
+        values, (np.array([y, x]) + 0.5) / size - 0.5, order=1, mode="nearest"
+    )
 
 
 def _robust_mean(power: np.ndarray, weight: np.ndarray, scatter: float) -> float:
@@ -35,27 +47,31 @@ def _pattern(
 ) -> np.ndarray:
     """The likeliest mix of an even background and noise that follows the uncertainty map."""
     relative = pixel_variance / np.median(pixel_variance[weight > 0])
-    best, least = np.ones_like(power), np.inf
-    for share in 0.0, 0.2, 0.4, 0.6, 0.8, 0.9, 0.97, 1.0:
-        pattern = 1 - share + share * relative
+
+    def cost(pattern: np.ndarray) -> float:
         variance = pattern * max(_robust_mean(power / pattern, weight, scatter), 1e-30)
         ratio, ceiling = power / variance, 1 + 4 * scatter
         # A Gaussian's likelihood, made to grow only slowly with outliers.
         misfit = np.minimum(ratio, ceiling) + ceiling * np.log(np.maximum(ratio / ceiling, 1))
-        cost = np.sum(weight * (misfit + np.log(variance)))
-        if cost < least:
-            best, least = pattern, cost
-    return best
+        return float(np.sum(weight * (misfit + np.log(variance))))
+
+    shares = 0.0, 0.2, 0.4, 0.6, 0.8, 0.9, 0.97, 0.993, 1.0
+    return min((1 - share + share * relative for share in shares), key=cost)
 
 
 class LocalNoise:
     """Measures σ in bins of ``size`` cells a side, over a tile's usable cells.
 
-    ``pixel_variance`` is the uncertainty map squared, in the same bins.
+    It starts from the pattern of the cells' ``variance``, if that is known.
     """
 
-    def __init__(self, usable: np.ndarray, size: int, pixel_variance: np.ndarray | None) -> None:
-        self._usable, self._size, self._pixel_variance = usable, size, pixel_variance
+    def __init__(self, usable: np.ndarray, size: int, variance: np.ndarray | None) -> None:
+        self._usable, self._size = usable, size
+        self._pixel_variance = (
+            None
+            if variance is None
+            else binned(np.sqrt(variance), np.ones_like(usable), size)[0].clip(1e-12)
+        )
         self._windows: list[Window] = []
 
     def _plan(self, everywhere: np.ndarray) -> None:
@@ -71,8 +87,12 @@ class LocalNoise:
         ]
         self._windows = [Window(weight, tent_sum(weight, reach), reach) for weight, reach in steps]
 
-    def __call__(self, image: np.ndarray, correlated_cells: float) -> tuple[np.ndarray, np.ndarray]:
-        """σ, and σ without its narrow peaks. ``correlated_cells`` is one sample's area."""
+    def __call__(self, image: np.ndarray, correlated_cells: float, *, hopeful: bool) -> np.ndarray:
+        """σ in each bin. ``correlated_cells`` is one sample's area.
+
+        A bright source still in the tile passes for a peak in the noise. If ``hopeful``, such peaks
+        count for less, so that it is tried; the next measurement shows which it was.
+        """
         power, everywhere = binned(image, self._usable, self._size)
         if not self._windows:
             self._plan(everywhere)
@@ -96,7 +116,8 @@ class LocalNoise:
             ):
                 break
             refine_variance(variance, power, *wide, scatter, tuning.NOISE_CUT, True)
-        return np.sqrt(variance), broad
+        noise = np.sqrt(variance)
+        return np.minimum(noise, np.maximum(broad, noise / 2)) if hopeful else noise
 
 
 def edge_excess(
@@ -108,10 +129,12 @@ def edge_excess(
     fwhm: float,
     correlated_cells: float,
     sigma: float,
+    is_suspect: bool,
 ) -> float:
     """How much noisier than ``sigma`` the gaps' edge is round (x, y); 1 unless that is clear.
 
     A survey's last few pixels are often its worst, in a strip too thin for square bins to see.
+    If the edge ``is_suspect`` anyway, any excess counts.
     """
     reach = int(tuning.EDGE_REACH * fwhm)
     box = tuple(slice(max(int(centre) - reach, 0), int(centre) + reach) for centre in (y, x))
@@ -122,4 +145,8 @@ def edge_excess(
     if not count:
         return 1.0
     ratio = float(np.mean(image[box][strip] ** 2)) / sigma**2 / tuning.CLEAN_EDGE
-    return ratio**0.5 if ratio > 1 + 2 * np.sqrt(2 * correlated_cells / count) else 1.0
+    return (
+        ratio**0.5
+        if ratio > 1 + (not is_suspect) * 2 * np.sqrt(2 * correlated_cells / count)
+        else 1.0
+    )

@@ -31,30 +31,24 @@ class Cells:
     sigma: np.ndarray | None
 
 
-def masked_pixels(tile: Tile, pieces: Sequence[Pieces]) -> np.ndarray | None:
-    masks = [tile.gather(one.mask) for one in pieces if one.mask is not None]
-    return np.logical_or.reduce(masks) if masks else None
+def is_all_masked(tile: Tile, pieces: Pieces) -> bool:
+    return pieces.mask is not None and bool(tile.gather(pieces.mask).all())
 
 
-def load_cells(
-    tile: Tile, pieces: Sequence[Pieces], masked: np.ndarray | None
-) -> list[Cells] | None:
-    """Each map's cells, all with the same gaps; None if there is nothing to search."""
-    values = [tile.gather(one.values) for one in pieces]
-    sigmas = [None if one.sigma is None else tile.gather(one.sigma) for one in pieces]
-    bad = np.zeros(values[0].shape, bool) if masked is None else masked
-    for one, sigma in zip(values, sigmas, strict=True):
-        bad = bad | ~np.isfinite(one)
-        if sigma is not None:
-            bad |= ~np.isfinite(sigma)
-            if not bad.all():
-                logs = np.log(np.where(bad, np.median(sigma[~bad][::17]), sigma))
-                bad |= logs > ndimage.uniform_filter(logs, 5, axes=(-2, -1)) + np.log(
-                    tuning.MOST_NOISY
-                )
-    if bad.all():
-        return None
-    return [_cells(tile, one, sigma, bad) for one, sigma in zip(values, sigmas, strict=True)]
+def load_cells(tile: Tile, pieces: Pieces) -> Cells | None:
+    """One map's cells; None if it has no data here."""
+    values = tile.gather(pieces.values)
+    sigma = None if pieces.sigma is None else tile.gather(pieces.sigma)
+    bad = ~np.isfinite(values)
+    if pieces.mask is not None:
+        bad |= tile.gather(pieces.mask)
+    if sigma is not None:
+        bad |= ~np.isfinite(sigma)
+        if not bad.all():
+            logs = np.log(np.where(bad, np.median(sigma[~bad][::17]), sigma))
+            bad |= logs > ndimage.uniform_filter(logs, 5, axes=(-2, -1)) + np.log(tuning.MOST_NOISY)
+            sigma = None if np.ptp(logs) < 0.01 else sigma
+    return None if bad.all() else _cells(tile, values, sigma, bad)
 
 
 def _cells(tile: Tile, values: np.ndarray, sigma: np.ndarray | None, bad: np.ndarray) -> Cells:
@@ -67,7 +61,9 @@ def _cells(tile: Tile, values: np.ndarray, sigma: np.ndarray | None, bad: np.nda
     image, gaps = tile.cells(scaled, bad)
     if sigma is not None:
         relative = np.where(bad, 1, sigma / np.median(sigma[~bad][::17])).clip(1e-6, 1e6) ** 2
-        sigma = np.sqrt(tile.cells(relative.astype(np.float32), bad)[0])
+        sigma = np.sqrt(
+            fill_gaps(tile.cells(relative.astype(np.float32), bad)[0], gaps).clip(1e-12)
+        )
     return Cells(image, gaps, unit, sigma)
 
 

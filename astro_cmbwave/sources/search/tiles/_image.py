@@ -63,8 +63,13 @@ def _wraps(grid: FlatGrid) -> bool:
     return columns > 8 and bool(np.linalg.norm(ends[0] - ends[1]) < 3 * grid.pixel_size)
 
 
-def image_tiles(grid: FlatGrid, core: float, margin: float) -> list[Tile] | None:
-    """Tiles of about ``core`` radians, or None if the projection distorts the image too much."""
+def image_tiles(
+    grid: FlatGrid, core: float, margin: float, phase_centre: tuple[float, float] | None
+) -> list[Tile] | None:
+    """Tiles of about ``core`` radians, or None if the projection distorts the image too much.
+
+    With a ``phase_centre``, all pixels count as the one there.
+    """
     side, border = core / grid.pixel_size, int(np.ceil(margin / grid.pixel_size))
     cuts = [
         np.linspace(0, n, max(round(n / side), 1) + 1).astype(int).tolist() for n in grid.face_shape
@@ -75,6 +80,8 @@ def image_tiles(grid: FlatGrid, core: float, margin: float) -> list[Tile] | None
     # The centre, then the corners.
     y = np.array([[(r[0] + r[-1]) / 2, r[0], r[0], r[-1], r[-1]] for r, _ in cores])
     x = np.array([[(c[0] + c[-1]) / 2, c[0], c[-1], c[0], c[-1]] for _, c in cores])
+    if phase_centre is not None:
+        x[:], y[:] = phase_centre
     sides = np.moveaxis(grid.pixel_sides(0, x, y), 0, -2)
     if not np.isfinite(sides).all() or _wraps(grid):
         return None

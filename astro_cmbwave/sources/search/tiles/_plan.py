@@ -13,7 +13,8 @@ from ._sky import sky_tiles
 from ._tile import Tile
 
 
-def plan_tiles(optics: Sequence[Optics]) -> list[Tile]:
+def plan_tiles(optics: Sequence[Optics], extent: float) -> list[Tile]:
+    """Tiles for these beams, and for objects of up to ``extent`` radians."""
     grid = optics[0].grid
     widths = [max(one.fwhm, tuning.NARROWEST_SOURCE * grid.pixel_size) for one in optics]
     widest = max(
@@ -28,10 +29,23 @@ def plan_tiles(optics: Sequence[Optics]) -> list[Tile]:
             "finer map."
         )
     core = max(
-        min(tuning.CORE * min(widths), tuning.MOST_PIXELS_A_SIDE * grid.pixel_size),
+        min(tuning.CORE * float(np.median(widths)), tuning.MOST_PIXELS_A_SIDE * grid.pixel_size),
         tuning.LEAST_CORE * widest,
+        tuning.EXTENDED_CORE * extent,
     )
     core = min(core, tuning.WIDEST_CORE)
-    margin = max(tuning.MARGIN * widest, tuning.LEAST_MARGIN * grid.pixel_size)
-    tiles = image_tiles(grid, core, margin) if isinstance(grid, FlatGrid) else None
-    return tiles or sky_tiles(grid, core, min(margin, 0.9), min(widths) / tuning.CELLS_PER_FWHM)
+    margin = max(
+        tuning.MARGIN * widest,
+        tuning.EXTENDED_MARGIN * extent,
+        tuning.LEAST_MARGIN * grid.pixel_size,
+    )
+    if isinstance(grid, FlatGrid):
+        larger = min(
+            tuning.IMAGE_CORE * float(np.median(widths)),
+            tuning.MOST_PIXELS_A_SIDE * grid.pixel_size,
+            tuning.WIDEST_CORE,
+        )
+        for side in max(larger, core), core:
+            if tiles := image_tiles(grid, side, margin, optics[0].phase_centre):
+                return tiles
+    return sky_tiles(grid, core, min(margin, 0.9), min(widths) / tuning.CELLS_PER_FWHM)

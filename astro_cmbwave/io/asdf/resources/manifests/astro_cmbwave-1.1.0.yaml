@@ -35,7 +35,10 @@ tags:
   - tag_uri: asdf://astro-cmbwave/tags/adaptive_shrink-1.0.0
     schema_uri: asdf://astro-cmbwave/schemas/adaptive_shrink-1.0.0
     title: The AdaptiveShrink model
-  - tag_uri: asdf://astro-cmbwave/tags/source_finder-1.0.0
-    schema_uri: asdf://astro-cmbwave/schemas/source_finder-1.0.0
+  - tag_uri: asdf://astro-cmbwave/tags/source_finder-1.1.0
+    schema_uri: asdf://astro-cmbwave/schemas/source_finder-1.1.0
     title: The settings of a source finder
+  - tag_uri: asdf://astro-cmbwave/tags/cluster_finder-1.0.0
+    schema_uri: asdf://astro-cmbwave/schemas/cluster_finder-1.0.0
+    title: The settings of a cluster finder
 ...

@@ -1,0 +1,193 @@
+"""What the source and cluster finders share: their settings, maps and three searches."""
+
+import warnings
+from abc import abstractmethod
+from typing import Any, NamedTuple
+
+import numpy as np
+from astropy.table import QTable
+from photutils.detection import StarFinderBase
+from photutils.utils import NoDetectionsWarning
+
+from ..geometry import change_frame
+from ..instrument import checked_beam
+from ..maps import (
+    Optics,
+    SkyMap,
+    aligned,
+    as_map,
+    bad_pixels,
+    grid_of,
+    is_list_of_maps,
+    map_like,
+    regridded,
+    width_in_pixels,
+    without_padding,
+)
+from ._rows import Rows
+
+# A lower one finds a little more, but leans on the pixels' shapes and on the fill of gaps.
+BEAM_ERROR = 0.01
+
+
+class SearchedMaps(NamedTuple):
+    """The maps on the finest one's pixels, and as they were given; each with their optics."""
+
+    maps: list[SkyMap]
+    optics: list[Optics]
+    given: list[SkyMap]
+    given_optics: list[Optics]
+
+
+def _on_finest_pixels(maps: list[SkyMap]) -> list[SkyMap]:
+    if len(maps) == 1:
+        return maps
+    on_sky = all(grid_of(sky).on_sky for sky in maps)
+    sizes = [grid_of(sky).pixel_size if on_sky else 1.0 for sky in maps]
+    finest = next(sky for sky, size in zip(maps, sizes, strict=True) if size < 1.01 * min(sizes))
+    results = []
+    for k, sky in enumerate(maps):
+        try:
+            results.append(aligned(sky, finest, f"map {k}"))
+        except ValueError:
+            if not on_sky:
+                raise
+            results.append(regridded(sky.compute(), grid_of(finest)))
+            if bad_pixels(results[-1]).all():
+                raise ValueError(
+                    f"Map {k}, {sky!r}, does not overlap {finest!r}; search them apart."
+                ) from None
+    return results
+
+
+class SkyFinder(StarFinderBase):
+    def __init__(
+        self,
+        snr: float,
+        fdr: float | None,
+        fwhm: Any,
+        pixel_window: bool | None,
+        transfer: Any,
+        beam_error: float,
+        progress: bool | None,
+    ) -> None:
+        if not 0 < snr < np.inf:
+            raise ValueError(
+                f"snr must be above 0, not {snr!r}; for every pixel's S/N, use significance()."
+            )
+        if fdr is not None and not 0 < fdr < 1:
+            raise ValueError(f"fdr must lie between 0 and 1, not {fdr!r}.")
+        if not 0 <= beam_error < 1:
+            raise ValueError(
+                f"beam_error must be a share of the beam's peak, such as 0.01, not {beam_error!r}."
+            )
+        if not all(
+            one is None or callable(one)
+            for one in (transfer if isinstance(transfer, list | tuple) else [transfer])
+        ):
+            raise TypeError(
+                "transfer must be a function of (lx, ly), or a list with one for each map, not "
+                f"{transfer!r}."
+            )
+        self.snr = float(snr)
+        self.fdr = fdr
+        self.fwhm = width_in_pixels(fwhm) or checked_beam(fwhm)
+        self.pixel_window = pixel_window
+        self.transfer = transfer
+        self.beam_error = float(beam_error)
+        self.progress = progress
+
+    def _settings(self) -> dict[str, Any]:
+        return dict(vars(self))
+
+    def _transfers(self, count: int) -> list[Any]:
+        transfers = (
+            list(self.transfer)
+            if isinstance(self.transfer, list | tuple)
+            else [self.transfer] * count
+        )
+        if len(transfers) != count:
+            raise ValueError(
+                f"There are {len(transfers)} transfers for {count} maps; give one, or one for each."
+            )
+        return transfers
+
+    def _maps(self, data: Any, mask: Any) -> list[SkyMap]:
+        first, *others = (as_map(one) for one in (data if is_list_of_maps(data) else [data]))
+        if mask is not None:
+            if others and not isinstance(mask, SkyMap) and grid_of(first).on_sky:
+                mask = map_like(first, np.asarray(mask, bool), mask=None)  # for other pixels
+            first, *others = (sky.with_mask(mask) for sky in (first, *others))
+        return [without_padding(sky) for sky in (first, *others)]
+
+    def _searched(self, data: Any, mask: Any) -> SearchedMaps:
+        given = self._maps(data, mask)
+        maps = _on_finest_pixels(given)
+        given_optics = [Optics.of(sky, self.fwhm, self.pixel_window) for sky in given]
+        optics = [
+            known if sky is old else Optics.of(sky, self.fwhm, self.pixel_window)
+            for sky, old, known in zip(maps, given, given_optics, strict=True)
+        ]
+        return SearchedMaps(maps, optics, given, given_optics)
+
+    @abstractmethod
+    def _target(self, searched: SearchedMaps) -> Any:
+        """The engine's `Target` for these maps."""
+
+    @abstractmethod
+    def _table(self, rows: Rows, searched: SearchedMaps, about: dict[str, Any]) -> QTable: ...
+
+    def _detect(self, data: Any, mask: Any, sign: int) -> tuple[Rows, SearchedMaps, dict[str, Any]]:
+        from .search import detect
+
+        searched = self._searched(data, mask)
+        rows, about = detect(
+            self._target(searched), searched.maps, self.snr, self.fdr, sign, self.progress
+        )
+        return rows, searched, about
+
+    def _search(self, data: Any, mask: Any) -> QTable:
+        """The table, even if it is empty."""
+        return self._table(*self._detect(data, mask, 1))
+
+    def find_stars(self, data: Any, mask: Any = None) -> QTable | None:
+        """Search the map; calling the finder does the same. ``mask`` adds to each map's own."""
+        table = self._search(data, mask)
+        if len(table):
+            return table
+        warnings.warn("No sources were found.", NoDetectionsWarning, stacklevel=2)
+        return None
+
+    def _forced(self, target: Any, searched: SearchedMaps, vectors: np.ndarray) -> QTable:
+        from .search import measure
+
+        rows = measure(target, searched.maps, vectors, self.progress)
+        return self._table(rows, searched, {"method": "forced", "snr": None})
+
+    def _vectors(self, searched: SearchedMaps, positions: Any) -> np.ndarray:
+        """In the frame of the searched pixels."""
+        first = searched.given_optics[0]
+        vectors = first.locate(positions)
+        if not np.isfinite(vectors).all():
+            raise ValueError("Some positions are NaN or off the sky; drop them first.")
+        return change_frame(vectors, first.grid.frame, searched.optics[0].grid.frame)
+
+    def _significance(self, data: Any, mask: Any) -> tuple[SearchedMaps, Any, np.ndarray]:
+        """The S/N map, and the engine's noise as an array."""
+        from .search import significance
+
+        searched = self._searched(data, mask)
+        snr, noise = significance(self._target(searched), searched.maps, self.progress)
+        bad = np.logical_and.reduce([np.asarray(bad_pixels(sky)) for sky in searched.maps])
+        snr[bad] = noise[bad] = np.nan
+        labels = {"unit": None, "temperature_scale": None, "mask": bad if bad.any() else None}
+        return searched, searched.maps[0].with_data(snr, **labels), noise
+
+    def __repr__(self) -> str:
+        defaults = type(self)()._settings()  # type: ignore[call-arg]
+        changed = {
+            k: v
+            for k, v in self._settings().items()
+            if k == "snr" or np.ndim(v) or v != defaults[k]
+        }
+        return f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in changed.items())})"

@@ -1,0 +1,71 @@
+"""Weights for the cells of a map of uneven depth.
+
+Slow changes of depth need none: they only scale the noise. What a cell has beyond the deepest
+ones near it is taken as extra white noise, whose likeliest value is subtracted. That weights the
+cells exactly, where multiplying by weights would cut the CMB into steps that pass for sources.
+"""
+
+import numpy as np
+from scipy import fft, ndimage
+
+from .. import _tuning as tuning
+from ._inpaint import conjugate_gradients
+
+# The extra variances, over the deep cells' own, at which the loss of sensitivity is tabulated.
+_LEVELS = np.append(0, np.geomspace(0.25, 1e4, 12))
+
+
+class Depth:
+    """A tile's relative ``sigma``, split into a ``slow`` variance and the ``excess`` over that."""
+
+    def __init__(self, sigma: np.ndarray, usable: np.ndarray, fwhm: float) -> None:
+        least = np.quantile(
+            sigma[usable][:: np.count_nonzero(usable) // 5000 + 1], tuning.DEEP_SHARE
+        )
+        #: Where to measure the spectrum: a filter for deep cells does little harm in others.
+        self.deep = usable & (sigma <= tuning.SAME_DEPTH * least)
+        logs, side = (
+            2 * np.log(sigma / least).astype(np.float32),
+            2 * round(tuning.DEPTH_REACH * fwhm) + 1,
+        )
+        nearby = ndimage.minimum_filter(ndimage.uniform_filter(logs, 3), 2 * side - 1)
+        slow = ndimage.uniform_filter(nearby, side)
+        excess = np.expm1((logs - slow).clip(0, np.log(_LEVELS[-1])))
+        is_sharp = np.mean(excess[usable] > tuning.LEAST_EXCESS) > 1e-3
+        self.excess = excess if is_sharp else None
+        self.slow = np.exp(slow if is_sharp else logs)
+
+
+class DepthWeights:
+    """``precision`` is the deep cells' inverse power, over that of their white noise."""
+
+    def __init__(self, excess: np.ndarray, precision: np.ndarray) -> None:
+        self._excess, self._precision = excess, precision
+
+    def weighted(self, modes: np.ndarray) -> np.ndarray:
+        """The modes less the likeliest extra noise."""
+        shape, total = self._excess.shape, 1 + self._excess * np.float32(self._precision.mean())
+        scale = np.sqrt(self._excess / total)  # which makes the system's diagonal 1
+
+        def pushed(values: np.ndarray) -> np.ndarray:
+            return values / total + scale * fft.irfft2(
+                fft.rfft2(scale * values) * self._precision, shape
+            )
+
+        force = scale * fft.irfft2(modes * self._precision, shape)
+        # By the median, so that a bright source does not make the rest look settled.
+        noisy = abs(force[self._excess > tuning.LEAST_EXCESS])
+        enough = tuning.DEPTH_TOLERANCE * noisy.size * float(np.median(noisy[::7])) ** 2
+        return modes - fft.rfft2(scale * conjugate_gradients(pushed, force, enough))
+
+    def sensitivity(self, gain: np.ndarray, source: np.ndarray) -> np.ndarray:
+        """The root of the share of a source's filtered peak that is left, at each cell."""
+        shape, every = self._excess.shape, slice(None, None, gain.size // 20_000 | 1)
+        peak, precision = (gain * source).ravel()[every], self._precision.ravel()[every]
+        shares = [np.sum(peak / (1 + level * precision)) / peak.sum() for level in _LEVELS]
+        even = np.exp(np.interp(np.log1p(self._excess), np.log1p(_LEVELS), np.log(shares))).astype(
+            np.float32
+        )
+        kernel = fft.irfft2(np.sqrt(abs(gain * source)), shape) ** 2
+        spread = fft.irfft2(fft.rfft2(even) * fft.rfft2(kernel / kernel.sum()), shape)
+        return np.sqrt(np.maximum(spread, even.min()))

@@ -1,0 +1,227 @@
+"""The background's power by direction, and the modes that a map-maker has emptied.
+
+Scan stripes and their filters are lines through the origin of the Fourier plane, so in a table by
+ring and angle they are columns, whatever the scans' angle. Each of several windows on that table
+corrects the isotropic estimate only where the data differ from it beyond chance.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft, ndimage
+
+from .. import _tuning as tuning
+from ._plane import ANGLES, RINGS, WAVENUMBERS, Plane
+
+# The wavenumber at the middle of each ring.
+_RADII = WAVENUMBERS[-1] * ((np.arange(RINGS) + 0.5) / RINGS) ** 2
+_EDGES = ("constant", "wrap")
+
+
+class Directions(NamedTuple):
+    """Polar tables: the power over the isotropic estimate, and the share of it not filtered out."""
+
+    ratio: np.ndarray
+    kept: np.ndarray
+
+    def unfiltered(self) -> np.ndarray:
+        """The ratio before those filters.
+
+        No direction may be much quieter than most: the signal may be weak there too, as where
+        oblong pixels have smoothed the map.
+        """
+        ratio = self.ratio / self.kept
+        return np.maximum(ratio, tuning.QUIETEST * np.median(ratio, axis=1, keepdims=True))
+
+
+def _table(plane: Plane, values: np.ndarray | None) -> np.ndarray:
+    """Sums over the modes in each cell, or their count."""
+    weights = None if values is None else values.ravel()
+    sums = np.bincount(plane.polar.ravel(), weights, RINGS * ANGLES).reshape(RINGS, ANGLES)
+    sums[-1] = 0  # all that lies beyond the last bin
+    return sums.astype(np.float32)
+
+
+def _tent(table: np.ndarray, reach: tuple[int, int]) -> np.ndarray:
+    sides = [2 * r + 1 for r in reach]
+    for _ in range(2):
+        table = ndimage.uniform_filter(table, sides, mode=_EDGES)
+    return np.maximum(table, 0) * (sides[0] * sides[1])
+
+
+def looks_directional(plane: Plane, filtered: np.ndarray, usable: np.ndarray) -> bool:
+    """A quick test, on a filtered piece of the tile, of whether directions are worth measuring."""
+    limit = 4 * float(np.median(abs(filtered[::3, ::3][usable[::3, ::3]])))
+    power = (
+        abs(fft.rfft2(filtered.clip(-limit, limit) * usable * np.float32(1 / (limit + 1e-30)))) ** 2
+    )
+    sums, counts = _table(plane, power), _table(plane, None)
+    level = sums.sum(axis=1, keepdims=True) / np.maximum(counts.sum(axis=1, keepdims=True), 1)
+    found, expected, variance = (
+        one.reshape(RINGS // 12, 12, 32, -1).sum(axis=(1, 3), dtype=float)
+        for one in (sums, counts * level, counts * level**2 / usable.mean())
+    )
+    known = expected > 1e-30
+    found, expected, variance = found[known], expected[known], variance[known]
+    # The share of S/N² that an isotropic filter loses, and what chance alone makes of that.
+    loss = np.sum(((found - expected) ** 2 - variance) / expected)
+    chance = np.sqrt(2 * np.sum((variance / expected) ** 2))
+    return bool(loss > tuning.LEAST_DIRECTIONAL_LOSS * expected.sum() + 4 * chance)
+
+
+def looks_emptied(power: np.ndarray, beam: np.ndarray) -> bool:
+    """Whether the isotropic power, in each bin, may hide a high-pass or a low-pass filter."""
+    sky = (power / beam**2)[(WAVENUMBERS > 0.4) & (beam > 0.05)]
+    near = np.flatnonzero((WAVENUMBERS > 0.4) & (beam > 0.05))
+    slopes = np.diff(np.log(sky)) / np.diff(np.log(WAVENUMBERS[near]))
+    inner = power[WAVENUMBERS < 1.2]
+    return bool(
+        slopes.min(initial=0) < 0.8 * tuning.CLIFF
+        or power[WAVENUMBERS < tuning.LEAST_HIGH_PASS].max() < tuning.EMPTY * inner.max()
+    )
+
+
+def _evened(white: np.ndarray, usable: np.ndarray, size: int) -> np.ndarray:
+    """A whitened image with its bright places brought down to the level of the rest."""
+    white = white * usable
+    for width in 2 * size + 1, 6 * size + 1:
+        local = ndimage.uniform_filter(ndimage.uniform_filter(white**2, width), width)
+        typical = float(np.median(local[::3, ::3][usable[::3, ::3]])) + 1e-30
+        white /= np.sqrt(np.maximum(local / np.float32(tuning.BRIGHT_PLACE * typical), 1))
+    return white
+
+
+class DirectionMeter:
+    """Measures polar tables of the power of some ``modes`` over the isotropic ``power``."""
+
+    def __init__(
+        self, plane: Plane, modes: np.ndarray, power: np.ndarray, usable: np.ndarray, fwhm: float
+    ) -> None:
+        self._power = power
+        self._plane, self._usable, self._fwhm = plane, usable, fwhm
+        self._counts = counts = _table(plane, None)
+        self._supports = {reach: _tent(counts, reach) + 1e-3 for reach in tuning.DIRECTION_WINDOWS}
+        self._whitening = plane.per_mode(power**-0.5 * (WAVENUMBERS[-1] > WAVENUMBERS))
+        self._modes = modes * self._whitening
+
+    def _refine(self, ratio: np.ndarray, sums: np.ndarray) -> None:
+        cover = float(self._usable.mean())
+        for reach, support in self._supports.items():
+            change = np.log(np.clip(_tent(sums / ratio, reach) / support, 0.05, 20))
+            independent = support * (cover * 1.5 ** int(np.count_nonzero(reach)))
+            shrunk = 1 - tuning.DIRECTION_CUT**2 / (independent * change**2 + 1e-9)
+            ratio *= np.exp(change * np.maximum(shrunk, 0) * (independent > 8))
+            ratio.clip(1e-6, 1e6, out=ratio)
+
+    def _quiet(self, start: Directions | None) -> np.ndarray:
+        """The table without the tile's bright places, refined from a ``start`` if there is one."""
+        plane = self._plane
+        ratio = np.ones((RINGS, ANGLES), np.float32) if start is None else start.ratio.copy()
+        typical = plane.bins < len(WAVENUMBERS) // 2
+        if start is not None and np.any(whole := typical & (plane.of_table(start.kept) >= 1)):
+            typical = whole
+        # Whitening anew each time stops strong modes from leaking into weak ones at the gaps.
+        for _ in range(3 if start is None else 1):
+            # Whitening a notch would smear the tile's rim along it.
+            self._whitened = np.maximum(ratio, 0.5 * np.median(ratio, axis=1, keepdims=True))
+            white = fft.irfft2(self._modes * plane.of_table(self._whitened**-0.5), plane.shape)
+            periodogram = abs(fft.rfft2(_evened(white, self._usable, round(self._fwhm)))) ** 2
+            self._level = float(np.median(periodogram[typical][::3]) / np.log(2)) + 1e-30
+            # Sources on a grid pile their power into a few modes, which the ceiling discounts.
+            sums = _table(plane, np.minimum(periodogram / self._level, tuning.MODE_CEILING))
+            self._refine(ratio, sums * self._whitened)
+        return ratio
+
+    def _whole(self, modes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each ring's mean power with nothing dimmed, and the table of the power over that."""
+        plane = self._plane
+        white = fft.irfft2(
+            modes * self._whitening * plane.of_table(self._whitened**-0.5), plane.shape
+        )
+        sums = (
+            _table(
+                plane,
+                np.minimum(
+                    abs(fft.rfft2(white * self._usable)).astype(float) ** 2 / self._level, 1e20
+                ),
+            )
+            * self._whitened
+        )
+        # By the median of sectors, which neither a ridge nor a notch moves.
+        found, counts = (one.reshape(RINGS, 8, -1).sum(axis=2) for one in (sums, self._counts))
+        sectors = np.ma.median(np.ma.masked_where(counts == 0, found / counts.clip(1)), axis=1)
+        level = np.where(counts.sum(axis=1) < 16, 1, sectors.filled(1)).clip(1e-6)
+        shape = np.ones_like(sums)
+        for _ in range(3):
+            self._refine(shape, sums / level[:, None].astype(np.float32))
+        return level, shape
+
+    def first(self, whole: np.ndarray, beam: np.ndarray, is_round: bool) -> Directions:
+        """``whole`` are the modes with the sources in; ``beam`` is in each bin, as the power is.
+
+        Filters show only there: a filtered source has long tails, which fill a notch once its
+        core is dimmed or taken out.
+        """
+        quiet, (level, shape) = self._quiet(None), self._whole(whole)
+        power, beam = (np.interp(_RADII, WAVENUMBERS, one) for one in (self._power, beam))
+        middle = np.median(quiet, axis=1, keepdims=True)
+        radial = _radial_share(power * middle[:, 0], power * ndimage.median_filter(level, 3), beam)
+        telling = (beam < 0.85) & (beam > 0.1) & (radial > 0.5) & (self._counts.sum(axis=1) > 0)
+        # Two bright sources make fringes, but those sink no lower than the background.
+        sunk = shape * level[:, None] < 0.6 * np.maximum(quiet, middle)
+        shape /= np.median(shape, axis=1, keepdims=True)
+        valleys = _valleys(_notches(shape, is_round) & sunk, shape < 0.9, telling)
+        if (passed := radial >= 1).any() and not passed.all():
+            # On a filter's flank we know least, so the power there is reckoned from the rings that
+            # passed whole, and raised.
+            found = power * middle[:, 0]
+            held = np.interp(_RADII, _RADII[passed], found[passed])
+            quiet = quiet * (np.maximum(held / found, 1)).astype(np.float32)[:, None]
+            middle = np.median(quiet, axis=1, keepdims=True)
+        kept = np.minimum(np.where(valleys, shape, 1) * radial[:, None], 1).clip(1e-3)
+        return Directions(np.where(valleys, shape * middle, quiet), kept.astype(np.float32))
+
+    def again(self, last: Directions) -> Directions:
+        """What is kept stays, as a source taken out through that guess would feed it."""
+        return Directions(np.where(last.kept < 1, last.ratio, self._quiet(last)), last.kept)
+
+
+def _valleys(seeds: np.ndarray, slopes: np.ndarray, telling: np.ndarray) -> np.ndarray:
+    """The seeds that form lines through most of the ``telling`` rings, and the slopes near them."""
+    turn = np.tile(np.arange(ANGLES), 3)
+    seeds, slopes = seeds[:, turn], slopes[:, turn]
+    lines = ndimage.maximum_filter1d(seeds[telling], 5).sum(axis=0) > 0.7 * np.count_nonzero(
+        telling
+    )
+    if not lines.any():
+        return np.zeros((RINGS, ANGLES), bool)
+    seeds = ndimage.binary_propagation(seeds & lines, np.ones((3, 3)), seeds)
+    return ndimage.binary_dilation(seeds, np.ones((3, 3)), ANGLES // 16, slopes)[:, ANGLES:-ANGLES]
+
+
+def _radial_share(quiet: np.ndarray, level: np.ndarray, beam: np.ndarray) -> np.ndarray:
+    """What isotropic filters have left of each ring: no sky has a hollow centre, or a cliff.
+
+    ``quiet`` is the rings' power without the tile's bright places, and ``level`` that with them.
+    """
+    share, inner = np.ones(RINGS), _RADII < 1.2
+    top = int(np.argmax(quiet * inner))
+    if quiet[_RADII < tuning.LEAST_HIGH_PASS].max() < tuning.EMPTY * quiet[top]:
+        share[:top] = quiet[:top] / quiet[top]
+    sky = np.log(level / beam**2)
+    slopes = (sky[2:] - sky[:-2]) / np.log(_RADII[2:] / _RADII[:-2])
+    cliffs = np.flatnonzero((slopes < tuning.CLIFF) & (_RADII[1:-1] > 0.4) & (beam[1:-1] > 0.05))
+    if cliffs.size:
+        start = cliffs[0]
+        while slopes[start - 1] < tuning.CLIFF / 4 and _RADII[start] > 0.7 * _RADII[cliffs[0]]:
+            start -= 1
+        share[start:] = np.minimum.accumulate(level[start:] / level[start])
+    return share
+
+
+def _notches(shape: np.ndarray, is_round: bool) -> np.ndarray:
+    """Noises add, so they make ridges; a narrow or a deep valley is a filter's."""
+    closed = ndimage.grey_closing(shape, (1, ANGLES // (4 if is_round else 9)), mode="wrap")
+    narrow = shape < tuning.NOTCH * np.minimum(closed, 1)
+    # Noise that an elliptical beam has smoothed has wide valleys of its own.
+    return narrow | (shape < tuning.EMPTY) if is_round else narrow
