@@ -1,6 +1,7 @@
 """The real maps and catalogues, which are kept beside the project and not in it."""
 
 import os
+import warnings
 from functools import cache
 from pathlib import Path
 
@@ -38,9 +39,58 @@ def parkes(projection):
     return cw.read_map(DATA / "parkes" / f"1904-66_{projection}.fits")
 
 
+def coma_bands():
+    beams = {100: 9.68, 143: 7.30, 217: 5.02, 353: 4.94, 545: 4.83, 857: 4.64}
+    return [
+        cw.read_map(
+            DATA / "planck" / f"coma_planck_{ghz}.fits",
+            beam=fwhm * u.arcmin,
+            frequency=ghz * u.GHz,
+            bandpass=f"planck_{ghz}",
+        )
+        for ghz, fwhm in beams.items()
+    ]
+
+
+def psz2_pulls(table):
+    """Our Y5R500 less PSZ2's, over the two errors together."""
+    both = cw.crossmatch(table, catalogue("psz2"), radius=7 * u.arcmin).matches
+    errors = np.hypot(both["y5r500_err"], both["catalogue_Y5R500_ERR"])
+    return ((both["y5r500"] - both["catalogue_Y5R500"]) / errors).to_value(u.one)
+
+
+def spt():
+    with warnings.catch_warnings(action="ignore", category=cw.MetadataWarning):  # its unit is wrong
+        return cw.read_map(DATA / "spt" / "spt_ymv_full.fits", unit="y", beam=1.2 * u.arcmin)
+
+
+def spt_score(coords):
+    """For rows listed best first: SPT-Deep clusters in the longest list that is 90 % real."""
+    known, radius = catalogue("spt")["coord"], 1.5 * u.arcmin
+    real = near(coords, known, radius)
+    length = np.flatnonzero(np.cumsum(real) >= 0.9 * np.arange(1, len(real) + 1)).max(initial=0) + 1
+    return int(near(known, coords[:length], radius).sum())
+
+
+def abell_520():
+    files = [DATA / "act" / f"act_A520_f090_{name}.fits" for name in ("map", "ivar")]
+    return cw.read_map(
+        files[0],
+        inverse_variance=files[1],
+        unit="uK_CMB",
+        beam=2.1 * u.arcmin,
+        frequency=98 * u.GHz,
+    )
+
+
 @cache
 def catalogue(name):
     files = {"wmap": "wmap9_sources.ecsv", "pccs": "COM_PCCS_030_R2.04.fits", "pks": "pkscat90.tsv"}
+    files |= {
+        "psz2": "HFI_PCCS_SZ-union_R2.08.fits",
+        "mcxc": "mcxc.fits",
+        "spt": "spt3Gdeep.csv.gz",
+    }
     return cw.read_catalogue(DATA / "catalogues" / files[name])
 
 
@@ -92,6 +142,8 @@ MANUAL_FILES = {
     "wmap_sources.ecsv": DATA / "catalogues" / "wmap9_sources.ecsv",
     "dmr.fits": DATA / "cobe" / "dmr_53GHz_n16.fits",
     "dmr_beam.dat": DATA / "cobe" / "cobe_dmr_beam.dat",
+    "a520.fits": DATA / "act" / "act_A520_f090_map.fits",
+    "a520_ivar.fits": DATA / "act" / "act_A520_f090_ivar.fits",
     "parkes.fits": DATA / "parkes" / "1904-66_TAN.fits",
     "pkscat90.tsv": DATA / "catalogues" / "pkscat90.tsv",
 }

@@ -1,5 +1,8 @@
 """The finder on real maps: ``python -m tests.benchmarks.finder_real``."""
 
+import itertools
+import warnings
+
 import astropy.units as u
 import healpy as hp
 import numpy as np
@@ -8,7 +11,7 @@ from astropy.stats import mad_std
 
 import astro_cmbwave as cw
 from tests import real_data
-from tests.benchmarks import peers
+from tests.benchmarks import peers, survey_peers
 from tests.benchmarks.tools import report, run
 from tests.real_data import DATA, WMAP_BANDS, catalogue, near, wmap_score
 from tests.skies import SIGMA_PER_FWHM
@@ -56,7 +59,7 @@ def wmap():
     order = np.argsort(-np.concatenate([score for *_, score in found]))
     coords = SkyCoord(*hp.vec2ang(places[order], lonlat=True), unit="deg", frame="galactic")
     report("K band: DAOStarFinder, face by face", wmap_score(coords, np.full(len(order), 5))[0])
-    report("K band: ours", recovered, at_least=315)
+    report("K band: ours", recovered, at_least=345)
     report("K band: share real at S/N 5", real, at_least=0.95)
     report(
         "K band: median flux over the catalogue's, above 2 Jy",
@@ -65,11 +68,69 @@ def wmap():
         at_most=1.05,
     )
     recovered, real = wmap_score(together["sky_centroid"], together["snr"])
-    report("five bands: ours", recovered, at_least=345)
+    report("five bands: ours", recovered, at_least=362)
     report("five bands: share in either catalogue at S/N 5", real)
     both = cw.WaveletSourceFinder(sign="both")(bands)
     snr = both["snr"][abs(both["sky_centroid"].b.deg) > 20]
     report("five bands: positive and negative at S/N 5", f"{np.sum(snr > 0)}, {np.sum(snr < 0)}")
+
+
+def beam_error():
+    """WMAP K with a beam that is right or 10 % wrong: the count, and the real share at S/N 5."""
+    sky = real_data.wmap("K")
+    for error, degrees in itertools.product((0.03, 0.01, 0.003), (1, 0.9, 1.1)):
+        with warnings.catch_warnings(action="ignore", category=cw.MetadataWarning):
+            table = cw.WaveletSourceFinder(snr=3, fwhm=degrees * u.deg, beam_error=error)(sky)
+        report(
+            f"beam_error={error}, {degrees}°",
+            "{}, {:.3f}".format(*wmap_score(table["sky_centroid"], table["snr"])),
+        )
+
+
+def parkes_peers():
+    """PKSCAT90 sources within 6', in the TAN projection. It needs the benchmark extra."""
+    path = DATA / "parkes" / "1904-66_TAN.fits"
+    for name, found in {
+        "PyBDSF": survey_peers.pybdsf(path),
+        "Aegean": survey_peers.aegean(path),
+        "ours": cw.WaveletSourceFinder()(cw.read_map(path))["sky_centroid"],
+    }.items():
+        report(
+            f"{name}, of {len(found)} detections",
+            len(cw.crossmatch(found, catalogue("pks"), radius=6 * u.arcmin)),
+        )
+
+
+def clusters():
+    """SPT's y map, Planck's six bands round Coma, and ACT's cut-out of Abell 520."""
+    with warnings.catch_warnings(action="ignore", category=cw.NoiseWarning):  # of its zeros
+        table = cw.ClusterFinder(snr=3.5)(real_data.spt())
+    report(
+        "SPT-Deep clusters in the longest list that is 90 % real",
+        real_data.spt_score(table["sky_centroid"]),
+        at_least=100,
+    )
+    sure = near(
+        table["sky_centroid"][table["reliability"] > 0.9], catalogue("spt")["coord"], 1.5 * u.arcmin
+    )
+    report("  rows of reliability above 0.9, and those in SPT-Deep", f"{len(sure)}, {sure.sum()}")
+    table = cw.ClusterFinder(snr=4.5)(real_data.coma_bands())
+    known = [
+        near(table["sky_centroid"], catalogue(name)["coord"], 7 * u.arcmin)
+        for name in ("psz2", "mcxc")
+    ]
+    report(
+        f"Coma: of {len(table)} rows, those in PSZ2 or MCXC",
+        int(np.any(known, axis=0).sum()),
+        at_least=12,
+    )
+    report(
+        "  Coma's Y5R500, in arcmin²",
+        "{:.3f} ± {:.3f}".format(*(table[n][0].value for n in ("y5r500", "y5r500_err"))),
+    )
+    pulls = real_data.psz2_pulls(table)
+    report(f"  the largest pull against PSZ2, of {len(pulls)}", max(abs(pulls)), at_most=2)
+    report("Abell 520: S/N", float(cw.ClusterFinder()(real_data.abell_520())["snr"][0]), at_least=5)
 
 
 def parkes():
@@ -122,4 +183,4 @@ def planck():
 
 
 if __name__ == "__main__":
-    run([wmap, parkes, planck])
+    run([wmap, beam_error, parkes, planck, clusters, parkes_peers])

@@ -97,7 +97,7 @@ def finder_image():
         }
     )
     report("our whole search, seconds", times["ours"])
-    report("ours / DAOStarFinder", times["ours"] / times["dao"], at_most=1.5)
+    report("ours / DAOStarFinder", times["ours"] / times["dao"], at_most=0.6)
     report(
         "ours / pixell's matched_filter_constcov alone", times["ours"] / times["pixell"], at_most=1
     )
@@ -117,7 +117,9 @@ def finder_sphere():
     )
     report("our whole search, seconds", times["ours"])
     report(
-        "ours / healpy's map2alm + alm2map at lmax 4096", times["ours"] / times["healpy"], at_most=1
+        "ours / healpy's map2alm + alm2map at lmax 4096",
+        times["ours"] / times["healpy"],
+        at_most=0.55,
     )
     with tempfile.TemporaryDirectory() as folder:
         sky.reorder("ring").write(path := Path(folder, "sky.fits"))
