@@ -53,8 +53,8 @@ def width_in_pixels(fwhm: Any) -> float | None:
 
 def _phase_centre(sky: SkyMap) -> tuple[float, float] | None:
     """An interferometer's image is in the SIN projection, about a point inside it."""
-    wcs = getattr(sky, "wcs", None)
-    if wcs is None or not wcs.wcs.ctype[0].endswith(("SIN", "NCP")):
+    wcs = sky.wcs
+    if not isinstance(grid_of(sky), FlatGrid) or not wcs.wcs.ctype[0].endswith(("SIN", "NCP")):
         return None
     x, y = (wcs.wcs.crpix - 1).tolist()
     return (x, y) if 0 <= x <= sky.shape[1] - 1 and 0 <= y <= sky.shape[0] - 1 else None
