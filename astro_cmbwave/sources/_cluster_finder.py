@@ -90,7 +90,7 @@ class ClusterFinder(SkyFinder):
         return Clusters(
             optics,
             self._transfers(len(maps)),
-            FilterOptions(self.beam_error, CLUSTER_BAND_CENTRES),
+            FilterOptions(self.beam_error, CLUSTER_BAND_CENTRES, shuns_flanks=False),
             spectrum,
             np.empty((0, 1)) if any(is_y) else power_laws(maps, optics, CONTAMINANT_INDICES),
             pressure_profile(self.profile),

@@ -83,7 +83,9 @@ def pybdsf(path):
     """The positions of its sources, at its defaults."""
     with tempfile.TemporaryDirectory() as work:
         (Path(work) / "in.fits").symlink_to(path)
-        code = "import bdsf; bdsf.process_image('in.fits', ncores=1).write_catalog("
+        code = (
+            "import bdsf; bdsf.process_image('in.fits', ncores=1, frequency=1.4e9).write_catalog("
+        )
         _run(
             "python",
             "-c",

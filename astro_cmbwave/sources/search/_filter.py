@@ -36,10 +36,15 @@ def _has_dazzling_peak(filtered: np.ndarray, usable: np.ndarray) -> bool:
 
 
 class FilterOptions(NamedTuple):
-    """How well the beam is known, as a share of its peak, and the wavelet bands' centres."""
+    """How well the beam is known, as a share of its peak, and the wavelet bands' centres.
+
+    The flank of a guessed cut is poorly known. A point's filter peaks there, and so must shun it
+    or bias the flux; a cluster's has little weight there.
+    """
 
     beam_error: float
     centres: tuple[float, ...] = tuning.BAND_CENTRES
+    shuns_flanks: bool = True
 
 
 class Matched(NamedTuple):
@@ -208,6 +213,7 @@ class MatchedFilter:
                 modes if whole is None else fft.rfft2(whole),
                 self._beam_by_bin,
                 self._stretch < 1.05,
+                self._options.shuns_flanks,
             )
             if self.transfer is None and self._directions.kept.min() < 1:
                 left = np.maximum(self._directions.kept - tuning.LEAKAGE, 0) / (1 - tuning.LEAKAGE)

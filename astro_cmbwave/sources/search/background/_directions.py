@@ -156,7 +156,9 @@ class DirectionMeter:
             self._refine(shape, sums / level[:, None].astype(np.float32))
         return level, shape
 
-    def first(self, whole: np.ndarray, beam: np.ndarray, is_round: bool) -> Directions:
+    def first(
+        self, whole: np.ndarray, beam: np.ndarray, is_round: bool, shuns_flanks: bool
+    ) -> Directions:
         """``whole`` are the modes with the sources in; ``beam`` is in each bin, as the power is.
 
         Filters show only there: a filtered source has long tails, which fill a notch once its
@@ -171,12 +173,8 @@ class DirectionMeter:
         sunk = shape * level[:, None] < 0.6 * np.maximum(quiet, middle)
         shape /= np.median(shape, axis=1, keepdims=True)
         valleys = _valleys(_notches(shape, is_round) & sunk, shape < 0.9, telling)
-        if (passed := radial >= 1).any() and not passed.all():
-            # On a filter's flank we know least, so the power there is reckoned from the rings that
-            # passed whole, and raised.
-            found = power * middle[:, 0]
-            held = np.interp(_RADII, _RADII[passed], found[passed])
-            quiet = quiet * (np.maximum(held / found, 1)).astype(np.float32)[:, None]
+        if shuns_flanks:
+            quiet = quiet * _flank_factor(radial, power * middle[:, 0])[:, None]
             middle = np.median(quiet, axis=1, keepdims=True)
         kept = np.minimum(np.where(valleys, shape, 1) * radial[:, None], 1).clip(1e-3)
         return Directions(np.where(valleys, shape * middle, quiet), kept.astype(np.float32))
@@ -217,6 +215,13 @@ def _radial_share(quiet: np.ndarray, level: np.ndarray, beam: np.ndarray) -> np.
             start -= 1
         share[start:] = np.minimum.accumulate(level[start:] / level[start])
     return share
+
+
+def _flank_factor(share: np.ndarray, power: np.ndarray) -> np.ndarray:
+    """What raises the power on a filter's flanks to that of the nearest rings that passed whole."""
+    passed = share >= 1
+    held = np.interp(_RADII, _RADII[passed], power[passed]) if passed.any() else power
+    return np.maximum(held / power, 1).astype(np.float32)
 
 
 def _notches(shape: np.ndarray, is_round: bool) -> np.ndarray:
