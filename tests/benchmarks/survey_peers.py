@@ -80,7 +80,7 @@ def nemo(folder, kind, bands):
 
 
 def pybdsf(path):
-    """The positions of its sources, at its defaults."""
+    """The positions of its sources, at its defaults. It insists on a frequency."""
     with tempfile.TemporaryDirectory() as work:
         (Path(work) / "in.fits").symlink_to(path)
         code = (
