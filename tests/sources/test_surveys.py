@@ -1,5 +1,7 @@
 """Stripes, filters, uneven depth, many bands and bright sources, against ideal filters."""
 
+import warnings
+
 import astropy.units as u
 import numpy as np
 import pytest
@@ -253,3 +255,11 @@ def test_deboosting_is_the_posterior_median(slope):
 def test_bad_settings_are_explained(rng, options, words):
     with pytest.raises((TypeError, ValueError), match=words):
         cw.WaveletSourceFinder(fwhm=3, **options)(rng.normal(size=(64, 64)))
+
+
+def test_a_lattice_is_not_taken_for_a_filter():
+    marks, cells = np.arange(8, 250, 16), np.arange(256)
+    comb = np.exp(-4 * np.log(2) * (cells - marks[:, None]) ** 2 / 9).sum(axis=0)
+    image = np.random.default_rng(0).normal(size=(256, 256)) + 100 * np.outer(comb, comb)
+    with warnings.catch_warnings(action="ignore", category=cw.MetadataWarning):  # no pixel window
+        assert len(cw.WaveletSourceFinder(fwhm=3)(image)) == 256

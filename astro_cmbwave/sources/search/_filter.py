@@ -101,10 +101,10 @@ class MatchedFilter:
         self._is_isotropic = False
         self._weights: DepthWeights | None = None
 
-    def fresh(self) -> "MatchedFilter":
-        """A copy that will judge directions and emptied modes anew."""
+    def fresh(self, *, isotropic: bool = False) -> "MatchedFilter":
+        """A copy that will judge directions and emptied modes anew, or else ignore them."""
         other = copy.copy(self)
-        other._directions, other._is_isotropic = None, False
+        other._directions, other._is_isotropic = None, isotropic
         other.transfer = self.transfer if self._is_transfer_given else None
         return other
 

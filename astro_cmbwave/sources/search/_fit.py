@@ -33,7 +33,9 @@ class TileFit:
         self._settle()
         #: The sources so far, and the image without them.
         self.settled = self.sources.copy(), self._background()
-        if sign := crowd_sign(self.settled[1], usable, self.fwhm):
+        # The rings round filtered sources would pass for a crowd.
+        is_ringing = self.filter.transfer is not None and len(self.sources) > tuning.FEW_SOURCES
+        if sign := not is_ringing and crowd_sign(self.settled[1], usable, self.fwhm):
             self._try_crowd(sign)
 
     def _true(self, sources: np.ndarray) -> np.ndarray:
@@ -196,7 +198,8 @@ class TileFit:
         """Take every fair peak for a source, and keep that if they then stand well clear."""
         trial = copy.copy(self)
         trial._paint = copy.copy(self._paint)
-        trial.filter, trial._cleaned = self.filter.fresh(), self._cleaned.copy()
+        # The gaps between a lattice's harmonics would pass for emptied modes.
+        trial.filter, trial._cleaned = self.filter.fresh(isotropic=True), self._cleaned.copy()
         trial.sources, trial.residual = self.sources[:0], trial.filter.as_mexican_hat(self._cleaned)
         trial.response, sigma = trial.filter.response(), float(np.std(trial.residual[self.usable]))
         trial.scene = Scene(
@@ -216,7 +219,6 @@ class TileFit:
             np.median(abs(flux + sampled(trial.residual, x, y)) / trial.noise_at(x, y))
             > tuning.CROWD_CLEAR
         ):
-            trial.filter = trial.filter.fresh()
             trial._settle()
             trial.settled = trial.sources.copy(), trial._background()
             vars(self).update(vars(trial))

@@ -156,6 +156,8 @@ LEAST_PAINTED, MOST_MISFIT = 200.0, 8.0
 # Skewness of a tile that may be a crowd of like sources. Its peaks above the second, in σ, are then
 # tried, and kept if their median S/N comes to the third; that of noise would come to about 3.
 CROWD_SKEWNESS, CROWD_PEAK, CROWD_CLEAR = 0.15, 2.0, 6.0
+# Sources. A fit that has found more has not been blinded by a crowd.
+FEW_SOURCES = 9
 # FWHM. The rings on which a fit's residual gives the source's width, and its χ².
 INNER_RING, MISFIT_RINGS = 0.4, (0.75, 1.25)
 
