@@ -10,7 +10,7 @@ from scipy import fft, ndimage
 from ...instrument import FWHM_PER_SIGMA, beam_matrix, beam_transfer
 from ...maps import Optics
 from . import _tuning as tuning
-from ._response import Response, distrust_of, faded
+from ._response import Response, centred, distrust_of, faded
 from ._stamp_kernels import RIM, add_source
 from .background import (
     WAVENUMBERS,
@@ -130,8 +130,7 @@ class MatchedFilter:
         return self.plane.of_table(np.maximum(ratio / np.quantile(ratio, 0.25, axis=1)[:, None], 1))
 
     def _stamp(self, image: np.ndarray) -> np.ndarray:
-        around = np.arange(-self.radius - RIM, self.radius + RIM + 1)
-        return image[np.ix_(around % image.shape[0], around % image.shape[1])]
+        return centred(image, self.radius + RIM)
 
     def draw(self, sources: np.ndarray) -> np.ndarray:
         """An image of `SOURCE` records, before our filter but after the map-maker's."""

@@ -68,7 +68,6 @@ class PointSources(Target):
         """
         _, _, flux, error, _ = bands.fluxes(x, y)
         assert rows.width is not None
-        assert rows.width_err is not None
         ratio = widths / source_width(bands.tile, self.optics[0])
         width = np.sqrt(np.maximum(1 + (rows.width**2 - 1) * ratio**2, 0.16))
         return dataclasses.replace(
@@ -78,7 +77,6 @@ class PointSources(Target):
             band_flux=flux,
             band_flux_err=error,
             width=width,
-            width_err=rows.width_err * ratio**2 * rows.width / width,
         )
 
     def _report(

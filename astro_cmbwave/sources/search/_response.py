@@ -15,6 +15,12 @@ from .background import WAVENUMBERS
 _WIDTHS = np.geomspace(0.4, 4, 25)
 
 
+def centred(image: np.ndarray, reach: int) -> np.ndarray:
+    """The cells within ``reach`` of a periodic image's first one."""
+    around = np.arange(-reach, reach + 1)
+    return image[np.ix_(around % image.shape[0], around % image.shape[1])]
+
+
 def faded(stamp: np.ndarray, fwhm: float) -> np.ndarray:
     """With a hard edge, moving a source by a hair could leave a whole row of it behind."""
     centre = len(stamp) // 2
@@ -25,8 +31,7 @@ def faded(stamp: np.ndarray, fwhm: float) -> np.ndarray:
 
 def envelope_of(image: np.ndarray, reach: int) -> np.ndarray:
     """The most that an image, centred on its first cell, holds at or beyond each distance."""
-    around = np.arange(-reach, reach + 1)
-    values = abs(image[np.ix_(around % image.shape[0], around % image.shape[1])])
+    around, values = np.arange(-reach, reach + 1), abs(centred(image, reach))
     envelope = np.zeros(2 * reach + 1, values.dtype)
     np.maximum.at(envelope, np.hypot(around[:, None], around).astype(int).ravel(), values.ravel())
     return np.maximum.accumulate(envelope[::-1])[::-1][:reach].astype(float)
@@ -98,19 +103,13 @@ class Response:
         """The stamp's mean on the inner ring."""
         return float(self._mean(self._on_ring(tuning.INNER_RING)))
 
-    def widths(self, excess: np.ndarray, snr: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Sources' widths over the beam's, and their errors.
-
-        ``excess`` is what each fit left on the inner ring, over its flux.
-        """
+    def widths(self, excess: np.ndarray) -> np.ndarray:
+        """Sources' widths over the beam's, from what each left on the inner ring, over its flux."""
         ring = self._on_ring(tuning.INNER_RING)
         q = np.minimum(WAVENUMBERS, tuning.BAND_CENTRES[-2])
         widened = np.exp(-0.5 * (_WIDTHS[:, None] ** 2 - 1) * q**2)
-        point = self.inner_level
-        excesses = np.maximum.accumulate(self._mean(widened * ring) / self._mean(widened) - point)
-        scatter = np.sqrt(self._mean((ring - point) ** 2)) / np.maximum(abs(snr), 1e-9)
-        low, width, high = (np.interp(excess + k * scatter, excesses, _WIDTHS) for k in (-1, 0, 1))
-        return width, (high - low) / 2
+        excesses = self._mean(widened * ring) / self._mean(widened) - self.inner_level
+        return np.interp(excess, np.maximum.accumulate(excesses), _WIDTHS)
 
     @property
     def expected_misfit(self) -> float:

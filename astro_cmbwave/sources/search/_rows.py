@@ -39,7 +39,6 @@ def tile_rows(
     x, y, flux, response = sources["x"], sources["y"], sources["flux"], fit.response
     error, cell = flux_error(fit, sources, about), np.sqrt(tile.cell_area)
     size = np.maximum(abs(flux), 1e-30)
-    width, width_err = response.widths(about["inner"] * np.sign(flux) / size, size / error)
     quietest = np.minimum(about["noise"], about["error"])
     return Rows(
         vectors=tile.to_vectors(x, y) if len(x) else np.empty((0, 3)),
@@ -48,8 +47,7 @@ def tile_rows(
         flux_err=error * unit,
         position_err=cell * error / size / np.sqrt(response.curvature),
         flags=_flags(sources, about, fit.fwhm),
-        width=width,
-        width_err=width_err,
+        width=response.widths(about["inner"] * np.sign(flux) / size),
         chi2=about["misfit"] / (quietest**2 * response.expected_misfit),
     )
 

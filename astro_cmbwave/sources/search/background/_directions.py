@@ -71,8 +71,8 @@ def looks_directional(plane: Plane, filtered: np.ndarray, usable: np.ndarray) ->
 
 def looks_emptied(power: np.ndarray, beam: np.ndarray) -> bool:
     """Whether the isotropic power, in each bin, may hide a high-pass or a low-pass filter."""
-    sky = (power / beam**2)[(WAVENUMBERS > 0.4) & (beam > 0.05)]
-    near = np.flatnonzero((WAVENUMBERS > 0.4) & (beam > 0.05))
+    near = (WAVENUMBERS > 0.4) & (beam > 0.05)
+    sky = (power / beam**2)[near]
     slopes = np.diff(np.log(sky)) / np.diff(np.log(WAVENUMBERS[near]))
     inner = power[WAVENUMBERS < 1.2]
     return bool(
