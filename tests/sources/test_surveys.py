@@ -82,8 +82,9 @@ def test_a_tapered_rim_and_hole_make_no_detection():
         assert len(FINDER._search(sky.with_data(image), None)) == 0
 
 
-def test_shallow_strips_are_weighted_down():
-    field, x = Field(320, 0.5), np.arange(320)
+@pytest.mark.parametrize("seed", [0, 4])
+def test_shallow_strips_are_weighted_down(seed):
+    field, x = Field(320, 0.5, seed), np.arange(320)
     sigma = np.where(x % 40 < 4, 200.0, 20.0) * np.ones((320, 1))
     xy = np.array([(i + 7.3, j + 0.4) for i in range(40, 300, 40) for j in range(40, 300, 40)])
     error = np.mean(field.beam(1.4) ** 2 / (field.cmb * field.beam(1.4) ** 2 + 400)) ** -0.5
@@ -263,3 +264,14 @@ def test_a_lattice_is_not_taken_for_a_filter():
     image = np.random.default_rng(0).normal(size=(256, 256)) + 100 * np.outer(comb, comb)
     with warnings.catch_warnings(action="ignore", category=cw.MetadataWarning):  # no pixel window
         assert len(cw.WaveletSourceFinder(fwhm=3)(image)) == 256
+
+
+def test_a_shallow_half_does_not_spoil_the_filter_of_a_deep_striped_one():
+    field = Field(448, 0.5)
+    power = field.cmb * field.beam(1.4) ** 2 + field.noise(10) * (1 + field.stripes(20, 1500))
+    modes, xy, _, ideal = with_sources(field, power, 9)
+    sigma = np.where(np.arange(448) < 224, 20.0, 200.0) * np.ones((448, 1))
+    modes += fft.fft2(np.sqrt(sigma**2 - 400) * field.rng.normal(size=sigma.shape))
+    table = FINDER(field.sky(modes, 1.4, uncertainty=InverseVariance(sigma**-2)))
+    deep = xy[:, 0] < 200
+    assert nearest(table, xy[deep])[0]["snr"].mean() > 0.92 * ideal[deep].mean()

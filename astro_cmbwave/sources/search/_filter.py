@@ -253,12 +253,14 @@ class MatchedFilter:
         If sources have been taken out of it, ``whole`` is the image with them.
         """
         self._weights, is_first = None, not hasattr(self, "point")
-        deep = usable if self.depth is None else usable & self.depth.deep
+        deep = region = usable
+        if self.depth is not None:
+            deep, region = usable & self.depth.deep, usable & self.depth.deep_region
         modes = fft.rfft2(image)
         power = self.plane.power(modes, deep)
         self._set_power(power, has_gaps=bool(gaps.any()))
         if self._directions is not None:
-            self._measure_directions(modes, power, usable)
+            self._measure_directions(modes, power, region)
         modes = self._filled(image, gaps, modes)
         self.point = self.matched()
         filtered = self.point.image(modes, image.shape)
@@ -266,9 +268,9 @@ class MatchedFilter:
         self.is_provisional = is_first and _has_dazzling_peak(filtered, usable)
         if not (
             self.is_directional or self._is_isotropic or self.is_provisional
-        ) and self._needs_directions(filtered, usable):
-            self._measure_directions(modes, power, usable, whole)
-            if self.transfer is None and not self._directions_pay(usable):
+        ) and self._needs_directions(filtered, region):
+            self._measure_directions(modes, power, region, whole)
+            if self.transfer is None and not self._directions_pay(region):
                 self._directions, self._is_isotropic = None, True
             else:
                 modes = self._filled(image, gaps, modes)

@@ -34,6 +34,9 @@ class Depth:
         is_sharp = np.mean(excess[usable] > tuning.LEAST_EXCESS) > 1e-3
         self.excess = excess if is_sharp else None
         self.slow = np.exp(slow if is_sharp else logs)
+        #: Where to measure directions. Narrow shallow strips stay in: cut out, they would leave
+        #: a pattern of their own, which passes for a map-maker's filter.
+        self.deep_region = self.deep | usable & (self.slow <= tuning.SAME_DEPTH**2)
 
 
 class DepthWeights:
