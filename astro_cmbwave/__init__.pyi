@@ -29,8 +29,10 @@ from .maps import SkyMap as SkyMap
 from .plotting import plot_adaptive_pixels as plot_adaptive_pixels
 from .plotting import plot_coefficients as plot_coefficients
 from .plotting import plot_completeness as plot_completeness
+from .plotting import plot_cutouts as plot_cutouts
 from .plotting import plot_denoised as plot_denoised
 from .plotting import plot_map as plot_map
+from .plotting import plot_match as plot_match
 from .plotting import plot_null_test as plot_null_test
 from .plotting import plot_power as plot_power
 from .plotting import plot_sources as plot_sources

@@ -6,6 +6,7 @@ from ._exceptions import NoiseWarning as NoiseWarning
 from ._exceptions import warn_of_metadata as warn_of_metadata
 from ._filters import ignoring as ignoring
 from ._filters import recording as recording
+from ._html import html_summary as html_summary
 from ._jit import exact_kernel as exact_kernel
 from ._jit import inline as inline
 from ._jit import kernel as kernel

@@ -1,16 +1,19 @@
 """Positions in tables, and cross-matching."""
 
-from ._columns import as_qtable
-from ._crossmatch import CrossMatch, crossmatch
+from ._columns import as_qtable, float_values
+from ._crossmatch import crossmatch
+from ._listing import as_table
 from ._positions import (
     EQUATORIAL,
     FRAME_KEYWORDS,
     PositionColumns,
     coord_column,
+    counterpart_positions,
     frame_of_names,
     has_positions,
     position_columns,
     table_positions,
 )
+from ._result import CrossMatch
 
 __all__ = ["CrossMatch", "crossmatch"]

@@ -89,3 +89,23 @@ def rows_at(column: Any, index: np.ndarray) -> Any:
     for name in "description", "format", "meta":
         setattr(result.info, name, copy.deepcopy(getattr(column.info, name)))
     return result
+
+
+def float_values(column: Any, name: str) -> np.ndarray:
+    """The bare values as floats, NaN where they are masked."""
+    values = np.asarray(getattr(column, "unmasked", column))
+    if values.dtype.kind not in "biuf":
+        raise TypeError(f"{name} holds no plain numbers; convert it, or choose another column.")
+    return np.where(getattr(column, "mask", False), np.nan, values.astype(float))
+
+
+def add_rows(table: QTable, other: QTable, index: np.ndarray, prefix: str) -> None:
+    """Add the ``other``'s row numbers and its columns at those rows, under a prefix."""
+    table[f"{prefix}index"] = index
+    for name, column in other.columns.items():
+        table.add_column(
+            rows_at(column, index),
+            name=f"{prefix}{name}{'_' * (name == 'index')}",
+            rename_duplicate=True,
+            copy=False,
+        )

@@ -1,110 +1,161 @@
-"""One-to-one matching of two lists of positions."""
+"""Matching two lists of positions."""
 
-import os
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import astropy.units as u
 import numpy as np
-from astropy.coordinates import SkyCoord
-from astropy.table import QTable, Table
+from astropy.table import QTable
 from scipy.spatial import KDTree
 
-from ..geometry import FRAMES, tangent_basis, to_vectors
 from ..instrument import angle_in_radians
-from ._columns import as_qtable, rows_at
-from ._positions import coord_column, table_positions
+from ._astrometry import Candidates, astrometry_table, offsets_of
+from ._columns import add_rows, float_values
+from ._likelihood import Errors, Likelihood, sample_of
+from ._listing import Listing, in_radians
+from ._pairs import SHIFTS, Pairs, closest_first, shifted, tree_of
+from ._positions import coord_column
+from ._result import CrossMatch
 
-# Chance matches are counted with the sources moved by these multiples of the radius.
-_SHIFTS = (4, 5, 6, 7) * 4
-
-
-def _listing(sources: Any) -> tuple[QTable, SkyCoord]:
-    if isinstance(sources, str | os.PathLike):
-        from ..io import read_catalogue
-
-        sources = read_catalogue(sources)
-    elif sources is None:  # what a finder gives for an empty sky
-        sources = SkyCoord([], [], unit="deg")
-    if isinstance(sources, SkyCoord):
-        sources = QTable({"coord": sources.reshape(-1)})
-    if not isinstance(sources, Table):
-        raise TypeError(f"Expected a table, a SkyCoord or a path, not a {type(sources).__name__}.")
-    return as_qtable(sources), table_positions(sources)
+_LEAST_LISTED = 1e-4
+_PROBABILITIES = ("probability", "probability_any")
+_LIKELIHOOD_META = ("counterpart_share", "match_prior", "match_prefix")
 
 
-def _pairs(
-    vectors: np.ndarray, tree: KDTree, radius: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Indices and separations of pairs, the closest taken first, each member used once."""
-    chord = 2 * np.sin(min(radius, np.pi) / 2)
-    near = KDTree(vectors).sparse_distance_matrix(tree, chord * (1 + 1e-12), output_type="ndarray")
-    near.sort(order=["v", "i", "j"])
-    matched: dict[int, tuple[int, float]] = {}
-    taken = set()
-    for i, j, distance in near.tolist():
-        if i not in matched and j not in taken:
-            matched[i] = j, distance
-            taken.add(j)
-    first = np.array(sorted(matched), dtype=int)
-    second, distance = np.array([matched[i] for i in first]).reshape(-1, 2).T
-    return first, second.astype(int), 2 * np.arcsin(distance / 2)
+class _Found(NamedTuple):
+    """Candidates. ``matched`` indexes the matches. Only by likelihood is there a ``share``."""
 
-
-@dataclass(frozen=True, repr=False, eq=False)
-class CrossMatch:
-    """What `crossmatch` returns. Its length is the number of matches.
-
-    Attributes
-    ----------
-    table : QTable
-        Every source, with ``matched``, ``separation``, ``catalogue_index`` (-1 if unmatched) and
-        the catalogue's columns, masked where unmatched, under names that start with the prefix.
-    unmatched_catalogue : QTable
-        The catalogue's rows that no source matches.
-    chance_rate : float
-        The share of sources that match when they are moved by a few times the radius.
-
-    Examples
-    --------
-    >>> import astropy.units as u
-    >>> from astropy.coordinates import SkyCoord
-    >>> import astro_cmbwave as cw
-    >>> found = SkyCoord([10, 50], [0, 0], unit="deg")
-    >>> match = cw.crossmatch(found, SkyCoord([10.1, 90], [0, 0], unit="deg"), radius=0.5 * u.deg)
-    >>> len(match.matches), len(match.unmatched_sources), len(match.unmatched_catalogue)
-    (1, 1, 1)
-    """
-
-    table: QTable
-    unmatched_catalogue: QTable
+    pairs: Pairs
+    probability: np.ndarray
+    matched: np.ndarray
     chance_rate: float
+    share: float | None = None
 
-    @property
-    def matches(self) -> QTable:
-        """The rows of `table` that have a match."""
-        return self.table[self.table["matched"]]
 
-    @property
-    def unmatched_sources(self) -> QTable:
-        """The rows of `table` that have none."""
-        return self.table[~self.table["matched"]]
+def _errors(
+    ours: Listing, theirs: Listing, given: tuple[Any, Any], systematic: Any, are_needed: bool
+) -> Errors | None:
+    source, row = (
+        side.variances(one, are_needed=are_needed)
+        for side, one in zip((ours, theirs), given, strict=True)
+    )
+    if source is None and row is None and systematic is None and len(ours.placed):
+        if are_needed:
+            raise ValueError(
+                "Matching by likelihood needs the errors of position; pass source_error=, as an "
+                "angle or the name of a column."
+            )
+        return None
+    shared = 0.0 if systematic is None else in_radians(systematic, "systematic") ** 2
+    if np.ndim(shared) or np.isnan(shared):
+        raise ValueError(f"systematic must be one finite angle, not {systematic}.")
+    errors = Errors(
+        shared + (np.zeros(len(ours.placed)) if source is None else source),
+        np.zeros(len(theirs.placed)) if row is None else row,
+    )
+    if errors.source.all() or errors.row.all():
+        return errors
+    if are_needed:
+        raise ValueError("Some pairs have no error of position at all; pass systematic=.")
+    return None
 
-    def __len__(self) -> int:
-        return int(np.count_nonzero(self.table["matched"]))
 
-    def __repr__(self) -> str:
-        return (
-            f"<CrossMatch {len(self)} of {len(self.table)} sources matched, "
-            f"{len(self.unmatched_catalogue)} catalogue rows not; chance rate "
-            f"{self.chance_rate:.1%}>"
-        )
+def _nearest(vectors: np.ndarray, tree: KDTree, radius: float) -> _Found:
+    order = tree_of(vectors).indices
+    pairs = closest_first(vectors, tree, radius, order)
+    chance = sum(len(closest_first(v, tree, radius, order).row) for v in shifted(vectors, radius))
+    count = len(pairs.row)
+    return _Found(
+        pairs, np.ones(count), np.arange(count), chance / len(SHIFTS) / max(len(vectors), 1)
+    )
+
+
+def _astrometry(found: _Found, ours: Listing, theirs: Listing, errors: Errors | None) -> QTable:
+    chosen = found.probability > 1e-12
+    if found.share is not None:  # the fit then iterates, so a sample has to serve
+        sources = np.bincount(found.pairs.source, minlength=len(ours.placed)) > 0
+        chosen &= sample_of(sources)[found.pairs.source]
+    pairs = found.pairs.where(chosen)
+    candidates = Candidates(
+        np.unique(pairs.source, return_inverse=True)[1],
+        offsets_of(pairs, ours.vectors, theirs.vectors),
+        np.ones(len(pairs.row)) if errors is None else errors.of(pairs),
+        found.probability[chosen],
+    )
+    return astrometry_table(candidates, found.share, are_stated=errors is not None)
+
+
+def _candidates(
+    found: _Found, ours: Listing, theirs: Listing, errors: Errors | None, prefix: str
+) -> QTable:
+    is_match = np.zeros(len(found.probability), bool)
+    is_match[found.matched] = True
+    listed = np.flatnonzero(is_match | (found.probability > _LEAST_LISTED))
+    listed = listed[
+        np.lexsort((~is_match[listed], -found.probability[listed], found.pairs.source[listed]))
+    ]
+    pairs = found.pairs.where(listed)
+    east, north = offsets_of(pairs, ours.vectors, theirs.vectors)
+    angles = {"separation": pairs.separation, "offset_east": east, "offset_north": north}
+    if errors is not None:
+        angles["error"] = np.sqrt(errors.of(pairs))
+    columns = {"source_index": ours.placed[pairs.source], "is_match": is_match[listed]}
+    if found.share is not None:
+        columns["probability"] = found.probability[listed]
+    columns |= {name: angle * u.rad.to(u.arcmin) << u.arcmin for name, angle in angles.items()}
+    table = QTable(columns, copy=False, meta={"prefix": prefix})
+    # This prefix would give the catalogue's row numbers the name of the sources'.
+    add_rows(table, theirs.table, theirs.placed[pairs.row], prefix + "_" * (prefix == "source_"))
+    return table
+
+
+def _set_aside_probabilities(table: QTable, are_replaced: bool) -> None:
+    """Those of an earlier match take its prefix, so that they do not pass for this one's."""
+    earlier = table.meta.get("match_prefix")
+    for name in _PROBABILITIES:
+        if name in table.colnames and (are_replaced or earlier is not None):
+            renamed = f"{earlier or 'source_'}{name}"
+            table.add_column(table.columns.pop(name), name=renamed, rename_duplicate=True)
+    for key in _LIKELIHOOD_META:
+        table.meta.pop(key, None)
+
+
+def _matched_table(found: _Found, ours: Listing, theirs: Listing, prefix: str) -> QTable:
+    table, pairs = ours.table.copy(), found.pairs.where(found.matched)
+    _set_aside_probabilities(table, found.share is not None)
+
+    def spread(values: np.ndarray, blank: Any) -> np.ndarray:
+        column = np.full(len(table), blank)
+        column[ours.placed[pairs.source]] = values
+        return column
+
+    index = spread(theirs.placed[pairs.row], -1)
+    table["matched"] = index >= 0
+    table["separation"] = (spread(pairs.separation, np.nan) * u.rad).to(u.arcmin)
+    if found.share is not None:
+        table["probability"] = spread(found.probability[found.matched], 0.0)
+        sums = np.bincount(ours.placed[found.pairs.source], found.probability, len(table))
+        table["probability_any"] = np.minimum(sums, 1.0)
+    table[f"{prefix}index"] = index
+    if coord_column(theirs.table) and not coord_column(table):  # or theirs would pass for ours
+        table.add_column(ours.coords, name="coord", rename_duplicate=True)
+    add_rows(table, theirs.table, index, prefix)
+    return table
 
 
 def crossmatch(
-    sources: Any, catalogue: Any, *, radius: u.Quantity, prefix: str = "catalogue_"
+    sources: Any,
+    catalogue: Any,
+    *,
+    radius: u.Quantity,
+    prefix: str = "catalogue_",
+    method: str = "nearest",
+    prior: Any = None,
+    source_error: Any = None,
+    catalogue_error: Any = None,
+    systematic: u.Quantity | None = None,
+    min_probability: float = 0.0,
 ) -> CrossMatch:
-    """Match sources to a catalogue, one to one, the closest pairs first.
+    """Match sources to a catalogue.
 
     Parameters
     ----------
@@ -112,10 +163,25 @@ def crossmatch(
         Each a table, a SkyCoord, or a path for `read_catalogue`. A table's positions are its
         first SkyCoord column, or else columns with names such as RA and Dec, or GLON and GLAT.
     radius
-        The greatest separation.
+        The greatest separation. By likelihood, four times the largest errors is enough.
     prefix
         Put before the names of the catalogue's columns. A table can be matched again under
-        another prefix; ``matched`` and ``separation`` then describe the new match.
+        another prefix; ``matched``, ``separation`` and any probabilities then describe the new
+        match, and the old probabilities take the old prefix.
+    method
+        ``"nearest"`` pairs them one to one, the closest first. ``"likelihood"`` gives each source
+        its likeliest row, by the errors, the catalogue's density there, and any prior.
+    prior
+        A column of the catalogue, or its name, that tells counterparts from other rows: a flux
+        or a magnitude, say. How it does so is learnt from the data, and if it does not it is
+        ignored.
+    source_error, catalogue_error
+        1σ along each axis: one angle, one for each row, or the name of a column. By default
+        ``position_err`` if the table has that, or else 0.
+    systematic
+        An error to add to every pair's, in quadrature.
+    min_probability
+        A source whose likeliest row is less probable stays unmatched.
 
     Examples
     --------
@@ -128,37 +194,40 @@ def crossmatch(
     >>> print(cw.crossmatch(found, catalogue, radius=5 * u.arcmin).matches["catalogue_name"][0])
     3C 273
     """
-    reach = float(angle_in_radians(radius, "matching radius"))
-    (table, ours), (known, theirs) = _listing(sources), _listing(catalogue)
-    if f"{prefix}index" in table.colnames:
+    reach, by_likelihood = float(angle_in_radians(radius, "matching radius")), method != "nearest"
+    if method not in ("nearest", "likelihood"):
+        raise ValueError(f"method must be 'nearest' or 'likelihood', not {method!r}.")
+    if not by_likelihood and (prior is not None or min_probability):
+        raise ValueError("A prior and a least probability need the method 'likelihood'; choose it.")
+    if not 0 <= min_probability <= 1:
+        raise ValueError(f"min_probability must lie from 0 to 1, not {min_probability}.")
+    ours, theirs = Listing(sources, "source"), Listing(catalogue, "catalogue")
+    if f"{prefix}index" in ours.table.colnames:
         raise ValueError(f"The sources already have columns {prefix}*; pass another prefix=.")
-    vectors, others = (to_vectors(coords, FRAMES["equatorial"]) for coords in (ours, theirs))
-    placed, listed = (np.flatnonzero(np.isfinite(v).all(axis=1)) for v in (vectors, others))
-    vectors, tree = vectors[placed], KDTree(others[listed])
-    first, second, separation = _pairs(vectors, tree, reach)
-
-    east, north = tangent_basis(vectors)
-    chance = 0
-    for turn, shift in enumerate(_SHIFTS):
-        angle, step = 2 * np.pi * turn / len(_SHIFTS), min(shift * reach, np.pi / 2)
-        moved = vectors * np.cos(step) + (east * np.cos(angle) + north * np.sin(angle)) * np.sin(
-            step
+    errors = _errors(ours, theirs, (source_error, catalogue_error), systematic, by_likelihood)
+    tree, meta = tree_of(theirs.vectors), {}
+    if by_likelihood:
+        assert errors is not None
+        values = float_values(0 if prior is None else theirs.column(prior, "prior"), "The prior")
+        model = Likelihood(ours.vectors, tree, reach, errors, theirs.at_placed(values))
+        matched = model.best[model.probability[model.best] >= min_probability]
+        found = _Found(
+            model.pairs,
+            model.probability,
+            matched,
+            model.chance_rate(min_probability),
+            model.prior.share,
         )
-        chance += len(_pairs(moved, tree, reach)[0])
-
-    index, distance = np.full(len(table), -1), np.full(len(table), np.nan)
-    index[placed[first]], distance[placed[first]] = listed[second], separation
-    table = table.copy()
-    table["matched"], table["separation"] = index >= 0, (distance * u.rad).to(u.arcmin)
-    table[f"{prefix}index"] = index
-    if coord_column(known) and not coord_column(table):  # or the catalogue's would pass for ours
-        table.add_column(ours, name="coord", rename_duplicate=True)
-    for name, column in known.columns.items():
-        table.add_column(
-            rows_at(column, index),
-            name=f"{prefix}{name}{'_' * (name == 'index')}",
-            rename_duplicate=True,
-        )
-    rate = chance / len(_SHIFTS) / max(len(placed), 1)
-    table.meta.update(match_radius=radius, chance_rate=rate)
-    return CrossMatch(table, known[np.setdiff1d(np.arange(len(known)), index)], rate)
+        meta = {"counterpart_share": model.prior.share, "match_prefix": prefix}
+        if prior is not None:
+            name = prior if isinstance(prior, str) else "given"
+            meta["match_prior"] = name + " (uninformative)" * (not model.prior.is_informative)
+    else:
+        found = _nearest(ours.vectors, tree, reach)
+    table = _matched_table(found, ours, theirs, prefix)
+    table.meta.update(match_radius=radius, chance_rate=found.chance_rate, **meta)
+    candidates = _candidates(found, ours, theirs, errors, prefix)
+    is_left = np.ones(len(theirs.table), bool)
+    is_left[theirs.placed[found.pairs.row[found.matched]]] = False
+    astrometry = _astrometry(found, ours, theirs, errors)
+    return CrossMatch(table, theirs.table[is_left], found.chance_rate, candidates, astrometry)

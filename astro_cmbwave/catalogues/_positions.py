@@ -163,3 +163,15 @@ def table_positions(table: Table, columns: PositionColumns | None = None) -> Sky
         )
     system = _equatorial_frame(table, lon_name) if frame == EQUATORIAL else frame
     return SkyCoord(lon * u.deg, lat * u.deg, frame=system)
+
+
+def counterpart_positions(table: Table) -> list[SkyCoord]:
+    """For each catalogue that a table was matched with, where its rows' counterparts lie."""
+    found = []
+    for name in table.colnames if "matched" in table.colnames else ():
+        prefix = name.removesuffix("index")
+        if prefix and prefix != name and table[name].dtype.kind == "i":
+            own = {n.removeprefix(prefix): table[n] for n in table.colnames if n.startswith(prefix)}
+            if has_positions(theirs := Table(own, copy=False)):
+                found.append(table_positions(theirs))
+    return found

@@ -23,7 +23,7 @@ from ._files import (
     write_figure,
 )
 from ._parser import UsageError
-from ._search import clusters, sources
+from ._search import clusters, cutouts, match, sources
 
 
 def _write_map(sky: Any, args: argparse.Namespace) -> None:
@@ -204,6 +204,18 @@ def _cluster(address: str | None) -> Any:
 
 
 def run(args: argparse.Namespace) -> None:
-    commands = (demo, info, denoise, compress, decompress, sources, clusters, power, plot)
+    commands = (
+        demo,
+        info,
+        denoise,
+        compress,
+        decompress,
+        sources,
+        clusters,
+        match,
+        cutouts,
+        power,
+        plot,
+    )
     with _cluster(getattr(args, "scheduler", None)):
         {command.__name__: command for command in commands}[args.command](args)

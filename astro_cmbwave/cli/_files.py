@@ -114,6 +114,7 @@ def check_outputs(args: argparse.Namespace, formats: Mapping[str, str]) -> None:
     for path, known in (
         (getattr(args, "output", None), formats),
         (getattr(args, "plot", None), FIGURE_FORMATS),
+        (getattr(args, "cutouts", None), FIGURE_FORMATS),
     ):
         if path is not None:
             format_of(path, known)

@@ -6,6 +6,8 @@ from typing import Any, NoReturn
 
 from .. import __version__
 
+_TABLE_ENDINGS = ".asdf, .fits, .ecsv, .vot, .csv or .reg"
+
 
 class UsageError(Exception):
     """The arguments make no sense."""
@@ -106,7 +108,7 @@ def _noise(parser: argparse.ArgumentParser, *, correlated: bool) -> None:
 
 def _search(parser: argparse.ArgumentParser) -> None:
     _reading(parser, several=True)
-    _writing(parser, ".asdf, .fits, .ecsv, .vot, .csv or .reg")
+    _writing(parser, _TABLE_ENDINGS)
     add = parser.add_argument
     threshold = parser.add_mutually_exclusive_group().add_argument
     threshold("--snr", type=float, default=5.0, help="least signal to noise (default: 5)")
@@ -122,21 +124,79 @@ def _search(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="a FITS image of what filtering left, with lx and ly as its axes",
     )
+    add("--cutouts", metavar="FILE", help="also draw stamps of the first rows: .png, .pdf or .svg")
     add("--match", metavar="CATALOGUE", help="cross-match with this file")
+    _matching(parser, alone=False)
+
+
+def _angle_or_name(text: str) -> Any:
+    return (
+        quantity(text)
+        if re.match(r"[\d.]+(e-?\d+)?\s*(arcsec|arcmin|deg|mas|rad|$)", text)
+        else text
+    )
+
+
+def _matching(parser: argparse.ArgumentParser, *, alone: bool) -> None:
+    """Where matching is all that a command does, its flags need no ``match-``."""
+    add = parser.add_argument_group("matching").add_argument
+
+    def flags(name: str) -> list[str]:
+        return [f"--match-{name}", f"--{name}"][: 1 + alone]
+
     add(
         "--radius",
         type=quantity,
         metavar="ANGLE",
-        help="of the match (default: half the beam; for clusters, all)",
+        help="(default: half the beam; for clusters, all)",
     )
+    add(*flags("method"), choices=["nearest", "likelihood"], help="(default: nearest)")
+    add("--prior", metavar="COLUMN", help="the catalogue's flux or magnitude, for the likelihood")
+    for side in "source", "catalogue":
+        add(
+            f"--{side}-error",
+            type=_angle_or_name,
+            metavar="ERROR",
+            help="1 sigma: an angle, or a column (default: position_err)",
+        )
+    add("--systematic", type=quantity, metavar="ANGLE", help="an error to add to every pair's")
+    add("--min-probability", type=float, metavar="P", help="leave less probable pairs unmatched")
+    add("--prefix", help="of the catalogue's columns (default: catalogue_)")
     add(
-        "--match-columns",
+        *flags("columns"),
         nargs=2,
         metavar=("LON", "LAT"),
-        help="its position columns, by name or as col2 col3",
+        help="the catalogue's position columns, by name or as col2 col3",
     )
-    add("--match-frame", help="their frame (default: by their names)")
-    add("--match-encoding", help="its text encoding, if not UTF-8")
+    add(*flags("frame"), help="their frame (default: by their names)")
+    add(*flags("encoding"), help="its text encoding, if not UTF-8")
+
+
+def _match(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("sources", metavar="SOURCES", help="a table with positions")
+    parser.add_argument("match", metavar="CATALOGUE", help="the table to find them in")
+    _writing(parser, _TABLE_ENDINGS)
+    parser.add_argument(
+        "--flux", metavar="COLUMN", help="draw our flux against this of the catalogue"
+    )
+    _matching(parser, alone=True)
+
+
+def _row_numbers(text: str) -> list[int]:
+    if not re.fullmatch(r"\d{1,9}(-\d{1,9})?(,\d{1,9}(-\d{1,9})?)*", text):
+        raise argparse.ArgumentTypeError(f"{text!r} is no list of rows, such as 1-5,8")
+    spans = [[int(end) for end in part.split("-")] for part in text.split(",")]
+    return [row for span in spans for row in range(span[0], span[-1] + 1)[:1000]]
+
+
+def _cutouts(parser: argparse.ArgumentParser) -> None:
+    _reading(parser, several=True)
+    _writing(parser, ".png, .pdf or .svg", required=True, plot=False)
+    add = parser.add_argument
+    add("--sources", metavar="TABLE", required=True, help="of sources or clusters, matched or not")
+    add("--rows", type=_row_numbers, help="counted from 1, such as 1-5,8 (default: the first 12)")
+    add("--size", type=quantity, help="an angle, or a number of pixels (default: 8 beams)")
+    add("--no-residual", action="store_true", help="leave out the stamps after subtraction")
 
 
 def _indices(text: str) -> Any:
@@ -251,6 +311,8 @@ def build_parser() -> argparse.ArgumentParser:
 
     _sources(command("sources", "find point sources, and match them with a catalogue"))
     _clusters(command("clusters", "find galaxy clusters, and match them with a catalogue"))
+    _match(command("match", "match a table of sources with a catalogue"))
+    _cutouts(command("cutouts", "draw stamps of a table's rows in each band"))
     _power(command("power", "split a map's power by scale, and test it for structure"))
 
     plot = command("plot", "draw a map")

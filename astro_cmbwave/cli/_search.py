@@ -1,4 +1,4 @@
-"""The commands that search a map: ``sources`` and ``clusters``."""
+"""The commands that make, match and show tables of sources and clusters."""
 
 import argparse
 from typing import Any
@@ -8,18 +8,29 @@ import astropy.units as u
 import astro_cmbwave as cw
 
 from .._core import is_lazy
+from ..catalogues import coord_column
+from ..instrument import beam_fwhm
 from ..io import TABLE_FORMATS
 from ..maps import Optics
-from ._files import check_outputs, input_maps, show_table, transfer_in, write_figure
+from ._files import FIGURE_FORMATS, check_outputs, input_maps, show_table, transfer_in, write_figure
 from ._parser import UsageError
 
 _SHOWN_ROWS = 10
+_MATCH_OPTIONS = (
+    "prior",
+    "source_error",
+    "catalogue_error",
+    "systematic",
+    "min_probability",
+    "prefix",
+)
 
 
 def _settings(args: argparse.Namespace, *own: str) -> dict[str, Any]:
     check_outputs(args, TABLE_FORMATS)
-    if args.radius is not None and args.match is None:
-        raise UsageError("--radius goes with --match CATALOGUE.")
+    for name in ("radius", "match_method", *_MATCH_OPTIONS):
+        if getattr(args, name) is not None and args.match is None:
+            raise UsageError(f"--{name.replace('_', '-')} goes with --match CATALOGUE.")
     settings = {
         name: getattr(args, name) for name in ("snr", "fdr", "beam_error", "pixel_window", *own)
     }
@@ -27,45 +38,65 @@ def _settings(args: argparse.Namespace, *own: str) -> dict[str, Any]:
     return {name: value for name, value in settings.items() if value is not None}
 
 
+def _catalogue(args: argparse.Namespace) -> Any:
+    return cw.read_catalogue(
+        args.match, columns=args.match_columns, frame=args.match_frame, encoding=args.match_encoding
+    )
+
+
+def _matched(args: argparse.Namespace, table: Any, catalogue: Any, beam: Any) -> Any:
+    # A cluster's centre differs from one kind of survey to another.
+    beams = 1 if "theta500" in table.colnames else 0.5
+    radius = beams * beam if args.radius is None else args.radius
+    options = {name: getattr(args, name) for name in _MATCH_OPTIONS} | {"method": args.match_method}
+    match = cw.crossmatch(
+        table, catalogue, radius=radius, **{k: v for k, v in options.items() if v is not None}
+    )
+    print(
+        f"{len(match)} match the catalogue within {radius.to(u.arcmin):.3g}; about "
+        f"{match.expected_false:.1f} "
+        f"{'are wrong' if args.match_method == 'likelihood' else 'would by chance'}."
+    )
+    for name, fact in match._facts().items():
+        if name.startswith(("With", "Prior", "Offset")):
+            print(f"{name}: {fact}")
+    return match
+
+
+def _show_and_write(args: argparse.Namespace, table: Any, **others: Any) -> None:
+    """The ``others`` go beside the table into an ASDF file."""
+    if len(table):
+        names = table.colnames
+        place = [name] if (name := coord_column(table)) else ["x_centroid", "y_centroid"]
+        flux = next((name for name in ("y0", "flux_density") if name in names), "flux")
+        shown = ["id", *place, "snr", "theta500", flux, f"{flux}_err", "flags"]
+        shown += ["separation", "probability"]
+        show_table(table[[name for name in shown if name in names]][:_SHOWN_ROWS])
+    if args.output:
+        if args.output.lower().endswith(".asdf"):
+            tree = {name: one for name, one in others.items() if one is not None}
+            cw.write_asdf(tree | {"sources": table}, args.output, overwrite=args.overwrite)
+        else:
+            cw.write_table(table, args.output, overwrite=args.overwrite)
+        print(f"Wrote {args.output}")
+
+
 def _search(args: argparse.Namespace, finder: Any, noun: str, slope: float | None = None) -> None:
-    options = {
-        "columns": args.match_columns,
-        "frame": args.match_frame,
-        "encoding": args.match_encoding,
-    }
-    catalogue = None if args.match is None else cw.read_catalogue(args.match, **options)
+    catalogue, match = None if args.match is None else _catalogue(args), None
     maps = input_maps(args)
     table = finder._search(maps, None)
     table = table if slope is None else cw.deboost(table, slope=slope)
     print(f"Found {len(table)} {noun}(s) with S/N of at least {table.meta['snr']:.3g}.")
     if catalogue is not None:
-        # A cluster's centre differs from one kind of survey to another.
-        beams = 1 if noun == "cluster" else 0.5
-        beam = (
-            Optics.of(maps[0], finder.fwhm, fluxes=False).fwhm * u.rad
-            if args.radius is None
-            else None
-        )
-        radius = args.radius if beam is None else beams * beam
-        match = cw.crossmatch(table, catalogue, radius=radius)
+        beam = args.radius is None and Optics.of(maps[0], finder.fwhm, fluxes=False).fwhm
+        match = _matched(args, table, catalogue, beam * u.rad)
         table = match.table
-        print(
-            f"{len(match)} match the catalogue within {radius.to(u.arcmin):.3g}; about "
-            f"{match.chance_rate * len(table):.1f} would by chance."
-        )
-    if len(table):
-        names = table.colnames
-        place = ["sky_centroid"] if "sky_centroid" in names else ["x_centroid", "y_centroid"]
-        flux = next(name for name in ("y0", "flux_density", "flux") if name in names)
-        shown = ["id", *place, "snr", "theta500", flux, f"{flux}_err", "flags", "separation"]
-        show_table(table[[name for name in shown if name in names]][:_SHOWN_ROWS])
-    if args.output:
-        if args.output.lower().endswith(".asdf") and not is_lazy(maps[0].data):
-            cw.write_asdf({"map": maps[0], "sources": table}, args.output, overwrite=args.overwrite)
-        else:
-            cw.write_table(table, args.output, overwrite=args.overwrite)
-        print(f"Wrote {args.output}")
+    _show_and_write(args, table, map=None if is_lazy(maps[0].data) else maps[0], match=match)
     write_figure(args.plot, args.overwrite, lambda plotting: plotting.plot_sources(maps[0], table))
+    if len(table):
+        write_figure(
+            args.cutouts, args.overwrite, lambda plotting: plotting.plot_cutouts(maps, table)
+        )
 
 
 def sources(args: argparse.Namespace) -> None:
@@ -75,3 +106,28 @@ def sources(args: argparse.Namespace) -> None:
 
 def clusters(args: argparse.Namespace) -> None:
     _search(args, cw.ClusterFinder(**_settings(args, "theta500", "profile")), "cluster")
+
+
+def match(args: argparse.Namespace) -> None:
+    check_outputs(args, TABLE_FORMATS)
+    if args.flux and not args.plot:
+        raise UsageError("--flux goes with --plot FILE.")
+    table = cw.read_catalogue(args.sources)
+    beam = table.meta.get("fwhm")
+    if args.radius is None and not isinstance(beam, u.Quantity):
+        raise UsageError(f"{args.sources} does not hold its beam; pass --radius, such as 5arcmin.")
+    found = _matched(args, table, _catalogue(args), args.radius is None and beam_fwhm(beam) * u.rad)
+    _show_and_write(args, found.table, match=found)
+    write_figure(args.plot, args.overwrite, lambda _: found.plot(flux=args.flux))
+
+
+def cutouts(args: argparse.Namespace) -> None:
+    check_outputs(args, FIGURE_FORMATS)
+    table, maps = cw.read_catalogue(args.sources), input_maps(args)
+    if args.rows is not None and not all(1 <= row <= len(table) for row in args.rows):
+        raise UsageError(f"--rows must lie from 1 to {len(table)}, the length of the table.")
+    options = {"size": args.size, "residual": not args.no_residual}
+    options["rows"] = args.rows and [row - 1 for row in args.rows]
+    write_figure(
+        args.output, args.overwrite, lambda plotting: plotting.plot_cutouts(maps, table, **options)
+    )

@@ -9,7 +9,7 @@ import astropy.units as u
 import numpy as np
 from astropy.modeling.core import Model
 
-from .._core import Array
+from .._core import Array, html_summary
 from ..instrument import on_scale, split_scale
 from ..maps import SkyMap, as_map, is_number, like_input, map_like
 from ._noise import MapNoise, NoiseSettings
@@ -110,6 +110,17 @@ class Denoiser(Model):
 
     def __str__(self) -> str:
         return repr(self)
+
+    def _repr_html_(self) -> str:
+        parameter = self._parameter
+        values = np.ravel(parameter.value)
+        shown = f"{', '.join(f'{value:.4g}' for value in values)} {parameter.unit or ''}"
+        if np.isnan(values).any() or len(values) > 12:
+            shown = "not fitted" if np.isnan(values).any() else f"{len(values)}, fitted"
+        facts = {"name": self.name} | self._settings() | {parameter.name: shown}
+        kind, _, noise = self._describe_noise().partition("=")
+        facts[kind] = {"None": "the map's own", "<array>": "an array"}.get(noise, noise)
+        return html_summary(type(self).__name__, {k.capitalize(): v for k, v in facts.items()})
 
     def _describe_noise(self) -> str:
         for name, value in vars(self._noise_settings).items():

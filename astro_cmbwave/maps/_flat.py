@@ -75,8 +75,8 @@ class FlatMap(SkyMap):
             **self._options(),
         )
 
-    def _describe(self) -> list[str]:
+    def _describe_pixels(self) -> str:
         pixels = f"{self.shape[0]} x {self.shape[1]} pixels"
         if self._grid.on_sky:
             pixels += f" of {self.pixel_size:.3g}, {self.wcs.wcs.ctype[0]}"
-        return [pixels, *super()._describe()]
+        return pixels

@@ -29,6 +29,7 @@ from ..instrument import (
 from . import _arrays
 from ._arithmetic import MapArithmetic
 from ._brightness import conversion_factor, in_map_unit
+from ._describe import map_html, map_repr
 from ._registry import MapRead, MapWrite
 
 if TYPE_CHECKING:
@@ -436,31 +437,13 @@ class SkyMap(MapArithmetic, NDData):
 
         return plot_map(self, **options)
 
-    def _describe(self) -> list[str]:
-        """The parts of the repr."""
-        parts = [str(self.data.dtype.name)]
-        if self.temperature_scale == "y":
-            parts.append(f"{self.unit} Compton y".strip())
-        elif self.unit is not None:
-            scale = f"_{self.temperature_scale.upper()}" if self.temperature_scale else ""
-            parts.append(f"{self.unit}{scale if self.unit.is_equivalent(u.K) else ''}")
-        if is_lazy(self.data) or is_lazy(self.mask):
-            parts.append("lazy")
-        elif self.mask is not None:
-            parts.append(f"{self.mask.mean():.1%} masked")
-        if self.uncertainty is not None:
-            parts.append("with uncertainty")
-        if isinstance(self.beam, u.Quantity):
-            parts.append(f"beam {self.beam.to_string(precision=4)}")
-        elif self.beam is not None:
-            parts.append(f"beam tabulated to ell {len(self.beam) - 1}")
-        if self.frequency is not None:
-            parts.append(f"{self.frequency.to(u.GHz):.5g}")
-        if self.bandpass is not None:
-            parts.append(self.bandpass if isinstance(self.bandpass, str) else "with bandpass")
-        return parts
+    @abstractmethod
+    def _describe_pixels(self) -> str: ...
 
     def __repr__(self) -> str:
-        return f"<{type(self).__name__} {', '.join(self._describe())}>"
+        return map_repr(self)
 
     __str__ = __repr__
+
+    def _repr_html_(self) -> str:
+        return map_html(self)

@@ -142,8 +142,8 @@ class SkyCubeMap(SphericalMap):
         """The six faces as a sideways T with a FITS WCS, longitude rising to the left."""
         return self._image(*self._grid.unfolded())
 
-    def _describe(self) -> list[str]:
-        return [f"resolution {self.resolution}", self.frame, *super()._describe()]
+    def _describe_pixels(self) -> str:
+        return f"resolution {self.resolution}, {self.frame}"
 
 
 class HealpixMap(SphericalMap):
@@ -207,8 +207,8 @@ class HealpixMap(SphericalMap):
             target, moved["data"], mask=moved["mask"], uncertainty=moved["uncertainty"]
         )
 
-    def _describe(self) -> list[str]:
-        return [f"nside {self.nside}", self.order, self.frame, *super()._describe()]
+    def _describe_pixels(self) -> str:
+        return f"nside {self.nside}, {self.order}, {self.frame}"
 
 
 def map_on_grid(grid: Grid, data: Any, **options: Any) -> Any:

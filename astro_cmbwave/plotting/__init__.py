@@ -1,7 +1,9 @@
 """Figures. This is the only subpackage that imports matplotlib."""
 
 from ._charts import plot_completeness, plot_null_test, plot_power
-from ._files import demo_figure, save_figure, use_no_screen
+from ._cutouts import plot_cutouts
+from ._files import demo_figure, save_figure, thumbnail, use_no_screen
+from ._matches import plot_match
 from ._panels import plot_adaptive_pixels, plot_coefficients, plot_denoised, plot_sources
 from ._sky import plot_map
 
@@ -9,8 +11,10 @@ __all__ = [
     "plot_adaptive_pixels",
     "plot_coefficients",
     "plot_completeness",
+    "plot_cutouts",
     "plot_denoised",
     "plot_map",
+    "plot_match",
     "plot_null_test",
     "plot_power",
     "plot_sources",

@@ -15,6 +15,15 @@ def _one_axes(ax: Any) -> Any:
     return plt.subplots(figsize=(6, 4), layout="constrained")[1] if ax is None else ax
 
 
+def panels(count: int, axes: Any, inches: float = 4.0) -> np.ndarray:
+    """The Axes given, or a new row of square ones."""
+    if axes is None:
+        axes = plt.subplots(1, count, figsize=(inches * count, inches), layout="constrained")[1]
+    if len(axes := np.ravel(axes)) != count:
+        raise ValueError(f"This figure has {count} panels, but {len(axes)} Axes were given.")
+    return axes
+
+
 def plot_power(table: Any, *, model: Any = None, ax: Any = None) -> Any:
     """Draw a power table against scale, and return the Axes.
 
@@ -65,15 +74,7 @@ def plot_null_test(test: Any, *, axes: Any = None) -> np.ndarray:
     """
     table = test.table
     resolutions = np.unique(table["resolution"])
-    if axes is None:
-        axes = plt.subplots(
-            1, len(resolutions), figsize=(2.8 * len(resolutions), 2.8), layout="constrained"
-        )[1]
-    axes = np.ravel(axes)
-    if len(axes) != len(resolutions):
-        raise ValueError(
-            f"This figure has {len(resolutions)} panels, but {len(axes)} Axes were given."
-        )
+    axes = panels(len(resolutions), axes, 2.8)
     for ax, resolution in zip(axes, resolutions, strict=True):
         rows = np.asarray((table["resolution"] == resolution) & (table["dof"] > 0))
         name = f"$z_{{{resolution}}}$"

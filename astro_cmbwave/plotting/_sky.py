@@ -10,10 +10,11 @@ from astropy.visualization.wcsaxes import WCSAxes
 from matplotlib.colors import ListedColormap
 from matplotlib.patheffects import withStroke
 
-from ..maps import as_sphere, grid_of, in_map_unit
+from ..maps import as_sphere, in_map_unit
+from ._charts import panels
 from ._view import View
 
-_MASK_COLOUR = "0.65"
+COLOURS, MASK_COLOUR = "RdYlBu_r", "0.65"
 _AXIS_NAMES = {
     "RA": ("Right ascension", "Declination"),
     "GL": ("Galactic longitude", "Galactic latitude"),
@@ -24,12 +25,7 @@ _AXIS_NAMES["EL"] = ("Ecliptic longitude", "Ecliptic latitude")
 def axes_for(views: Sequence[View], axes: Any = None, *, columns: int | None = None) -> np.ndarray:
     """The Axes given, or a new figure with a WCSAxes for each view."""
     if axes is not None:
-        axes = np.ravel(axes)
-        if len(axes) != len(views):
-            raise ValueError(
-                f"This figure has {len(views)} panels, but {len(axes)} Axes were given."
-            )
-        return axes
+        return panels(len(views), axes)
     columns = columns or min(len(views), 2 if views[0].whole_sky else 3)
     rows, (height, width) = -(-len(views) // columns), views[0].values.shape
     inches = (8 if views[0].whole_sky else 6) * (1 if len(views) == 1 else 0.72)
@@ -92,9 +88,9 @@ def draw(
         "origin": "lower",
         "interpolation": "nearest" if max(view.values.shape) < 900 else "antialiased",
     }
-    image = ax.imshow(view.values, **{"cmap": "RdYlBu_r"} | placed | options)
+    image = ax.imshow(view.values, **{"cmap": COLOURS} | placed | options)
     if view.masked.any():
-        grey = ListedColormap([_MASK_COLOUR])
+        grey = ListedColormap([MASK_COLOUR])
         ax.imshow(
             np.where(view.masked, 0.0, np.nan), cmap=grey, zorder=image.zorder - 0.1, **placed
         )
@@ -107,9 +103,8 @@ def draw(
             (wcs.lng, wcs.lat), _AXIS_NAMES.get(wcs.ctype[wcs.lng][:2], ()), strict=False
         ):
             ax.coords[axis].set_axislabel(name)
-        grid, middle = grid_of(view.sky), np.array(view.values.shape[::-1]) / 2
-        if np.cross(*grid.pixel_sides(0, *middle)) @ grid.face_to_vectors(0, *middle) > 0:
-            ax.xaxis.set_inverted(True)  # as the sky is seen from inside
+        if view.is_mirrored:
+            ax.xaxis.set_inverted(True)
     if colorbar:
         label = "" if view.sky.unit is None else f"{view.sky.unit:latex_inline}"
         if view.sky.temperature_scale == "y" and view.sky.unit == u.one:

@@ -46,6 +46,14 @@ class View:
         return isinstance(self.sky, SphericalMap)
 
     @property
+    def is_mirrored(self) -> bool:
+        """Whether this is an image that shows the sky as seen from outside."""
+        if self.whole_sky or self.wcs is None:
+            return False
+        grid, middle = grid_of(self.sky), np.array(self.values.shape[::-1]) / 2
+        return bool(np.cross(*grid.pixel_sides(0, *middle)) @ grid.face_to_vectors(0, *middle) > 0)
+
+    @property
     def oval(self) -> bool:
         return isinstance(self.sky, HealpixMap)
 

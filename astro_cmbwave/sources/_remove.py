@@ -99,6 +99,15 @@ def _band(sources: Any, sky: SkyMap) -> int | None:
     return int(same[0]) if same.size else None
 
 
+def can_subtract(sources: Any, sky: SkyMap, *, is_first: bool) -> bool:
+    """Whether the table is known to hold the fluxes of this map, one of several."""
+    if _are_clusters(sources):
+        return not isinstance(sources.meta.get("profile"), str)
+    is_named = sky.frequency is not None and "frequencies" in sources.meta
+    has_fluxes = {"flux", "flux_density"} & set(sources.colnames) and "snr" in sources.colnames
+    return bool(has_fluxes and (_band(sources, sky) is not None if is_named else is_first))
+
+
 def _fluxes(sources: Any, band: int | None, optics: Optics) -> Any:
     """In janskys if possible, as those hold on any pixels and in any unit."""
     names = getattr(sources, "colnames", ())

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from ._maps import CompressedMapConverter, MapConverter
-from ._methods import CoefficientsConverter, ModelConverter, SettingsConverter
+from ._methods import CoefficientsConverter, MatchConverter, ModelConverter, SettingsConverter
 
 _RESOURCES = Path(__file__).parent / "resources"
 # Newest first: asdf writes with the first that fits.
@@ -29,6 +29,7 @@ def extensions() -> list[Any]:
         SettingsConverter,
         CoefficientsConverter,
         ModelConverter,
+        MatchConverter,
     )
     converters = [kind() for kind in kinds]
     return [

@@ -1,5 +1,6 @@
-"""Converters for transforms, their coefficients, the models and the finders."""
+"""Converters for transforms, their coefficients, the models, the finders and their matches."""
 
+import copy
 import inspect
 from typing import Any, ClassVar
 
@@ -75,3 +76,19 @@ class ModelConverter(Converter):
 
     def from_yaml_tree(self, node: dict[str, Any], tag: str, ctx: Any) -> Any:
         return self.class_of(tag)(**loaded(node))
+
+
+class MatchConverter(Converter):
+    classes: ClassVar = {"cross_match": "catalogues._result.CrossMatch"}
+
+    def to_yaml_tree(self, match: Any, tag: str, ctx: Any) -> dict[str, Any]:
+        from ..tables import fit_for_asdf
+
+        tables = {name: one for name, one in vars(match).items() if getattr(one, "columns", None)}
+        return {name: fit_for_asdf(one) for name, one in tables.items()} | {
+            "chance_rate": float(match.chance_rate)
+        }
+
+    def from_yaml_tree(self, node: dict[str, Any], tag: str, ctx: Any) -> Any:
+        # Copies, so that they outlive the file.
+        return self.class_of(tag)(**{name: copy.deepcopy(one) for name, one in node.items()})

@@ -10,6 +10,7 @@ from astropy.table import QTable, Table
 from ..._core import FileFormatError, MetadataWarning, ignoring
 from ...catalogues import (
     EQUATORIAL,
+    CrossMatch,
     PositionColumns,
     as_qtable,
     coord_column,
@@ -103,7 +104,8 @@ def read_catalogue(
     tree = read_asdf(path) if first_bytes(path).startswith(ASDF_MAGIC) else None
     with parsing(path, "a catalogue"), ignoring(u.UnitsWarning):
         if tree is not None:
-            table = pick(tree, None, "sources", Table, "table")
+            tables = {k: v.table if isinstance(v, CrossMatch) else v for k, v in tree.items()}
+            table = pick(tables, None, "sources", Table, "table")
         else:
             table = table_in_file(path, by_name, encoding)
         if columns is not None:

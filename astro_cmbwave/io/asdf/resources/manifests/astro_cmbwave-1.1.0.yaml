@@ -41,4 +41,7 @@ tags:
   - tag_uri: asdf://astro-cmbwave/tags/cluster_finder-1.0.0
     schema_uri: asdf://astro-cmbwave/schemas/cluster_finder-1.0.0
     title: The settings of a cluster finder
+  - tag_uri: asdf://astro-cmbwave/tags/cross_match-1.0.0
+    schema_uri: asdf://astro-cmbwave/schemas/cross_match-1.0.0
+    title: Sources matched to a catalogue
 ...

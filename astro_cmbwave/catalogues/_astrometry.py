@@ -1,0 +1,86 @@
+"""The mean offset and the scatter of matches, against their stated errors."""
+
+from typing import NamedTuple
+
+import astropy.units as u
+import numpy as np
+from astropy.table import QTable
+
+from ..geometry import tangent_basis
+from ._pairs import Pairs
+
+
+def offsets_of(pairs: Pairs, sources: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Each source's place less its row's, to the east and to the north, in radians."""
+    towards = rows[pairs.row]
+    return np.array(
+        [-np.einsum("ij,ij->i", axis[pairs.source], towards) for axis in tangent_basis(sources)]
+    )
+
+
+class Candidates(NamedTuple):
+    """``offsets`` has a row for each axis, and ``variance`` is the stated one."""
+
+    source: np.ndarray
+    offsets: np.ndarray
+    variance: np.ndarray
+    weight: np.ndarray
+
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """The mean offset, and the RMS of the offsets from it over their errors, as columns."""
+        mean = self.offsets @ (self.weight / self.variance) / np.sum(self.weight / self.variance)
+        pulls = (self.offsets - mean[:, None]) ** 2 / self.variance
+        return mean[:, None], np.sqrt(pulls @ self.weight / max(self.weight.sum() - 1, 0))[:, None]
+
+
+def _reweighted(start: Candidates, share: float) -> Candidates:
+    """The probabilities made anew for the fitted offset, scatter and share, until those settle.
+
+    As they come they favour whatever agrees with the stated errors, and would hide the rest.
+    """
+    source, offsets, variance, probability = start
+    logs = np.log(probability) + np.sum(offsets**2, axis=0) / variance / 2
+    absent, now = np.maximum(1 - np.bincount(source, probability), 0), start
+    for _ in range(200):
+        mean, ratio = now.moments()
+        if not ratio.all():
+            break
+        more = min(now.weight.sum() / probability.sum(), (1 + 0.99 * (1 / share - 1)))
+        gain = np.log(more * (1 - share) / (1 - more * share) / ratio.prod())
+        squares = np.sum(((offsets - mean) / ratio) ** 2, axis=0) / variance
+        odds = np.exp(np.minimum(logs + gain - squares / 2, 300))
+        weight = odds / np.maximum(absent + np.bincount(source, odds), 1e-300)[source]
+        change, now = np.sum(abs(weight - now.weight)), now._replace(weight=weight)
+        if change < 1e-3 * weight.sum():
+            break
+    return now
+
+
+def astrometry_table(pairs: Candidates, share: float | None, *, are_stated: bool) -> QTable:
+    """A row for each axis. Given the ``share`` with a counterpart, weights are probabilities."""
+    # A handful of matches would draw a fit on to themselves.
+    if share is not None and pairs.weight.sum() > 5:
+        pairs = _reweighted(pairs, share)
+    source, offsets, variance, weight = pairs
+    with np.errstate(invalid="ignore", divide="ignore"):
+        mean, ratio = pairs.moments()
+        information = np.sum(weight / variance) / ratio[:, 0] ** 2
+        if share is not None:  # doubt about which row it is takes some away (Louis 1982)
+            for axis, scores in enumerate((offsets - mean) / variance / ratio**2):
+                means = np.bincount(source, weight * np.nan_to_num(scores))
+                information[axis] -= weight @ np.nan_to_num(scores) ** 2 - means @ means
+        angles = {
+            "offset": mean[:, 0],
+            "offset_err": information**-0.5,
+            "scatter": np.sqrt((offsets - mean) ** 2 @ weight / max(weight.sum() - 1, 0)),
+            "stated": np.full(
+                2, np.sqrt(variance @ weight / weight.sum()) if are_stated else np.nan
+            ),
+        }
+    table = QTable({"axis": ["east", "north"]}, meta={"count": float(weight.sum())})
+    table.update({name: (value * u.rad).to(u.arcmin) for name, value in angles.items()})
+    table["ratio"] = ratio[:, 0] if are_stated else np.nan
+    for name in table.colnames[1:]:
+        table[name][np.isinf(table[name])] = np.nan
+        table[name].info.format = ".3g"
+    return table
