@@ -5,6 +5,7 @@ from typing import NamedTuple
 import astropy.units as u
 import numpy as np
 from astropy.table import QTable
+from scipy.special import logit
 
 from ..geometry import tangent_basis
 from ._pairs import Pairs
@@ -33,7 +34,14 @@ class Candidates(NamedTuple):
         return mean[:, None], np.sqrt(pulls @ self.weight / max(self.weight.sum() - 1, 0))[:, None]
 
 
-def _reweighted(start: Candidates, share: float) -> Candidates:
+class Odds(NamedTuple):
+    """Probabilities assume that this ``share`` of so many ``sources`` have a counterpart."""
+
+    share: float
+    sources: float
+
+
+def _reweighted(start: Candidates, assumed: Odds) -> Candidates:
     """The probabilities made anew for the fitted offset, scatter and share, until those settle.
 
     As they come they favour whatever agrees with the stated errors, and would hide the rest.
@@ -45,27 +53,30 @@ def _reweighted(start: Candidates, share: float) -> Candidates:
         mean, ratio = now.moments()
         if not ratio.all():
             break
-        more = min(now.weight.sum() / probability.sum(), (1 + 0.99 * (1 / share - 1)))
-        gain = np.log(more * (1 - share) / (1 - more * share) / ratio.prod())
+        share = min(now.weight.sum() / assumed.sources, max(assumed.share, 0.99))
+        gain = logit(share) - logit(assumed.share) - np.log(ratio.prod())
         squares = np.sum(((offsets - mean) / ratio) ** 2, axis=0) / variance
         odds = np.exp(np.minimum(logs + gain - squares / 2, 300))
         weight = odds / np.maximum(absent + np.bincount(source, odds), 1e-300)[source]
-        change, now = np.sum(abs(weight - now.weight)), now._replace(weight=weight)
+        change, now = (
+            np.sum(abs(weight - now.weight)),
+            Candidates(source, offsets, variance, weight),
+        )
         if change < 1e-3 * weight.sum():
             break
     return now
 
 
-def astrometry_table(pairs: Candidates, share: float | None, *, are_stated: bool) -> QTable:
-    """A row for each axis. Given the ``share`` with a counterpart, weights are probabilities."""
+def astrometry_table(pairs: Candidates, odds: Odds | None, *, are_stated: bool) -> QTable:
+    """A row for each axis. The weights are 1, or probabilities that assume these ``odds``."""
     # A handful of matches would draw a fit on to themselves.
-    if share is not None and pairs.weight.sum() > 5:
-        pairs = _reweighted(pairs, share)
+    if odds is not None and pairs.weight.sum() > 5:
+        pairs = _reweighted(pairs, odds)
     source, offsets, variance, weight = pairs
     with np.errstate(invalid="ignore", divide="ignore"):
         mean, ratio = pairs.moments()
         information = np.sum(weight / variance) / ratio[:, 0] ** 2
-        if share is not None:  # doubt about which row it is takes some away (Louis 1982)
+        if odds is not None:  # doubt about which row it is takes some away (Louis 1982)
             for axis, scores in enumerate((offsets - mean) / variance / ratio**2):
                 means = np.bincount(source, weight * np.nan_to_num(scores))
                 information[axis] -= weight @ np.nan_to_num(scores) ** 2 - means @ means

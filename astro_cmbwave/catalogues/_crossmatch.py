@@ -8,27 +8,27 @@ from astropy.table import QTable
 from scipy.spatial import KDTree
 
 from ..instrument import angle_in_radians
-from ._astrometry import Candidates, astrometry_table, offsets_of
+from ._astrometry import Candidates, Odds, astrometry_table, offsets_of
 from ._columns import add_rows, float_values
 from ._likelihood import Errors, Likelihood, sample_of
 from ._listing import Listing, in_radians
-from ._pairs import SHIFTS, Pairs, closest_first, shifted, tree_of
+from ._pairs import Pairs, closest_first, shifted, tree_of
 from ._positions import coord_column
 from ._result import CrossMatch
 
 _LEAST_LISTED = 1e-4
 _PROBABILITIES = ("probability", "probability_any")
-_LIKELIHOOD_META = ("counterpart_share", "match_prior", "match_prefix")
+_LIKELIHOOD_META = ("counterpart_share", "stray_share", "match_prior", "match_prefix")
 
 
 class _Found(NamedTuple):
-    """Candidates. ``matched`` indexes the matches. Only by likelihood is there a ``share``."""
+    """Candidates. ``matched`` indexes the matches. Only by likelihood is there a ``model``."""
 
     pairs: Pairs
     probability: np.ndarray
     matched: np.ndarray
     chance_rate: float
-    share: float | None = None
+    model: Likelihood | None = None
 
 
 def _errors(
@@ -62,26 +62,28 @@ def _errors(
 def _nearest(vectors: np.ndarray, tree: KDTree, radius: float) -> _Found:
     order = tree_of(vectors).indices
     pairs = closest_first(vectors, tree, radius, order)
-    chance = sum(len(closest_first(v, tree, radius, order).row) for v in shifted(vectors, radius))
-    count = len(pairs.row)
-    return _Found(
-        pairs, np.ones(count), np.arange(count), chance / len(SHIFTS) / max(len(vectors), 1)
+    chance = np.mean(
+        [len(closest_first(v, tree, radius, order).row) for v in shifted(vectors, radius)]
     )
+    count = len(pairs.row)
+    return _Found(pairs, np.ones(count), np.arange(count), float(chance) / max(len(vectors), 1))
 
 
 def _astrometry(found: _Found, ours: Listing, theirs: Listing, errors: Errors | None) -> QTable:
-    chosen = found.probability > 1e-12
-    if found.share is not None:  # the fit then iterates, so a sample has to serve
-        sources = np.bincount(found.pairs.source, minlength=len(ours.placed)) > 0
-        chosen &= sample_of(sources)[found.pairs.source]
-    pairs = found.pairs.where(chosen)
+    pairs, weight, model, odds = found.pairs, found.probability, found.model, None
+    if model is not None:  # the fit then iterates, so a sample has to serve
+        sample = sample_of(np.bincount(pairs.source, minlength=len(ours.placed)) > 0)
+        share, chosen = model.prior.share, sample[pairs.source]
+        pairs, odds = pairs.where(chosen), Odds(share, weight[chosen].sum() / share)
+        weight = model.weigh(pairs, with_strays=False)[0]
+        pairs, weight = pairs.where(weight > 1e-12), weight[weight > 1e-12]
     candidates = Candidates(
         np.unique(pairs.source, return_inverse=True)[1],
         offsets_of(pairs, ours.vectors, theirs.vectors),
         np.ones(len(pairs.row)) if errors is None else errors.of(pairs),
-        found.probability[chosen],
+        weight,
     )
-    return astrometry_table(candidates, found.share, are_stated=errors is not None)
+    return astrometry_table(candidates, odds, are_stated=errors is not None)
 
 
 def _candidates(
@@ -99,7 +101,7 @@ def _candidates(
     if errors is not None:
         angles["error"] = np.sqrt(errors.of(pairs))
     columns = {"source_index": ours.placed[pairs.source], "is_match": is_match[listed]}
-    if found.share is not None:
+    if found.model is not None:
         columns["probability"] = found.probability[listed]
     columns |= {name: angle * u.rad.to(u.arcmin) << u.arcmin for name, angle in angles.items()}
     table = QTable(columns, copy=False, meta={"prefix": prefix})
@@ -121,7 +123,7 @@ def _set_aside_probabilities(table: QTable, are_replaced: bool) -> None:
 
 def _matched_table(found: _Found, ours: Listing, theirs: Listing, prefix: str) -> QTable:
     table, pairs = ours.table.copy(), found.pairs.where(found.matched)
-    _set_aside_probabilities(table, found.share is not None)
+    _set_aside_probabilities(table, found.model is not None)
 
     def spread(values: np.ndarray, blank: Any) -> np.ndarray:
         column = np.full(len(table), blank)
@@ -131,7 +133,7 @@ def _matched_table(found: _Found, ours: Listing, theirs: Listing, prefix: str) -
     index = spread(theirs.placed[pairs.row], -1)
     table["matched"] = index >= 0
     table["separation"] = (spread(pairs.separation, np.nan) * u.rad).to(u.arcmin)
-    if found.share is not None:
+    if found.model is not None:
         table["probability"] = spread(found.probability[found.matched], 0.0)
         sums = np.bincount(ours.placed[found.pairs.source], found.probability, len(table))
         table["probability_any"] = np.minimum(sums, 1.0)
@@ -205,20 +207,17 @@ def crossmatch(
     if f"{prefix}index" in ours.table.colnames:
         raise ValueError(f"The sources already have columns {prefix}*; pass another prefix=.")
     errors = _errors(ours, theirs, (source_error, catalogue_error), systematic, by_likelihood)
-    tree, meta = tree_of(theirs.vectors), {}
+    tree = tree_of(theirs.vectors)
+    meta: dict[str, Any] = {}
     if by_likelihood:
         assert errors is not None
         values = float_values(0 if prior is None else theirs.column(prior, "prior"), "The prior")
         model = Likelihood(ours.vectors, tree, reach, errors, theirs.at_placed(values))
-        matched = model.best[model.probability[model.best] >= min_probability]
-        found = _Found(
-            model.pairs,
-            model.probability,
-            matched,
-            model.chance_rate(min_probability),
-            model.prior.share,
-        )
-        meta = {"counterpart_share": model.prior.share, "match_prefix": prefix}
+        probability, best = model.weigh(model.pairs)
+        matched = best[probability[best] >= min_probability]
+        found = _Found(model.pairs, probability, matched, model.chance_rate(min_probability), model)
+        meta = {"counterpart_share": model.prior.share, "stray_share": model.prior.strays}
+        meta["match_prefix"] = prefix
         if prior is not None:
             name = prior if isinstance(prior, str) else "given"
             meta["match_prior"] = name + " (uninformative)" * (not model.prior.is_informative)

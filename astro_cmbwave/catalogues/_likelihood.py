@@ -7,10 +7,12 @@ from scipy.spatial import KDTree
 
 from ._density import local_density
 from ._pairs import SHIFTS, Pairs, pairs_within, shifted
-from ._prior import learn_prior
+from ._prior import Spread, learn_prior
 
 # More sources than this add nothing to what is learnt from them.
 MOST_SAMPLED = 20_000
+# Strays get one of these multiples of the typical error added to their own.
+_WIDENINGS = np.array([0, 0.5, 1.5, 4])
 
 
 class Errors(NamedTuple):
@@ -39,11 +41,12 @@ def best_of(source: np.ndarray, score: np.ndarray) -> np.ndarray:
 
 
 class Likelihood:
-    """The ``pairs`` within the radius, and the ``probability`` of each.
+    """The ``pairs`` within the radius, and what is learnt from them to `weigh` each.
 
     A pair's odds against the source having no counterpart there are Q w f / (n (1 - Q F)). Q is
     the share of sources that have one, w the weight of the row's prior value, f the Gaussian
     density of the offset, n the rows' density, and F the Gaussian's share within the radius.
+    If the data call for it, f and F mix in a wider Gaussian, for extended or blended sources.
     """
 
     def __init__(
@@ -53,18 +56,17 @@ class Likelihood:
         self.pairs = pairs = pairs_within(vectors, tree, radius)
         self._density, covered = local_density(vectors, tree)
         self._check_spacing()
-        typical = errors.source + (np.median(errors.row) if tree.n else 0)
-        self._within = -np.expm1(-(radius**2) / (2 * np.maximum(typical, 1e-300)))
+        self._typical = np.maximum(errors.source + (np.median(errors.row) if tree.n else 0), 1e-30)
+        self._extras = _WIDENINGS**2 * (np.median(self._typical) if len(vectors) else 0)
         sample = sample_of(covered)
         some = pairs.where(sample[pairs.source])
+        spreads = [
+            Spread(np.exp(self._log_ratio(some, extra)), self._within(extra)[sample])
+            for extra in self._extras
+        ]
         self.prior = learn_prior(
-            np.cumsum(sample)[some.source] - 1,
-            some.row,
-            np.exp(self._log_ratio(some)),
-            self._within[sample],
-            values if tree.n else np.zeros(1),
+            np.cumsum(sample)[some.source] - 1, some.row, spreads, values if tree.n else np.zeros(1)
         )
-        self.probability, self.best = self._weigh(pairs)
 
     def _check_spacing(self) -> None:
         counts = np.bincount(self.pairs.source, minlength=len(self._vectors))
@@ -75,18 +77,26 @@ class Likelihood:
                 "cannot be measured; keep one row for each object, or lower the radius."
             )
 
-    def _log_ratio(self, pairs: Pairs) -> np.ndarray:
-        """ln(f / n)."""
-        variance = self._errors.of(pairs)
+    def _log_ratio(self, pairs: Pairs, extra: float) -> np.ndarray:
+        """ln(f / n), for errors with an ``extra`` variance."""
+        variance = self._errors.of(pairs) + extra
         scale = 2 * np.pi * variance * self._density[pairs.source]
         return -(pairs.separation**2) / (2 * variance) - np.log(scale)
 
-    def _weigh(self, pairs: Pairs) -> tuple[np.ndarray, np.ndarray]:
+    def _within(self, extra: float) -> np.ndarray:
+        return -np.expm1(-(self._radius**2) / (2 * (self._typical + extra)))
+
+    def weigh(self, pairs: Pairs, *, with_strays: bool = True) -> tuple[np.ndarray, np.ndarray]:
         """Each pair's probability, and which are their sources' likeliest."""
-        share = self.prior.share
-        logs = self._log_ratio(pairs) + np.log(share * self.prior.weight)[pairs.row]
+        share, weight, _, strays, wider = self.prior
+        logs, within = self._log_ratio(pairs, 0), self._within(0)
+        if strays and with_strays:
+            wide = self._log_ratio(pairs, self._extras[wider])
+            logs = np.logaddexp(logs + np.log1p(-strays), wide + np.log(strays))
+            within += strays * (self._within(self._extras[wider]) - within)
+        logs += np.log(share * weight)[pairs.row]
         odds = np.exp(logs)
-        total = 1 - share * self._within + np.bincount(pairs.source, odds, len(self._within))
+        total = 1 - share * within + np.bincount(pairs.source, odds, len(within))
         return odds / total[pairs.source], best_of(pairs.source, logs)
 
     def chance_rate(self, least: float) -> float:
@@ -96,7 +106,7 @@ class Likelihood:
         for turn, moved in enumerate(shifted(self._vectors[index], self._radius)):
             some = slice(turn % step, None, step)
             pairs = pairs_within(moved[some], self._tree, self._radius)
-            probability, best = self._weigh(pairs._replace(source=index[some][pairs.source]))
+            probability, best = self.weigh(Pairs(index[some][pairs.source], *pairs[1:]))
             matched += int(np.sum(probability[best] >= least))
             tried += len(index[some])
         return matched / max(tried, 1)

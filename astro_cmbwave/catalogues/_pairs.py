@@ -11,6 +11,7 @@ from ..geometry import tangent_basis
 
 # Chance matches are counted with the sources moved by these multiples of the radius.
 SHIFTS = (4, 5, 6, 7) * 4
+_LONG_LIST, _ENOUGH_MOVED = 30_000, 200_000
 
 
 class Pairs(NamedTuple):
@@ -80,8 +81,9 @@ def closest_first(vectors: np.ndarray, tree: KDTree, radius: float, order: np.nd
 
 
 def shifted(vectors: np.ndarray, radius: float) -> Iterator[np.ndarray]:
-    """The positions moved by each of the `SHIFTS`, in as many directions."""
+    """The positions moved by the `SHIFTS`, each in its own direction. A long list needs fewer."""
     east, north = tangent_basis(vectors)
-    for turn, shift in enumerate(SHIFTS):
-        angle, step = 2 * np.pi * turn / len(SHIFTS), min(shift * radius, np.pi / 2)
+    count = len(SHIFTS) if len(vectors) <= _LONG_LIST else max(_ENOUGH_MOVED // len(vectors), 1)
+    for turn in 5 * np.arange(count) % len(SHIFTS):
+        angle, step = 2 * np.pi * turn / len(SHIFTS), min(SHIFTS[turn] * radius, np.pi / 2)
         yield vectors * np.cos(step) + (east * np.cos(angle) + north * np.sin(angle)) * np.sin(step)

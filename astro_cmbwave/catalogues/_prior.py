@@ -6,7 +6,7 @@ Only the ranks of the prior's column are used, so a flux serves as well as its l
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, sparse, special, stats
+from scipy import sparse, special
 from scipy.linalg import helmert
 
 # Ranks are turned into the σ of a normal distribution, which spreads out the tails, and binned.
@@ -18,52 +18,78 @@ _KNOT_SIGMA = 5.0
 
 
 class Prior(NamedTuple):
-    """``weight`` is how much commoner each row's value is among counterparts than among all."""
+    """``weight`` is how much commoner each row's value is among counterparts than among all.
+
+    The share ``strays`` of the counterparts are further off than their errors allow, as in the
+    ``wider`` one of the `Spread` s that were tried.
+    """
 
     share: float
     weight: np.ndarray
     is_informative: bool
+    strays: float
+    wider: int
 
 
-class _Evidence(NamedTuple):
-    """For each source: its candidates' likelihood ratios summed in each bin, and the chance that
-    a counterpart lies ``within`` the radius. ``catalogue`` is the share of all rows in each bin.
+class Spread(NamedTuple):
+    """For one size of the errors: each pair's likelihood ``ratio``, and for each source the chance
+    that a counterpart lies ``within`` the radius.
     """
 
-    ratios: sparse.csr_array
+    ratio: np.ndarray
     within: np.ndarray
-    catalogue: np.ndarray
 
-    def shares(self, logits: np.ndarray) -> np.ndarray:
-        """The chance that a source has a counterpart in each bin."""
-        return special.softmax(np.append(logits + np.log(self.catalogue), 0))[:-1]
 
-    def fit(self, shapes: np.ndarray) -> tuple[float, np.ndarray]:
-        """The least cost, by Schwarz's criterion, for log weights made of these ``shapes``."""
-        basis = np.c_[np.ones(len(self.catalogue)), shapes]
-        stiffness = np.append(0, np.full(shapes.shape[1], _KNOT_SIGMA**-2))
+class _Fit(NamedTuple):
+    cost: float
+    shares: np.ndarray  # the chance that a source has a counterpart in each bin
+    strays: float
 
-        def cost(parameters: np.ndarray) -> tuple[float, np.ndarray]:
-            shares = self.shares(basis @ parameters)
-            total = min(shares.sum(), 1 - 1e-12)
-            likelihood = 1 - total * self.within + self.ratios @ (shares / self.catalogue)
-            # One made-up source with a counterpart and one without keep a short list modest.
-            value = np.log(likelihood).sum() + np.log(total * (1 - total))
-            slope = (1 / likelihood) @ self.ratios / self.catalogue
-            slope += 1 / total - 1 / (1 - total) - np.sum(self.within / likelihood)
-            pull = stiffness * parameters
-            return pull @ parameters / 2 - value, pull - shares * (slope - shares @ slope) @ basis
 
-        start, bounds = np.zeros(basis.shape[1]), [(-25, 25)] * basis.shape[1]
-        best = optimize.minimize(cost, start, jac=True, method="L-BFGS-B", bounds=bounds)
-        price = shapes.shape[1] * np.log(max(len(self.within), 100)) / 2
-        return best.fun + price, self.shares(basis @ best.x)
+def _fit(spreads: list[Spread], catalogue: np.ndarray, shapes: np.ndarray) -> _Fit:
+    """The best mixture of one or two spreads, with log weights that are made of these ``shapes``.
+
+    The ratios are summed by source and bin, and ``catalogue`` is the share of all rows in each
+    bin. The cost is Schwarz's criterion.
+    """
+    from scipy.optimize import minimize  # slow to import, and reading a table does without
+
+    basis, is_mixed = np.c_[np.ones(len(catalogue)), shapes], len(spreads) - 1
+    stiffness = np.append(0, np.full(shapes.shape[1], _KNOT_SIGMA**-2))
+
+    def unpacked(parameters: np.ndarray) -> tuple[np.ndarray, float]:
+        logits = np.append(basis @ parameters[1:] + np.log(catalogue), 0)
+        return special.softmax(logits)[:-1], is_mixed * special.expit(parameters[0])
+
+    def cost(parameters: np.ndarray) -> tuple[float, np.ndarray]:
+        shares, strays = unpacked(parameters)
+        total, mix = min(shares.sum(), 1 - 1e-12), (1 - strays, strays)
+        gains = [one.ratio @ (shares / catalogue) - total * one.within for one in spreads]
+        inverse = 1 / (1 + sum(part * gain for part, gain in zip(mix, gains, strict=False)))
+        # One made-up source with a counterpart and one without keep a short list modest.
+        value, slope = (
+            np.log(total * (1 - total)) - np.log(inverse).sum(),
+            1 / total - 1 / (1 - total),
+        )
+        for part, one in zip(mix, spreads, strict=False):
+            slope = slope + part * (inverse @ one.ratio / catalogue - inverse @ one.within)
+        pull, towards_strays = stiffness * parameters[1:], inverse @ (gains[-1] - gains[0])
+        gradient = pull - shares * (slope - shares @ slope) @ basis
+        return pull @ parameters[1:] / 2 - value, np.append(
+            -towards_strays * mix[0] * mix[1], gradient
+        )
+
+    start = np.append(-2, np.zeros(basis.shape[1]))
+    best = minimize(cost, start, jac=True, method="L-BFGS-B", bounds=[(-25, 25)] * len(start))
+    price = (shapes.shape[1] + 2 * is_mixed) * np.log(max(len(spreads[0].within), 100)) / 2
+    return _Fit(best.fun + price, *unpacked(best.x))
 
 
 def _binned(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each value's bin, and each bin's place in σ. Blanks have a bin of their own, at NaN."""
     known, scores = ~np.isnan(values), np.full(len(values), np.nan)
-    scores[known] = special.ndtri((stats.rankdata(values[known]) - 0.5) / max(known.sum(), 1))
+    _, which, counts = np.unique(values[known], return_inverse=True, return_counts=True)
+    scores[known] = special.ndtri((np.cumsum(counts) - counts / 2) / counts.sum())[which]
     steps = np.round(scores / _BIN_WIDTH)
     places = np.unique(steps)
     return np.searchsorted(places, steps), places * _BIN_WIDTH
@@ -83,17 +109,20 @@ def _shapes(places: np.ndarray) -> list[np.ndarray]:
 
 
 def learn_prior(
-    source: np.ndarray, row: np.ndarray, ratio: np.ndarray, within: np.ndarray, values: np.ndarray
+    source: np.ndarray, row: np.ndarray, spreads: list[Spread], values: np.ndarray
 ) -> Prior:
-    """The likeliest prior, from candidates with a likelihood ``ratio`` by position alone.
-
-    ``within`` has an entry for each source, and ``values`` for each row.
-    """
+    """The likeliest prior for these pairs. The first of the ``spreads`` is the stated one."""
     bins, places = _binned(values)
-    ratios = sparse.csr_array((ratio, (source, bins[row])), (len(within), len(places)))
-    evidence = _Evidence(ratios, within, np.bincount(bins) / len(bins))
-    fits = [evidence.fit(shapes) for shapes in _shapes(places)]
-    best = int(np.argmin([cost for cost, _ in fits]))
-    shares = fits[best][1]
-    weight = shares / shares.sum() / evidence.catalogue if best else np.ones(len(places))
-    return Prior(float(shares.sum()), weight[bins], best > 0)
+    catalogue, shape = np.bincount(bins) / len(bins), (len(spreads[0].within), len(places))
+    stated, *others = (
+        Spread(sparse.csr_array((one.ratio, (source, bins[row])), shape), one.within)
+        for one in spreads
+    )
+    sets = _shapes(places)
+    fits = [_fit([stated], catalogue, shapes) for shapes in sets]
+    best = int(np.argmin([fit.cost for fit in fits]))
+    fits = [fits[best], *(_fit([stated, other], catalogue, sets[best]) for other in others)]
+    wider = int(np.argmin([fit.cost for fit in fits]))
+    _, shares, strays = fits[wider]
+    weight = shares / shares.sum() / catalogue if best else np.ones(len(places))
+    return Prior(float(shares.sum()), weight[bins], best > 0, float(strays), wider)

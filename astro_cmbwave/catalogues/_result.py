@@ -84,6 +84,7 @@ class CrossMatch:
             "Expected false": f"{self.expected_false:.1f}",
             "Chance rate": f"{self.chance_rate:.1%}",
             "With a counterpart": None if share is None else f"{share:.0%}",
+            "With a wider error": f"{meta['stray_share']:.0%}" if meta.get("stray_share") else None,
             "Prior": meta.get("match_prior"),
         }
         for row in (

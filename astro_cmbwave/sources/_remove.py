@@ -5,6 +5,8 @@ from typing import Any
 
 import astropy.units as u
 import numpy as np
+from astropy.table import Table
+from astropy.utils.masked import Masked
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
@@ -52,6 +54,15 @@ def _inpainted(sky: SkyMap, grid: Grid, holes: np.ndarray) -> np.ndarray:
     matrix = sparse.diags_array(usable.sum(axis=0) + 1e-9, format="csc") - links
     values[index] = level + spsolve(matrix, np.where(rim, values[around] - level, 0).sum(axis=0))
     return values
+
+
+def _blanks_as_nan(table: Table) -> Table:
+    """A file gives back as masked the NaN of a band that had no data at a source."""
+    table = table.copy(copy_data=False)
+    for name, column in list(table.columns.items()):
+        if isinstance(column, np.ma.MaskedArray | Masked) and column.dtype.kind == "f":
+            table.replace_column(name, column.filled(np.nan))
+    return table
 
 
 def _are_clusters(sources: Any) -> bool:
@@ -168,6 +179,8 @@ def remove_sources(
             from ..io import read_catalogue
 
             sources = read_catalogue(sources)
+        if isinstance(sources, Table):
+            sources = _blanks_as_nan(sources)
         meta, band = getattr(sources, "meta", {}), _band(sources, original)
         if fwhm is None and (band == 0 or original.beam is None):
             fwhm = meta.get("fwhm")

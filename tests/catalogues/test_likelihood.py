@@ -133,6 +133,18 @@ def test_a_crowd_hides_neither_an_offset_nor_errors_that_are_too_small():
     np.testing.assert_allclose(report["ratio"], 1.3, atol=0.1)
 
 
+def test_counterparts_far_outside_their_errors_are_learnt_of(rng):
+    one = mock(5, bright=lambda rng, n: rng.normal(4, 1, n))
+    strays = rng.random(len(one.truth)) < 0.15
+    moves = rng.normal(size=(2, len(strays))) * strays * 2.5 * u.arcmin
+    one.sources["coord"] = one.sources["coord"].spherical_offsets_by(*moves)
+    table = likelihood(*one[:2], prior="flux", radius=12 * u.arcmin).table
+    is_right = right(one, table["catalogue_index"])
+    assert 0.05 < table.meta["stray_share"] < 0.3
+    assert np.sum(is_right & (table["probability"] < 0.02)) <= 3
+    assert table["probability"].sum() == pytest.approx(is_right.sum(), rel=0.02)
+
+
 def test_the_errors_add_in_quadrature(one):
     sources, catalogue = one.sources[:200], one.catalogue.copy()
     catalogue["e"] = np.full(len(catalogue), 24) * u.arcsec

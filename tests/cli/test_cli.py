@@ -167,3 +167,34 @@ def test_wmap_sources_and_dmr_denoising(run):
         assert np.sum(table["matched"] & (abs(table["sky_centroid"].b.deg) > 20)) >= 150
     assert run("denoise -o dmr.fits", DATA / "cobe" / "dmr_53GHz_n16.fits")[::2] == (0, "")
     np.testing.assert_array_equal(cw.read_map("dmr.fits").filled(), cw.denoise(dmr()).filled())
+
+
+def test_matching_a_table_later_is_matching_it_at_once(run, sky):
+    options = "--prior flux_density --systematic 1arcmin --min-probability 0.5"
+    line = f"sources sky.fits -o a.asdf --match truth.csv --match-method likelihood {options}"
+    assert run(line + " --cutouts a.png")[0] == run("sources sky.fits -o b.fits")[0] == 0
+    status, out, _ = run(
+        f"match b.fits truth.csv --method likelihood {options} -o b.asdf --plot b.png --flux "
+        "flux_density"
+    )
+    assert (status, "6 match" in out, "Offset north" in out) == (0, True, True)
+    first, second = (cw.read_asdf(name)["match"].table for name in ("a.asdf", "b.asdf"))
+    np.testing.assert_allclose(first["probability"], second["probability"], atol=1e-6)
+    assert run("cutouts sky.fits --sources b.asdf --rows 1-2,6 --size 20deg -o c.png")[0] == 0
+    assert all(Path(f"{name}.png").stat().st_size > 5000 for name in "abc")
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("match truth.csv truth.csv", "pass --radius"),
+        ("match truth.csv truth.csv --radius 1deg --method likelihood", "errors of position"),
+        ("match truth.csv truth.csv --radius 1deg --source-error 3", "must be an angle"),
+        ("match truth.csv truth.csv --radius 1deg --flux flux", "goes with --plot"),
+        ("sources sky.fits --prior flux", "goes with --match"),
+        ("cutouts sky.fits --sources truth.csv --rows 0,7 -o c.png", "from 1 to 6"),
+    ],
+)
+def test_bad_matching_options(run, sky, line, message):
+    status, _, err = run(line)
+    assert (status, message in err) == (2, True)

@@ -2,7 +2,9 @@
 
 import astropy.units as u
 import numpy as np
+from astropy.coordinates import SkyCoord
 from astropy.nddata import InverseVariance, VarianceUncertainty
+from astropy.table import QTable
 
 import astro_cmbwave as cw
 from tests.skies import image_wcs
@@ -105,4 +107,15 @@ def survey_finders():
         "sources": cw.WaveletSourceFinder(spectral_index=[-1, 3], beam_error=0.003),
         "any": cw.WaveletSourceFinder(spectral_index="any"),
         "clusters": cw.ClusterFinder(fdr=0.1, theta500=[1, 2] * u.arcmin, profile=(1.2, 0.3, 1, 5)),
+    }
+
+
+def matches():
+    sources = QTable({"coord": SkyCoord([10, 20, 30], [0, 0, 0], unit="deg")})
+    catalogue = QTable({"ra": [10.01, 10, 20, 50] * u.deg, "dec": [0, 0.02, -0.01, 0] * u.deg})
+    catalogue["name"], catalogue["flux"] = list("abcé"), [3, 1, 2, 4] * u.Jy
+    options = {"radius": 3 * u.arcmin, "source_error": 1 * u.arcmin}
+    return {
+        method: cw.crossmatch(sources, catalogue, method=method, **options)
+        for method in ("nearest", "likelihood")
     }

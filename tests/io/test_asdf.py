@@ -12,7 +12,14 @@ from astropy.table import Table
 from astropy.wcs import WCS
 
 import astro_cmbwave as cw
-from tests.io.stored_objects import map_to_compress, maps_with_bands, stored_objects, survey_finders
+from astro_cmbwave.io import flattened
+from tests.io.stored_objects import (
+    map_to_compress,
+    maps_with_bands,
+    matches,
+    stored_objects,
+    survey_finders,
+)
 from tests.skies import blank_healpix, rms
 
 STORED = Path(__file__).parent / "stored"
@@ -166,3 +173,20 @@ def test_every_tag_has_a_stored_example_and_no_schema_is_edited():
         assert hashlib.sha256((RESOURCES / name).read_text().encode()).hexdigest() == digest, (
             f"{name} was edited; add a new version instead"
         )
+
+
+def test_a_cross_match_is_stored_whole():
+    def text(match):
+        tables = match.table, match.unmatched_catalogue, match.candidates, match.astrometry
+        return [match._repr_html_(), *(flattened(table).as_array().tolist() for table in tables)]
+
+    cw.write_asdf(made := matches(), "matches.asdf")
+    with asdf.open("matches.asdf", memmap=True) as file:
+        back = {name: file[name] for name in made}
+    Path("matches.asdf").write_bytes(b"")
+    np.testing.assert_equal(*([text(one) for one in both.values()] for both in (back, made)))
+    stored = cw.read_asdf(STORED / "matches-1.0.0.asdf")["likelihood"]
+    assert stored.candidates["catalogue_name"].tolist() == ["a", "b", "c"]
+    assert (len(stored), len(stored.plot(flux=("separation", "flux")))) == (2, 3)
+    cw.write_asdf({"only": stored}, "one.asdf")
+    assert cw.read_catalogue("one.asdf")["matched"].tolist() == [True, True, False]

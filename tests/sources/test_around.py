@@ -4,7 +4,7 @@ import astropy.units as u
 import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
-from astropy.table import QTable
+from astropy.table import QTable, Table
 from scipy import stats
 
 import astro_cmbwave as cw
@@ -88,3 +88,13 @@ def test_a_saved_table_is_subtracted_from_other_pixels_units_and_bands(ending, r
         )
     with pytest.raises(ValueError, match="frequency"):
         cw.remove_sources(observed(32, "uK", 90, 1), f"t.{ending}", method="subtract")
+
+
+def test_blank_fluxes_from_a_file_are_skipped():
+    table = QTable({"x_centroid": [10.0, 30], "y_centroid": [20.0, 20]})
+    table["flux"], table["snr"] = [5, np.nan] * u.uK, [9, np.nan]
+    table.write("t.fits")
+    image = cw.FlatMap(np.zeros((40, 40)), unit="uK")
+    for kind in Table, QTable:
+        left = cw.remove_sources(image, kind.read("t.fits"), method="subtract", fwhm=3)
+        assert left.data.sum() == pytest.approx(-5, rel=1e-3)

@@ -1,6 +1,5 @@
 """Converters for transforms, their coefficients, the models, the finders and their matches."""
 
-import copy
 import inspect
 from typing import Any, ClassVar
 
@@ -91,4 +90,6 @@ class MatchConverter(Converter):
 
     def from_yaml_tree(self, node: dict[str, Any], tag: str, ctx: Any) -> Any:
         # Copies, so that they outlive the file.
-        return self.class_of(tag)(**{name: copy.deepcopy(one) for name, one in node.items()})
+        return self.class_of(tag)(
+            **{name: one if np.isscalar(one) else one.copy() for name, one in node.items()}
+        )
