@@ -9,10 +9,12 @@ from .compression import adaptive_pixels as adaptive_pixels
 from .compression import compress as compress
 from .denoising import AdaptiveShrink as AdaptiveShrink
 from .denoising import AdaptiveShrinkFitter as AdaptiveShrinkFitter
+from .denoising import ILCWeights as ILCWeights
 from .denoising import SureShrink as SureShrink
 from .denoising import SureShrinkFitter as SureShrinkFitter
 from .denoising import denoise as denoise
 from .denoising import estimate_noise as estimate_noise
+from .denoising import needlet_ilc as needlet_ilc
 from .denoising import wiener_filter as wiener_filter
 from .io import read_asdf as read_asdf
 from .io import read_beam as read_beam
@@ -20,12 +22,14 @@ from .io import read_catalogue as read_catalogue
 from .io import read_map as read_map
 from .io import read_maps as read_maps
 from .io import read_mask as read_mask
+from .io import read_stokes as read_stokes
 from .io import write_asdf as write_asdf
 from .io import write_table as write_table
 from .maps import FlatMap as FlatMap
 from .maps import HealpixMap as HealpixMap
 from .maps import SkyCubeMap as SkyCubeMap
 from .maps import SkyMap as SkyMap
+from .maps import StokesMap as StokesMap
 from .plotting import plot_adaptive_pixels as plot_adaptive_pixels
 from .plotting import plot_coefficients as plot_coefficients
 from .plotting import plot_completeness as plot_completeness
@@ -34,6 +38,7 @@ from .plotting import plot_denoised as plot_denoised
 from .plotting import plot_map as plot_map
 from .plotting import plot_match as plot_match
 from .plotting import plot_null_test as plot_null_test
+from .plotting import plot_polarisation as plot_polarisation
 from .plotting import plot_power as plot_power
 from .plotting import plot_sources as plot_sources
 from .simulation import add_clusters as add_clusters

@@ -8,6 +8,7 @@ from pathlib import Path
 import astropy.units as u
 import numpy as np
 import pytest
+from astropy.io import fits
 
 import astro_cmbwave as cw
 
@@ -50,6 +51,53 @@ def coma_bands():
         )
         for ghz, fwhm in beams.items()
     ]
+
+
+def smica():
+    return cw.read_map(
+        DATA / "planck" / "CMB_I_SMICA_128_R2.00.fits", frame="galactic", unit="K_CMB"
+    )
+
+
+def wmap_less_smica(separate):
+    """The scatter in µK of ``separate(bands)`` less SMICA at 1°: over the sky, and at |b| > 20°."""
+    import healpy as hp
+
+    cmb = separate([wmap(band) for band in WMAP_BANDS]).to("uK")
+    reference = hp.smoothing(
+        smica().reorder("ring").to("uK").data.astype(float), np.radians(np.sqrt(1 - 12.0**-2))
+    )
+    difference = cmb.data - reference
+    return float(difference.std()), float(difference[abs(cmb.coords.b.deg) > 20].std())
+
+
+def coma_y_map():
+    """Our y map's peak at Coma and its robust RMS, each over MILCA's."""
+    halves = (DATA / "planck" / f"coma_milca_{half}.fits" for half in ("first", "last"))
+    milca = np.mean([fits.getdata(path)[94:606, 94:606] for path in halves], axis=0)
+    ours = cw.needlet_ilc(coma_bands(), component="sz", beam=10 * u.arcmin).data
+    peaks, scatters = zip(
+        *((y[236:276, 236:276].max(), np.median(abs(y - np.median(y)))) for y in (ours, milca)),
+        strict=True,
+    )
+    return float(peaks[0] / peaks[1]), float(scatters[0] / scatters[1])
+
+
+def radio_polarisation():
+    """For PyBDSF's sources of about the beam's size: our Q and U, its own, and its errors."""
+    with warnings.catch_warnings(action="ignore", category=cw.MetadataWarning):  # a wrong frequency
+        stokes = cw.read_stokes(
+            [DATA / "radio" / f"pybdsf_{k}.fits" for k in "IQU"], unit="Jy/beam"
+        )
+        table = cw.WaveletSourceFinder()(stokes)
+    rows = cw.crossmatch(table, DATA / "radio" / "pybdsf_srl.fits", radius=20 * u.arcsec).matches
+    rows = rows[rows["catalogue_Total_flux"].value < 1.3 * rows["catalogue_Peak_flux"].value]
+    names = "{}_flux_density", "catalogue_Total_{}", "catalogue_E_Total_{}"
+    letters = "qu", "QU", "QU"
+    found = np.array(
+        [[rows[n.format(k)].value for k in two] for n, two in zip(names, letters, strict=True)]
+    )
+    return found[:, np.isfinite(found).all(axis=0)]
 
 
 def psz2_pulls(table):
@@ -140,6 +188,11 @@ MANUAL_FILES = {
     "wmap_K.fits": wmap_path("K"),
     "wmap_Ka.fits": wmap_path("Ka"),
     "wmap_sources.ecsv": DATA / "catalogues" / "wmap9_sources.ecsv",
+    "wmap_Q.fits": wmap_path("Q"),
+    "wmap_V.fits": wmap_path("V"),
+    "wmap_W.fits": wmap_path("W"),
+    "wmap_iqu.fits": DATA / "wmap" / "wmap_W_iqu_n16.fits",
+    "smica.fits": DATA / "planck" / "CMB_I_SMICA_128_R2.00.fits",
     "dmr.fits": DATA / "cobe" / "dmr_53GHz_n16.fits",
     "dmr_beam.dat": DATA / "cobe" / "cobe_dmr_beam.dat",
     "a520.fits": DATA / "act" / "act_A520_f090_map.fits",

@@ -16,6 +16,14 @@ def rms(values):
     return float(np.sqrt(np.nanmean(np.asarray(values, dtype=float) ** 2)))
 
 
+def gaussian_alm(cl, rng):
+    """In healpy's order. Its own synalm draws from NumPy's global state."""
+    ell = np.concatenate([np.arange(m, len(cl)) for m in range(len(cl))])
+    alm = rng.normal(size=(len(ell), 2)) @ [1, 1j]
+    alm[: len(cl)] = 2**0.5 * alm[: len(cl)].real
+    return alm * np.sqrt(np.asarray(cl)[ell] / 2)
+
+
 def image_wcs(shape, pixel_deg, centre=(30.0, 20.0), projection="TAN"):
     wcs = WCS(naxis=2)
     wcs.wcs.ctype = [f"RA---{projection}", f"DEC--{projection}"]
@@ -126,3 +134,39 @@ def smooth_field(coords):
     """A function of position that any grid can sample, with slopes of about 1 per radian."""
     x, y, z = np.moveaxis(vectors_of(coords), -1, 0)
     return x + 0.5 * y * z - 0.7 * z
+
+
+class Foregrounds:
+    """A CMB under synchrotron and dust that brighten to the Galactic plane, in varying spectra."""
+
+    GHZ, BEAMS = (30, 44, 70, 100, 143), (4.0, 3.5, 3.0, 2.5, 2.5)
+
+    def __init__(self, nside, rng):
+        import healpy as hp
+
+        self._hp, self._nside, self._rng, self.lmax = hp, nside, rng, 2 * nside
+        self._cmb = gaussian_alm(cw.cmb_spectrum(lmax=self.lmax).value, rng)
+        red = (np.arange(self.lmax + 1) + 5.0) ** -2.6
+        fields = [hp.alm2map(gaussian_alm(red, rng), nside) for _ in range(4)]
+        first, second, index, beta = (field / field.std() for field in fields)
+        plane = 1 / (0.1 + abs(hp.pix2vec(nside, np.arange(len(first)))[2]))
+        self._foregrounds = []
+        for ghz in self.GHZ:
+            synchrotron = 60 * np.exp(0.6 * first) * (ghz / 30) ** (-3 + 0.05 * index)
+            dust = 10 * np.exp(0.6 * second) * (ghz / 143) ** (1.6 + 0.05 * beta)
+            x = ghz / 56.78
+            in_cmb = (synchrotron + dust) * plane * np.expm1(x) ** 2 / (x**2 * np.exp(x))
+            self._foregrounds.append(hp.map2alm(in_cmb, self.lmax))
+
+    def cmb(self, degrees):
+        return self._hp.alm2map(self._cmb, self._nside, fwhm=np.radians(degrees))
+
+    def bands(self, nside=None):
+        """With beams that scale with the pixels, and 2 µK of noise in each."""
+        maps, nside = [], nside or self._nside
+        for ghz, beam, alm in zip(self.GHZ, self.BEAMS, self._foregrounds, strict=True):
+            beam *= 64 / self._nside
+            values = self._hp.alm2map(self._cmb + alm, nside, fwhm=np.radians(beam))
+            labels = {"unit": "uK_CMB", "beam": beam * u.deg, "frequency": ghz * u.GHz}
+            maps.append(cw.HealpixMap(self._rng.normal(values, 2), order="ring", **labels))
+        return maps

@@ -67,7 +67,7 @@ class Field:
     def sky(self, modes, fwhm, ghz=150, **options):
         wcs = image_wcs((self.side,) * 2, self.pixel / 60)
         labels = {"unit": "uK_CMB", "beam": fwhm * u.arcmin, "frequency": ghz * u.GHz}
-        return cw.FlatMap(fft.ifft2(modes).real, wcs=wcs, **labels | options)
+        return cw.FlatMap(fft.ifft2(modes).real, **labels | {"wcs": wcs} | options)
 
 
 class Bands:
@@ -149,3 +149,39 @@ def is_real(table, truth, radius):
 def before_tenth_false(xy, snr, truth, radius):
     distance, index = KDTree(truth).query(xy[np.argsort(-snr)])
     return len(set(index[(distance < radius) & (np.cumsum(distance >= radius) < 10)]))
+
+
+class PolarisedField:
+    """E modes and white noise in Q and the IAU's U, and the filter that knows their covariance."""
+
+    def __init__(self, field, fwhm, microkelvin_arcmin):
+        self.field, self._fwhm, self._beam = field, fwhm, field.beam(fwhm)
+        table = cw.cmb_spectrum(polarised=True).value[1]
+        self._e = (
+            np.interp(field.ell, np.arange(len(table)), table, right=0)
+            * self._beam**2
+            / (field.pixel * ARCMIN) ** 2
+        )
+        self._white = field.noise(microkelvin_arcmin)
+        angle = 2 * np.arctan2(-field.lx, field.ly)  # from north through east, which is to the left
+        self._c, self._s = np.cos(angle), np.sin(angle)
+        weights = self._c**2 / (self._e + self._white) + self._s**2 / self._white
+        self.error = np.mean(self._beam**2 * weights) ** -0.5
+
+    def maps(self, xy, flux):
+        field, e = self.field, self.field.draw(self._e)
+        self._modes = [
+            e * turn + field.draw(self._white) + field.points(xy, part) * self._beam
+            for turn, part in ((self._c, flux.real), (self._s, flux.imag))
+        ]
+        wcs = image_wcs((field.side,) * 2, field.pixel / 60, (30, 0), "CAR")  # north is always up
+        return [field.sky(modes, self._fwhm, wcs=wcs) for modes in self._modes]
+
+    def ideal(self):
+        """The S/N in P of the last `maps`."""
+        (q, v), c, s = self._modes, self._c, self._s
+        e, b = (c * q + s * v) / (self._e + self._white), (c * v - s * q) / self._white
+        return (
+            np.hypot(*(fft.ifft2(self._beam * one).real for one in (c * e - s * b, s * e + c * b)))
+            * self.error
+        )

@@ -1,4 +1,4 @@
-"""Compute the temperature spectra that the package ships.
+"""Compute the spectra that the package ships.
 
 Needs CAMB. Run from the project's root: ``python tools/compute_spectra.py``.
 """
@@ -13,17 +13,17 @@ LMAX = 6000
 COBE_QUADRUPOLE = 18.0  # µK; the four-year DMR value of Q_rms-PS for n = 1
 
 
-def temperature_spectrum(*, lensed: bool, **cosmology: float) -> np.ndarray:
-    """C_ell in µK², from ell = 0."""
+def spectra(*, lensed: bool, **cosmology: float) -> np.ndarray:
+    """C_ell in µK², from ell = 0, in the columns TT, EE, BB and TE."""
     params = camb.set_params(lmax=LMAX + 500, lens_potential_accuracy=1, **cosmology)
-    spectra = camb.get_results(params).get_cmb_power_spectra(CMB_unit="muK", raw_cl=True)
-    return spectra["total" if lensed else "unlensed_scalar"][: LMAX + 1, 0]
+    found = camb.get_results(params).get_cmb_power_spectra(CMB_unit="muK", raw_cl=True)
+    return found["total" if lensed else "unlensed_scalar"][: LMAX + 1]
 
 
 def save(name: str, cl: np.ndarray, description: str) -> None:
     header = (
         f"{description}\nComputed with CAMB {camb.__version__} by tools/compute_spectra.py.\n"
-        "C_ell in uK^2, one per line from ell = 0."
+        "C_ell in uK^2, one line for each ell from 0: TT EE BB TE."
     )
     np.savetxt(TARGET / f"{name}.txt", cl, fmt="%.5e", header=header)
 
@@ -38,12 +38,12 @@ def main() -> None:
         "ns": 0.9649,
         "mnu": 0.06,
     }
-    save("lcdm", temperature_spectrum(lensed=True, **planck), f"Lensed flat LCDM: {planck}")
+    save("lcdm", spectra(lensed=True, **planck), f"Lensed flat LCDM: {planck}")
 
     h = 0.5
     standard = {"H0": 100 * h, "ombh2": 0.05 * h**2, "omch2": 0.95 * h**2, "ns": 1.0, "mnu": 0.0}
-    cl = temperature_spectrum(lensed=False, tau=0.0, As=2e-9, **standard)
-    cl *= 4 * np.pi / 5 * COBE_QUADRUPOLE**2 / cl[2]
+    cl = spectra(lensed=False, tau=0.0, As=2e-9, **standard)
+    cl *= 4 * np.pi / 5 * COBE_QUADRUPOLE**2 / cl[2, 0]
     save("scdm", cl, f"Standard CDM, scaled to a quadrupole of {COBE_QUADRUPOLE} uK: {standard}")
 
 

@@ -135,3 +135,43 @@ def dask_batch_size() -> int:
     except ValueError:  # there is no client
         threads = 0
     return 4 * (threads or thread_count())
+
+
+def run_tasks(
+    work: Callable[..., T],
+    tasks: Sequence[tuple[Any, Any]],
+    *,
+    lazy: bool,
+    progress: bool | None,
+    title: str,
+) -> Iterator[T]:
+    """``work(part, arrays)`` for each task, in order, on threads or through dask.
+
+    By default a progress bar shows if the work is long and there is a terminal.
+    """
+    from tqdm import tqdm
+
+    def through_dask() -> Iterator[T]:
+        import dask
+
+        # Batches bound the memory: all at once, dask would keep each chunk for its last task.
+        size, task = dask_batch_size(), dask.delayed(work, traverse=False)
+        for start in range(0, len(tasks), size):
+            batch = tasks[start : start + size]
+            yield from dask.compute(
+                *(task(dask.delayed(part, traverse=False), arrays) for part, arrays in batch)
+            )
+
+    results = through_dask() if lazy else thread_map(lambda task: work(*task), tasks)
+    hidden = None if progress is None else not progress
+    return iter(
+        tqdm(
+            results,
+            title,
+            len(tasks),
+            leave=False,
+            unit="tile",
+            disable=hidden,
+            delay=0 if progress else 1,
+        )
+    )

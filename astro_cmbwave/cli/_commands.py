@@ -17,6 +17,7 @@ from ._demo import demo
 from ._files import (
     FIGURE_FORMATS,
     check_outputs,
+    companion,
     input_maps,
     noise_options,
     show_table,
@@ -60,6 +61,48 @@ def info(args: argparse.Namespace) -> None:
     write_figure(args.plot, args.overwrite, lambda plotting: plotting.plot_map(sky))
 
 
+def _denoise_together(args: argparse.Namespace, maps: list[Any], options: dict[str, Any]) -> None:
+    if not args.output or (len(maps) > 1 and not args.output.lower().endswith(".asdf")):
+        raise UsageError("Pass -o FILE; for several maps, one that ends in .asdf.")
+    options |= noise_options(args, maps[0], len(maps))
+    clean = cw.denoise(maps, method=args.method, levels=args.levels, joint=args.joint, **options)
+    if len(clean) == 1:
+        _write_map(clean[0], args)
+    else:
+        cw.write_asdf({"maps": clean}, args.output, overwrite=args.overwrite)
+        print(f"Wrote {args.output}")
+    before, after = (getattr(one[0], "q", one[0]) for one in (maps, clean))
+    write_figure(args.plot, args.overwrite, lambda plotting: plotting.plot_denoised(before, after))
+
+
+def ilc(args: argparse.Namespace) -> None:
+    check_outputs(args, MAP_FORMATS)
+    options = {"component": args.component, "deproject": args.deproject, "beam": args.output_beam}
+    options["transform"] = args.levels and cw.Needlets(args.levels, multiresolution=True)
+    options = {name: value for name, value in options.items() if value is not None}
+    if args.weights is None:
+        sky, weights = cw.needlet_ilc(input_maps(args), return_weights=True, **options)
+    elif options or not isinstance(
+        weights := cw.read_asdf(args.weights).get("weights"), cw.ILCWeights
+    ):
+        raise UsageError(
+            "--weights takes an ASDF file from 'cmbwave ilc' of scalar maps, and no other choices."
+        )
+    else:
+        sky = weights(input_maps(args))
+    for name, one in weights.items() if isinstance(weights, dict) else [("", weights)]:
+        table = one.table.copy()
+        table.update({f"w{k}": column for k, column in enumerate(table.columns.pop("weights").T)})
+        print(f"Mean weights{name and ' for '}{name.upper()}:")
+        show_table(table)
+    if args.output.lower().endswith(".asdf"):
+        cw.write_asdf({"map": sky, "weights": weights}, args.output, overwrite=args.overwrite)
+        print(f"Wrote {args.output}")
+    else:
+        _write_map(sky, args)
+    write_figure(args.plot, args.overwrite, lambda _: sky.plot())
+
+
 def denoise(args: argparse.Namespace) -> None:
     from ..denoising import fit_denoiser
 
@@ -69,7 +112,10 @@ def denoise(args: argparse.Namespace) -> None:
     }
     if options and args.method != "sureshrink":
         raise UsageError("--rule and --keep belong to --method sureshrink; leave them out.")
-    (sky,) = input_maps(args)
+    sky, *others = maps = input_maps(args)
+    if others or args.stokes:
+        _denoise_together(args, maps, options)
+        return
     model, fit = fit_denoiser(
         sky, method=args.method, levels=args.levels, **options, **noise_options(args, sky)
     )
@@ -134,18 +180,37 @@ def _spectrum(args: argparse.Namespace, sky: Any) -> Any:
     return None if args.model == "noise" else args.model
 
 
+def _transform(args: argparse.Namespace) -> dict[str, Any]:
+    window = {"needlets": "standard", "mexican": "mexican"}.get(args.transform)
+    if window is not None:
+        return {
+            "transform": cw.Needlets(
+                args.levels, width=args.width or 2, window=window, multiresolution=True
+            )
+        }
+    if args.width is not None:
+        raise UsageError("--width goes with --transform needlets or mexican.")
+    if args.transform == "haar":
+        return {"levels": args.levels, "gaps": args.gaps}
+    return {"transform": cw.PlanarWavelet(args.transform, levels=args.levels)}
+
+
 def power(args: argparse.Namespace) -> None:
-    from ..maps import as_sphere
     from ..statistics import without_low_modes
 
     check_outputs(args, {ending: kind for ending, kind in TABLE_FORMATS.items() if kind != "ds9"})
-    sky = as_sphere(input_maps(args)[0], "cmbwave power")
-    options = {"levels": args.levels, "gaps": args.gaps} | noise_options(args, sky)
+    (sky,) = input_maps(args)
+    options = _transform(args) | noise_options(args, sky)
+    if args.statistic != "power" if args.model is None else args.cross or args.moments:
+        raise UsageError("--statistic goes with --model, and --cross and --moments without it.")
     test = None
     if args.model is None:
         table = cw.scale_power(
             without_low_modes(sky, options.get("noise"), args.remove),
             patches=args.patches,
+            cross=args.cross
+            and without_low_modes(companion(args, args.cross, sky), None, args.remove),
+            moments=args.moments,
             **options,
         )
     else:
@@ -159,6 +224,7 @@ def power(args: argparse.Namespace) -> None:
             _spectrum(args, sky),
             patches=args.patches,
             remove=args.remove,
+            statistic=args.statistic,
             **options,
             **simulation,
         )
@@ -169,7 +235,7 @@ def power(args: argparse.Namespace) -> None:
             f"Against {args.simulations} simulations of {args.model}: p = {test.p_value:.3g}, "
             "allowing for all rows."
         )
-    elif table.meta["weights"] == "area":
+    elif "noise" not in options and sky.uncertainty is None and not args.cross:
         print("For z, the noise must be known; pass --noise.")
     if args.output:
         cw.write_table(table, args.output, overwrite=args.overwrite, key="power")
@@ -186,8 +252,14 @@ def plot(args: argparse.Namespace) -> None:
     (sky,) = input_maps(args)
     marked = None if args.sources is None else cw.read_catalogue(args.sources)
     options = {"vmin": args.vmin, "vmax": args.vmax, "title": args.title}
+    if args.stokes and marked is not None:
+        raise UsageError("--sources marks one map; leave it out, or --stokes.")
     write_figure(
-        args.output, args.overwrite, lambda plotting: plotting.plot_sources(sky, marked, **options)
+        args.output,
+        args.overwrite,
+        lambda plotting: (
+            sky.plot(**options) if args.stokes else plotting.plot_sources(sky, marked, **options)
+        ),
     )
 
 
@@ -214,6 +286,7 @@ def run(args: argparse.Namespace) -> None:
         clusters,
         match,
         cutouts,
+        ilc,
         power,
         plot,
     )

@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 from collections.abc import Callable, Mapping
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ from typing import Any
 from scipy import ndimage
 
 from .._core import FileFormatError
-from ..io import atomic, checked_target, existing_file, flattened, format_of, read_map
+from ..io import atomic, checked_target, existing_file, flattened, format_of, read_map, read_stokes
 from ..maps import SkyMap
 from ._parser import UsageError, quantity
 
@@ -55,7 +56,16 @@ def _read(path: str, lazy: bool, **options: Any) -> SkyMap:
     return read_map(path, lazy=lazy, **options)
 
 
-def input_maps(args: argparse.Namespace) -> list[SkyMap]:
+def _read_stokes(path: str, lazy: bool, *, field: Any = None, **options: Any) -> Any:
+    fields = (
+        None if field is None else [int(f) if f.isdecimal() else f for f in str(field).split(",")]
+    )
+    return read_stokes(
+        [path] if Path(path).exists() else path.split(","), fields=fields, lazy=lazy, **options
+    )
+
+
+def input_maps(args: argparse.Namespace) -> list[Any]:
     paths = args.map if isinstance(args.map, list) else [args.map]
     options = {name: getattr(args, name) for name in _PASSED_ON}
     beams, frequencies = (
@@ -68,8 +78,13 @@ def input_maps(args: argparse.Namespace) -> list[SkyMap]:
     lazy = args.lazy or args.scheduler is not None
     bandpasses = _for_each(args.bandpass, str, len(paths))
     weights = _for_each(args.inverse_variance, str, len(paths))
+    read: Any = _read
+    if getattr(args, "stokes", False):
+        read = partial(_read_stokes, convention=args.convention)
+    elif getattr(args, "convention", None):
+        raise UsageError("--convention goes with --stokes.")
     maps = [
-        _read(
+        read(
             path,
             lazy,
             beam=beam,
@@ -87,26 +102,33 @@ def input_maps(args: argparse.Namespace) -> list[SkyMap]:
     )
 
 
-def noise_options(args: argparse.Namespace, sky: SkyMap) -> dict[str, Any]:
-    """The noise as the library takes it. Its files are read as the map's was."""
+def companion(args: argparse.Namespace, path: str, sky: Any, *, stokes: bool = False) -> Any:
+    """A file that goes with the map, read as that was."""
+    options = {
+        "frame": getattr(getattr(sky, "q", sky), "frame", None),
+        "order": args.order,
+        "unit": args.unit,
+    }
+    if stokes:
+        return _read_stokes(path, args.lazy, convention=args.convention, **options)
+    return _read(path, args.lazy, **options)
 
-    def companion(path: str) -> SkyMap:
-        return _read(
-            path, args.lazy, frame=getattr(sky, "frame", None), order=args.order, unit=args.unit
-        )
 
-    options = {}
-    if args.noise is not None:
-        options["noise"] = (
-            companion(args.noise)
-            if Path(args.noise).suffix[1:2].isalpha()
-            else quantity(args.noise)
-        )
-    if getattr(args, "half_difference", None):
-        options["half_difference"] = companion(args.half_difference)
-    if getattr(args, "noise_cl", None):
-        options["noise_cl"] = args.noise_cl
-    return options
+def noise_options(args: argparse.Namespace, sky: Any, count: int = 1) -> dict[str, Any]:
+    """The noise as the library takes it: for several maps, in lists."""
+    readers: dict[str, Callable[[str], Any]] = {
+        "noise": lambda text: (
+            companion(args, text, sky) if Path(text).suffix[1:2].isalpha() else quantity(text)
+        ),
+        "half_difference": lambda path: companion(args, path, sky, stokes=hasattr(sky, "q")),
+        "noise_cl": str,
+    }
+    options = {
+        name: _for_each(getattr(args, name), read, count)
+        for name, read in readers.items()
+        if getattr(args, name, None) is not None
+    }
+    return options if count > 1 else {name: values[0] for name, values in options.items()}
 
 
 def check_outputs(args: argparse.Namespace, formats: Mapping[str, str]) -> None:

@@ -42,7 +42,9 @@ def _number_or_name(text: str) -> int | str:
     return int(text) if text.isdecimal() else text
 
 
-def _reading(parser: argparse.ArgumentParser, *, several: bool = False) -> None:
+def _reading(
+    parser: argparse.ArgumentParser, *, several: bool = False, stokes: bool = False
+) -> None:
     if several:
         parser.add_argument(
             "map", metavar="MAP", nargs="+", help="FITS or ASDF; several are bands of one sky"
@@ -74,6 +76,13 @@ def _reading(parser: argparse.ArgumentParser, *, several: bool = False) -> None:
         action="store_true",
         help="work piece by piece through dask (the default over 1 GB)",
     )
+    if stokes:
+        add(
+            "--stokes",
+            action="store_true",
+            help="each MAP holds Q and U, and perhaps I; or is I.fits,Q.fits,U.fits",
+        )
+        add("--convention", choices=["cosmo", "iau"], help="of U's sign, if the file does not say")
     add("--scheduler", metavar="ADDRESS", help="run on this dask.distributed cluster")
 
 
@@ -106,8 +115,8 @@ def _noise(parser: argparse.ArgumentParser, *, correlated: bool) -> None:
         )
 
 
-def _search(parser: argparse.ArgumentParser) -> None:
-    _reading(parser, several=True)
+def _search(parser: argparse.ArgumentParser, *, stokes: bool = False) -> None:
+    _reading(parser, several=True, stokes=stokes)
     _writing(parser, _TABLE_ENDINGS)
     add = parser.add_argument
     threshold = parser.add_mutually_exclusive_group().add_argument
@@ -210,7 +219,7 @@ def _indices(text: str) -> Any:
 
 
 def _sources(parser: argparse.ArgumentParser) -> None:
-    _search(parser)
+    _search(parser, stokes=True)
     add = parser.add_argument
     add("--fwhm", type=quantity, help="the sources' width in pixels, for an image with no WCS")
     add("--method", choices=["matched", "sureshrink"], default="matched")
@@ -247,12 +256,53 @@ def _clusters(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def _component(text: str) -> Any:
+    try:
+        numbers = [] if text in ("cmb", "sz") else [float(part) for part in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not cmb, sz, a number or a list with commas"
+        ) from None
+    return numbers[0] if len(numbers) == 1 else numbers or text
+
+
+def _ilc(parser: argparse.ArgumentParser) -> None:
+    _reading(parser, several=True, stokes=True)
+    _writing(parser, ".fits or .asdf, which also holds the weights", required=True)
+    add = parser.add_argument
+    add(
+        "--component",
+        type=_component,
+        help="cmb (the default), sz, a spectral index, or a value for each map",
+    )
+    add("--deproject", type=_component, action="append", help="another to null; may be repeated")
+    add("--output-beam", type=quantity, metavar="FWHM", help="(default: the sharpest band's)")
+    add("--levels", type=int, help="of the needlets (default: as many as fit)")
+    add("--weights", metavar="FILE", help="apply those in this earlier ASDF output")
+
+
 def _power(parser: argparse.ArgumentParser) -> None:
     _reading(parser)
     _writing(parser, ".asdf, .fits, .ecsv, .vot or .csv")
     _noise(parser, correlated=False)
     add = parser.add_argument
     add("--levels", type=int, default=3, help="(default: 3)")
+    add(
+        "--transform",
+        default="haar",
+        help="haar (the default), needlets, mexican, or for an image a wavelet such as db4",
+    )
+    add(
+        "--width", type=float, help="the ratio in ell of one needlet level to the next (default: 2)"
+    )
+    add("--cross", metavar="FILE", help="give the cross-power with this map")
+    add("--moments", action="store_true", help="add skewness, kurtosis and the extremes")
+    add(
+        "--statistic",
+        choices=["power", "skewness", "kurtosis", "minimum", "maximum"],
+        default="power",
+        help="to compare with --model",
+    )
     add("--patches", type=int, metavar="RESOLUTION", help="one block of rows for each such pixel")
     add("--gaps", choices=["adapt", "discard"], default="adapt")
     add("--remove", choices=["monopole", "dipole"], help="fit and remove this first")
@@ -284,8 +334,9 @@ def build_parser() -> argparse.ArgumentParser:
     _writing(info, None)
 
     denoise = command("denoise", "remove a map's noise")
-    _reading(denoise)
-    _writing(denoise, ".fits or .asdf")
+    _reading(denoise, several=True, stokes=True)
+    _writing(denoise, ".fits or .asdf; for several maps, .asdf")
+    denoise.add_argument("--joint", action="store_true", help="denoise the bands together")
     _noise(denoise, correlated=True)
     denoise.add_argument("--method", choices=["sureshrink", "adaptive"], default="sureshrink")
     denoise.add_argument("--levels", type=int, help="(default: 3, or 5 for adaptive)")
@@ -313,10 +364,11 @@ def build_parser() -> argparse.ArgumentParser:
     _clusters(command("clusters", "find galaxy clusters, and match them with a catalogue"))
     _match(command("match", "match a table of sources with a catalogue"))
     _cutouts(command("cutouts", "draw stamps of a table's rows in each band"))
+    _ilc(command("ilc", "separate the CMB, Compton y or another component from several bands"))
     _power(command("power", "split a map's power by scale, and test it for structure"))
 
     plot = command("plot", "draw a map")
-    _reading(plot)
+    _reading(plot, stokes=True)
     _writing(plot, ".png, .pdf or .svg", required=True, plot=False)
     plot.add_argument("--sources", metavar="CATALOGUE", help="mark these")
     plot.add_argument("--vmin", type=quantity, help="bottom of the colour scale")

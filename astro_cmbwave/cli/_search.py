@@ -11,7 +11,7 @@ from .._core import is_lazy
 from ..catalogues import coord_column
 from ..instrument import beam_fwhm
 from ..io import TABLE_FORMATS
-from ..maps import Optics
+from ..maps import Optics, StokesMap
 from ._files import FIGURE_FORMATS, check_outputs, input_maps, show_table, transfer_in, write_figure
 from ._parser import UsageError
 
@@ -70,7 +70,7 @@ def _show_and_write(args: argparse.Namespace, table: Any, **others: Any) -> None
         place = [name] if (name := coord_column(table)) else ["x_centroid", "y_centroid"]
         flux = next((name for name in ("y0", "flux_density") if name in names), "flux")
         shown = ["id", *place, "snr", "theta500", flux, f"{flux}_err", "flags"]
-        shown += ["separation", "probability"]
+        shown += ["p_flux_density", "polarisation_angle", "separation", "probability"]
         show_table(table[[name for name in shown if name in names]][:_SHOWN_ROWS])
     if args.output:
         if args.output.lower().endswith(".asdf"):
@@ -84,14 +84,15 @@ def _show_and_write(args: argparse.Namespace, table: Any, **others: Any) -> None
 def _search(args: argparse.Namespace, finder: Any, noun: str, slope: float | None = None) -> None:
     catalogue, match = None if args.match is None else _catalogue(args), None
     maps = input_maps(args)
-    table = finder._search(maps, None)
+    table, stored = finder._search(maps if maps[1:] else maps[0], None), maps[0]
+    maps = [(one.i or one.p) if isinstance(one, StokesMap) else one for one in maps]
     table = table if slope is None else cw.deboost(table, slope=slope)
     print(f"Found {len(table)} {noun}(s) with S/N of at least {table.meta['snr']:.3g}.")
     if catalogue is not None:
         beam = args.radius is None and Optics.of(maps[0], finder.fwhm, fluxes=False).fwhm
         match = _matched(args, table, catalogue, beam * u.rad)
         table = match.table
-    _show_and_write(args, table, map=None if is_lazy(maps[0].data) else maps[0], match=match)
+    _show_and_write(args, table, map=None if is_lazy(maps[0].data) else stored, match=match)
     write_figure(args.plot, args.overwrite, lambda plotting: plotting.plot_sources(maps[0], table))
     if len(table):
         write_figure(

@@ -9,9 +9,11 @@ __getattr__, __dir__, _ = lazy_loader.attach_stub(__name__, __file__)
 __all__ = [
     "AdaptiveShrink",
     "AdaptiveShrinkFitter",
+    "ILCWeights",
     "SureShrink",
     "SureShrinkFitter",
     "denoise",
     "estimate_noise",
+    "needlet_ilc",
     "wiener_filter",
 ]

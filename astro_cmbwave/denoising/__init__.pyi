@@ -1,4 +1,5 @@
 from ._adaptive import AdaptiveShrink as AdaptiveShrink
+from ._covariance import robust_covariance as robust_covariance
 from ._denoise import denoise as denoise
 from ._denoise import fit_denoiser as fit_denoiser
 from ._finest import estimate_noise as estimate_noise
@@ -10,3 +11,7 @@ from ._rules import shrink as shrink
 from ._rules import sure_threshold as sure_threshold
 from ._sureshrink import SureShrink as SureShrink
 from ._wiener import wiener_filter as wiener_filter
+from .ilc import Beams as Beams
+from .ilc import ILCWeights as ILCWeights
+from .ilc import WeightSet as WeightSet
+from .ilc import needlet_ilc as needlet_ilc

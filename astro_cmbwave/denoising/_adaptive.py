@@ -7,40 +7,27 @@ import numpy as np
 from astropy.modeling.parameters import Parameter
 from scipy.optimize import lsq_linear
 
-from ..maps import values_of
-from ._local_bands import BANDS_PER_LEVEL, TERMS_PER_BAND, LocalBands
+from .._core import Array
 from ._model import Denoiser
 from ._noise import MapNoise, NoiseSettings
+from .local import BANDS_PER_LEVEL, MOST_SAMPLED, TERMS_PER_BAND, LocalMap
 
-# The fit reads at most this many pixels, evenly spread.
-_MOST_FITTED = 2**20
 # The step, in σ, of the finite difference that measures how the terms respond to noise.
 _NUDGE = 0.01
 # The error estimate averages up to this many draws of the noise; large maps need fewer.
 _MOST_DRAWS = 4
 
 
-def _term_matrix(bands: LocalBands, values: np.ndarray, pixels: np.ndarray) -> np.ndarray:
-    """One row for each term, at the given pixels."""
-    rows = np.empty((bands.count * TERMS_PER_BAND, len(pixels)))
-    for row, term in zip(rows, (t for band in bands.terms(values) for t in band), strict=True):
-        row[:] = term.ravel()[pixels]
-    return rows
-
-
-def _response(
-    bands: LocalBands, terms: np.ndarray, pixels: np.ndarray, draw: np.ndarray
-) -> np.ndarray:
-    """The expected product of each term with the noise, by Stein's lemma.
+def _response(local: LocalMap, index: int, scale: float) -> tuple[np.ndarray, float]:
+    """The expected product of each term with the noise, by Stein's lemma; and the draw's power.
 
     That is the trace of the noise covariance times the term's Jacobian, for which one draw b of
     the noise gives b · (term(y + εb) - term(y)) / ε (Ramani, Blu & Unser 2008).
     """
-    probe = draw.ravel()[pixels]
-    total = -(terms @ probe)
-    moved = (term for band in bands.terms(bands.values + _NUDGE * draw) for term in band)
-    total += [term.ravel()[pixels] @ probe for term in moved]
-    return total / _NUDGE
+    moved = local.sampled(index, _NUDGE)
+    pairs = zip(local.terms(moved), local.terms(local.sample), strict=True)
+    total = np.sum([(after - before) @ moved.draw[run] for (run, after), (_, before) in pairs], 0)
+    return total / _NUDGE / scale**2, float(np.sum(moved.draw**2)) / scale**2
 
 
 class AdaptiveShrink(Denoiser):
@@ -59,6 +46,8 @@ class AdaptiveShrink(Denoiser):
         The Parameter: for each band, fine to coarse, how much of each of its terms to remove.
     noise, half_difference, noise_cl
         As for `SureShrink`.
+    progress
+        Whether to show a progress bar. By default, long runs do on a terminal. It is not stored.
     **options
         ``name``, ``meta``, ``fixed`` and ``bounds``, as for any Model.
 
@@ -85,11 +74,13 @@ class AdaptiveShrink(Denoiser):
         noise: Any = None,
         half_difference: Any = None,
         noise_cl: Any = None,
+        progress: bool | None = None,
         **options: Any,
     ) -> None:
         if not isinstance(levels, numbers.Integral) or not 1 <= levels <= 16:
             raise ValueError(f"levels must be a whole number from 1 to 16, not {levels!r}.")
         self.levels: int = int(levels)
+        self.progress: bool | None = progress
         shape = (BANDS_PER_LEVEL * self.levels, TERMS_PER_BAND)
         weights = np.full(shape, np.nan) if weights is None else np.array(weights, dtype=float)
         if weights.shape != shape:
@@ -101,21 +92,9 @@ class AdaptiveShrink(Denoiser):
     def _settings(self) -> dict[str, Any]:
         return {"levels": self.levels}
 
-    def _bands(self, noise: MapNoise) -> LocalBands:
-        bands = LocalBands(noise, self.levels)
-        if bands.count < 1:
-            raise ValueError(f"{noise.sky!r} is too small to denoise: it needs 4 pixels a side.")
-        return bands
-
-    def _denoised(self, noise: MapNoise, parameter: Any) -> np.ndarray:
-        bands = self._bands(noise)
-        removed = np.zeros(bands.values.shape)
-        weights = np.reshape(parameter, (-1, TERMS_PER_BAND))
-        for terms, row in zip(bands.terms(bands.values), weights, strict=False):
-            for term, weight in zip(terms, row, strict=True):
-                removed += weight * term
-        values = values_of(noise.sky.compute())
-        return (values - bands.scale * bands.faces.unstack(removed)).astype(values.dtype)
+    def _denoised(self, noise: MapNoise, parameter: Any) -> Array:
+        local = LocalMap(noise, self.levels, self.progress)
+        return local.denoised(np.reshape(parameter, (-1, TERMS_PER_BAND)))
 
     def _solve(self, gram: np.ndarray, response: np.ndarray) -> np.ndarray:
         """Minimise w·Gw - 2 w·r within the bounds.
@@ -127,36 +106,30 @@ class AdaptiveShrink(Denoiser):
         return lsq_linear(root, np.linalg.solve(root.T, response), (low, high), method="bvls").x
 
     def _fit(self, noise: MapNoise) -> dict[str, Any]:
-        bands = self._bands(noise)
-        pixels = np.flatnonzero(bands.good)
-        pixels = pixels[:: (len(pixels) - 1) // _MOST_FITTED + 1 | 1]
-        terms = _term_matrix(bands, bands.values, pixels)
-        gram = terms @ terms.T
-        response = _response(bands, terms, pixels, bands.noise_draw)
+        local = LocalMap(noise, self.levels, self.progress)
+        rms = float(np.sqrt(np.mean(local.sample.draw**2)))
+        scale = rms or 1.0
+        gram = np.sum([terms @ terms.T for _, terms in local.terms(local.sample)], 0) / scale**2
+        responses = [_response(local, 0, scale)]
         if self.weights.fixed:
             weights = self.weights.value.ravel()[: len(gram)]
             if np.isnan(weights).any():
                 raise ValueError("The weights are fixed but have no values; pass weights=.")
         else:
-            weights = self._solve(gram, response)
+            weights = self._solve(gram, responses[0][0])
             padded = np.pad(weights, (0, self.weights.size - len(weights)))
             self.weights.value = padded.reshape(self.weights.shape)
-
-        def risk_by(draw: np.ndarray, response: np.ndarray) -> float:
-            # Using the draw's own power cancels most of the chance error in its response.
-            power = np.sum(draw.ravel()[pixels] ** 2)
-            return (power + weights @ gram @ weights - 2 * weights @ response) / len(pixels)
-
-        if noise.is_one_map:
-            risk = risk_by(bands.noise_draw, response)
-        else:  # fresh draws, since the weights have fitted the chance errors of the first
-            count = np.clip(_MOST_FITTED // bands.values.size, 1, _MOST_DRAWS)
-            draws = (bands.stacked(noise.realisation(1 + k)) for k in range(count))
-            risk = sum(risk_by(d, _response(bands, terms, pixels, d)) for d in draws) / count
+        # The weights have fitted the chance errors of that draw, which matters in a small map.
+        if not noise.is_one_map and (
+            count := min(MOST_SAMPLED // noise.sky.data.size, _MOST_DRAWS)
+        ):
+            responses = [_response(local, 1 + k, scale) for k in range(count)]
+        # Using a draw's own power cancels most of the chance error in its response.
+        risk = np.mean([power - 2 * weights @ response for response, power in responses])
+        risk = (risk + weights @ gram @ weights) / len(local.sample.draw)
         unit = 1 if noise.sky.unit is None else noise.sky.unit
-        rms = np.sqrt(np.mean(bands.noise_draw.ravel()[pixels] ** 2)) * bands.scale
         error = np.sqrt(risk) if risk >= 0 else np.nan  # the map holds less noise than was given
-        return {"rms_error": error * bands.scale * unit, "noise": rms * unit}
+        return {"rms_error": error * scale * unit, "noise": rms * unit}
 
     def __repr__(self) -> str:
         state = "not fitted" if np.isnan(self.weights.value).any() else "fitted"

@@ -2,13 +2,25 @@
 
 from typing import Any
 
+import astropy.units as u
 import numpy as np
 
-from ..maps import FlatMap, SkyMap, as_map, grid_of, is_list_of_maps
+from ..maps import (
+    FlatMap,
+    SkyMap,
+    StokesMap,
+    as_map,
+    grid_of,
+    is_list_of_maps,
+    is_list_of_stokes,
+    like_input,
+)
 from ..wavelets import PlanarWavelet, SphericalHaar, WaveletTransform
 from ._adaptive import AdaptiveShrink
+from ._blend import blended
 from ._model import Denoiser
 from ._sureshrink import SureShrink
+from ._together import in_e_and_b, jointly
 
 _DEFAULT_LEVELS = 3
 _NOISE_OPTIONS = ("noise", "half_difference", "noise_cl")
@@ -35,7 +47,8 @@ def _model_for(
     if transform is not None and (method == "adaptive" or levels is not None):
         raise ValueError("transform= goes with method='sureshrink' and sets the levels itself.")
     if method == "adaptive":
-        return AdaptiveShrink(**options, **({} if levels is None else {"levels": levels}))
+        options |= {} if levels is None else {"levels": levels}
+        return AdaptiveShrink(**options)
     return SureShrink(transform or _default_transform(sky, levels), **options)
 
 
@@ -44,20 +57,35 @@ def fit_denoiser(sky: SkyMap, **options: Any) -> tuple[Denoiser, Any]:
     return _model_for(sky, **options)._fitted(sky)
 
 
-def denoise(sky: Any, *, noise: Any = None, method: str = "sureshrink", **options: Any) -> Any:
+def _denoised(sky: Any, *, is_blended: bool, **options: Any) -> Any:
+    model = _model_for(as_map(sky), **options)
+    if not np.isnan(model.parameters).any():
+        return model(sky)
+    model, fit = model._fitted(as_map(sky))
+    if not is_blended:
+        return model(sky)
+    return blended(sky, model._noise_settings, model(sky), u.Quantity(fit["rms_error"]).value)
+
+
+def denoise(
+    sky: Any, *, noise: Any = None, method: str = "sureshrink", joint: bool = False, **options: Any
+) -> Any:
     """Fit a denoising model to a map and apply it.
 
     Parameters
     ----------
     sky
-        A map or any image. A list of them (I, Q and U, or bands) gives a list; each is
-        treated alone, as a scalar field, and the noise may then be a list too.
+        A map or any image. A `StokesMap` is denoised in I, E and B. A list of bands gives a list.
+        The noise may then be a list too: one for each band, or for each of I, Q and U.
     noise
         σ of white noise: a number, an array or a map. By default the map's own uncertainty,
         or else an estimate from the finest level.
     method
         ``"sureshrink"`` is the paper's and is very fast. ``"adaptive"`` leaves less error and
         no blocks.
+    joint
+        Whether to denoise a list's bands together, which leaves less error. They must share
+        their pixels, and their noises must be independent.
     **options
         ``levels``, or a ``transform`` in place of Haar (sphere) or db4 (image) with 3 levels;
         and the options of `SureShrink` or `AdaptiveShrink`. Given ``thresholds`` are used as is.
@@ -75,18 +103,32 @@ def denoise(sky: Any, *, noise: Any = None, method: str = "sureshrink", **option
     >>> print(f"{cw.denoise(sky, noise=30 * u.uK).quantity.std():.0f}")
     4 uK
     """
-    options["noise"] = noise
-    if is_list_of_maps(sky):
-        listed = {k: v for k in _NOISE_OPTIONS if isinstance(v := options.get(k), list | tuple)}
-        if any(len(values) != len(sky) for values in listed.values()):
-            raise ValueError(
-                f"There are {len(sky)} maps; describe the noise once, or once for each."
-            )
+    given = {name: options.pop(name, None) for name in _NOISE_OPTIONS} | {"noise": noise}
+
+    is_blended = method == "adaptive" and (isinstance(sky, StokesMap) or is_list_of_stokes(sky))
+
+    def alone(maps: list[Any], noises: list[dict[str, Any]]) -> list[Any]:
         return [
-            denoise(one, method=method, **options | {key: v[k] for key, v in listed.items()})
-            for k, one in enumerate(sky)
+            _denoised(one, method=method, is_blended=is_blended, **options, **own)
+            for one, own in zip(maps, noises, strict=True)
         ]
-    model = _model_for(as_map(sky), method=method, **options)
-    if np.isnan(model.parameters).any():
-        model = model._fitted(as_map(sky))[0]
-    return model(sky)
+
+    def each(maps: list[Any], noises: list[dict[str, Any]]) -> list[Any]:
+        if not joint or len(maps) < 2:
+            return alone(maps, noises)
+        clean = jointly(list(map(as_map, maps)), noises, alone)
+        return list(map(like_input, clean, maps))
+
+    if joint and options.get("thresholds") is not None:
+        raise ValueError("Thresholds are a single band's; leave them out, or joint=.")
+    if isinstance(sky, StokesMap):
+        return in_e_and_b([sky], [given], each)[0]
+    if not (is_list_of_stokes(sky) or is_list_of_maps(sky)):
+        return alone([sky], [given])[0]
+    listed = {name: v for name, v in given.items() if isinstance(v, list | tuple)}
+    if any(len(values) != len(sky) for values in listed.values()):
+        raise ValueError(f"There are {len(sky)} maps; describe the noise once, or once for each.")
+    noises = [given | {name: v[k] for name, v in listed.items()} for k in range(len(sky))]
+    return (
+        in_e_and_b(list(sky), noises, each) if is_list_of_stokes(sky) else each(list(sky), noises)
+    )

@@ -42,6 +42,16 @@ def _is_all_masked(sky: SkyMap) -> bool:
     return sky.mask is not None and not is_lazy(sky.mask) and bool(sky.mask.all())
 
 
+def _stream(seed: Any) -> np.random.Generator:
+    """One of our own, so that it cannot repeat noise simulated with a small seed."""
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=tuple(b"noise")))
+
+
+def random_signs(seed: Any, shape: tuple[int, ...]) -> np.ndarray:
+    """They have white noise's covariance, and unlike Gaussians exactly its power."""
+    return _stream(seed).choice([-1.0, 1.0], shape)
+
+
 class MapNoise:
     """The noise of one map: a typical σ, its pattern over the pixels, and any correlation.
 
@@ -117,13 +127,10 @@ class MapNoise:
                     "The half-difference map has gaps that the map has not; mask them."
                 )
             return np.where(bad_pixels(sky), 0, values)
-        # A stream of our own, so that it cannot repeat noise simulated with a small seed.
-        rng = np.random.default_rng(np.random.SeedSequence(index, spawn_key=tuple(b"noise")))
         if settings.noise_cl is None:
-            # Signs have the noise's covariance, and unlike Gaussians exactly its power.
-            values = self.sigma * rng.choice([-1.0, 1.0], sky.shape)
+            values = self.sigma * random_signs(index, sky.shape)
         else:
-            values = simulate_sky(settings.noise_cl, like=sky, beam=False, rng=rng).data
+            values = simulate_sky(settings.noise_cl, like=sky, beam=False, rng=_stream(index)).data
         if self.relative is not None:
             values = values * np.where(sky.mask, 0, self.relative)
         return np.where(bad_pixels(sky), 0, values)

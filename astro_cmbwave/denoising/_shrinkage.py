@@ -7,7 +7,7 @@ import numpy as np
 
 from .._core import Array
 from ..maps import bad_pixels, map_like, values_of
-from ..wavelets import PlanarWavelet, SphericalHaar, WaveletCoefficients, WaveletTransform
+from ..wavelets import Needlets, PlanarWavelet, SphericalHaar, WaveletCoefficients, WaveletTransform
 from ._haar_stream import HaarStream
 from ._noise import MapNoise
 from ._rules import Magnitudes, shrink
@@ -38,7 +38,8 @@ class Shrinkage:
         """The RMS of correlated noise in each level and orientation, over that of white noise."""
         sky = self._noise.sky
         coefficients, scales = self._transformed(map_like(sky, self._noise.realisation()))
-        axes = (1, 2) if isinstance(self._transform, PlanarWavelet) else 0
+        axes: Any = (1, 2) if isinstance(self._transform, PlanarWavelet) else 0
+        axes = None if isinstance(self._transform, Needlets) else axes
         result = []
         for level, scale, valid in zip(
             coefficients.details, scales, coefficients.valid, strict=True

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import fft
 from scipy.sparse.linalg import LinearOperator, cg
 
+from ..geometry import flat_variance
 from ..maps import FlatMap, SkyMap, as_map, bad_pixels, grid_of, like_input, map_like, values_of
 from ..simulation import observed_spectrum
 from ._noise import MapNoise, NoiseSettings
@@ -32,20 +33,6 @@ def _sphere_modes(sky: SkyMap, power: np.ndarray) -> tuple[Operator, Operator, n
     )
 
 
-def _image_filter(sky: SkyMap, power: np.ndarray) -> tuple[tuple[int, ...], np.ndarray]:
-    """A padded shape, and the signal's variance in each of its Fourier modes."""
-    steps = grid_of(sky).pixel_sides(0, *np.array(sky.shape[::-1]) / 2)
-    metric = np.linalg.inv(steps @ steps.T)
-    shape = tuple(fft.next_fast_len(n + n // 2, real=True) for n in sky.shape)
-    ky, kx = 2 * np.pi * fft.fftfreq(shape[0])[:, None], 2 * np.pi * fft.rfftfreq(shape[1])
-    ell = np.sqrt(metric[0, 0] * kx**2 + 2 * metric[0, 1] * kx * ky + metric[1, 1] * ky**2)
-    variance = np.interp(ell, np.arange(len(power)), power, right=0) * np.sqrt(
-        np.linalg.det(metric)
-    )
-    variance[0, 0] = max(variance.max(), variance[0, 0])  # modes longer than the image
-    return shape, variance
-
-
 def _solve(matvec: Operator, precondition: Operator, right: np.ndarray) -> np.ndarray:
     shape = (right.size,) * 2
     matrix, inverse = (LinearOperator(shape, f, dtype=float) for f in (matvec, precondition))
@@ -65,8 +52,9 @@ def _on_sphere(sky: SkyMap, power: np.ndarray, data: np.ndarray, weights: np.nda
     return expand(_solve(lambda m: m + project(weights * expand(m)), lambda m: m / diagonal, right))
 
 
-def _on_image(sky: SkyMap, power: np.ndarray, data: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    shape, variance = _image_filter(sky, power)
+def _on_image(sky: Any, power: np.ndarray, data: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    shape, variance = flat_variance(grid_of(sky), power)
+    variance[0, 0] = variance.max()  # modes longer than the image
     padding = [(0, total - n) for total, n in zip(shape, sky.shape, strict=True)]
     data, padded_weights = np.pad(data, padding).ravel(), np.pad(weights, padding).ravel()
 

@@ -27,5 +27,16 @@ from ._healpix_grid import depth_of_nside as depth_of_nside
 from ._healpix_grid import order_name as order_name
 from ._lazy_order import CHUNK as CHUNK
 from ._legendre import mean_legendre as mean_legendre
+from ._modes import Gain as Gain
+from ._modes import Modes as Modes
+from ._modes import band_limit as band_limit
+from ._modes import modes_of as modes_of
+from ._patches import Patch as Patch
+from ._patches import Patches as Patches
 from ._pixel_window import pixel_window as pixel_window
 from ._ring_kernels import ring_numbers as ring_numbers
+from ._waves import flat_variance as flat_variance
+from ._waves import mode_turns as mode_turns
+from ._waves import multipoles as multipoles
+from ._waves import north_turns as north_turns
+from ._waves import pixel_steps as pixel_steps

@@ -1,11 +1,15 @@
 """Maps as stacks of face images, padded from their neighbours so that filters cross the seams."""
 
+import dataclasses
+from functools import lru_cache
+
 import numpy as np
 
+from ._flat_grid import FlatGrid
 from ._grid import Grid, SphereGrid
 
 
-def _beyond_edge(grid: SphereGrid, face: int, side: int, width: int) -> np.ndarray:
+def beyond_edge(grid: SphereGrid, face: int, side: int, width: int) -> np.ndarray:
     """Indices into the face stack of the rows past one edge: [depth, position along the edge].
 
     The edges are, in turn, low x, high x, low y and high y.
@@ -30,12 +34,18 @@ def _beyond_edge(grid: SphereGrid, face: int, side: int, width: int) -> np.ndarr
     return (other * n + y) * n + x
 
 
+@lru_cache(maxsize=64)
+def _edges(grid: SphereGrid, width: int) -> np.ndarray:
+    """`beyond_edge` for each side and face. The array is shared, so never change it."""
+    faces = range(grid.n_faces)
+    return np.array([[beyond_edge(grid, face, side, width) for face in faces] for side in range(4)])
+
+
 class FaceStack:
     """Moves values between a grid's own order and an array (face, y, x)."""
 
     def __init__(self, grid: Grid) -> None:
         self.grid = grid
-        self._edges: dict[int, list[list[np.ndarray]]] = {}
         if isinstance(grid, SphereGrid):
             y, x = np.indices(grid.face_shape, sparse=True)
             self._within = grid.nested_index(0, x, y)
@@ -52,24 +62,24 @@ class FaceStack:
         nested[:, self._within] = faces
         return self.grid.from_nested(nested.ravel())
 
-    def padded(self, faces: np.ndarray, axis: int, width: int) -> np.ndarray:
-        """The faces, longer by ``width`` at both ends of ``axis`` (1 for y, 2 for x).
+    def rims(self, faces: np.ndarray, axis: int, width: int) -> tuple[np.ndarray, np.ndarray]:
+        """The ``width`` rows before and after the faces along ``axis`` (1 for y, 2 for x).
 
         On the sphere the neighbours supply the values; an image is mirrored.
         """
-        grid = self.grid
+        grid, length = self.grid, faces.shape[axis]
         if not isinstance(grid, SphereGrid):
-            widths = [(width, width) if k == axis else (0, 0) for k in range(3)]
-            return np.pad(faces, widths, mode="symmetric")
-        if width not in self._edges:
-            self._edges[width] = [
-                [_beyond_edge(grid, face, side, width) for face in range(grid.n_faces)]
-                for side in range(4)
-            ]
-        low, high = (faces.reshape(-1)[np.array(e)] for e in self._edges[width][4 - 2 * axis :][:2])
+            index = np.pad(np.arange(length), width, mode="symmetric")
+            return faces.take(index[:width], axis), faces.take(index[-width:], axis)
+        low, high = faces.reshape(-1)[_edges(grid, width)[4 - 2 * axis :][:2]]
         if axis == 2:
             low, high = low.swapaxes(1, 2), high.swapaxes(1, 2)
-        return np.concatenate([np.flip(low, axis), faces, high], axis)
+        return np.flip(low, axis), high
+
+    def padded(self, faces: np.ndarray, axis: int, width: int) -> np.ndarray:
+        """The faces with their `rims`."""
+        low, high = self.rims(faces, axis, width)
+        return np.concatenate([low, faces, high], axis)
 
     def smooth(self, faces: np.ndarray, step: int) -> np.ndarray:
         """Convolve with (1, 2, 1) / 4 along x and y, the taps ``step`` pixels apart."""
@@ -81,3 +91,21 @@ class FaceStack:
             ends *= 0.25
             faces = np.ascontiguousarray(ends)
         return faces
+
+    def halved(self) -> "FaceStack":
+        """For pixels twice as wide."""
+        if isinstance(self.grid, SphereGrid):
+            return FaceStack(dataclasses.replace(self.grid, depth=self.grid.depth - 1))
+        return FaceStack(FlatGrid(tuple(-(-n // 2) for n in self.grid.face_shape), None))
+
+    def refined(self, faces: np.ndarray, finer: "FaceStack") -> np.ndarray:
+        """These faces interpolated linearly on to those that they were `halved` from."""
+        for axis in 2, 1:
+            # The rims are of square faces, so along y each half of the columns has its own turn.
+            parts = [faces] if axis == 2 else [faces[..., ::2], faces[..., 1::2]]
+            padded = np.stack([self.padded(part, axis, 1) for part in parts], -1)
+            padded = np.moveaxis(padded.reshape(*padded.shape[:2], -1), axis, 0)
+            both = [0.75 * padded[1:-1] + 0.25 * side for side in (padded[:-2], padded[2:])]
+            faces = np.moveaxis(np.stack(both, 1).reshape(-1, *padded.shape[1:]), 0, axis)
+        rows, columns = finer.grid.face_shape
+        return faces[:, :rows, :columns]

@@ -1,6 +1,7 @@
 """Geometry of an image with a FITS WCS."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from astropy.coordinates import BaseCoordinateFrame
@@ -15,28 +16,36 @@ _CYLINDRICAL = ("-CAR", "-CEA", "-MER")
 _EDGE_SLACK = 0.003
 
 
-def binned_wcs(wcs: WCS, step: int, first: float) -> WCS:
-    """The WCS of pixels ``step`` times as wide, the first centred on old pixel ``first``."""
-    coarse = wcs.deepcopy()
+def binned_wcs(wcs: WCS, step: Any, first: Any) -> WCS:
+    """The WCS of pixels ``step`` times as wide, the first centred on old pixel ``first``.
+
+    Either may be a pair, for x and y.
+    """
+    coarse, step = wcs.deepcopy(), np.broadcast_to(step, 2).astype(float)
     coarse.wcs.crpix = (wcs.wcs.crpix - 1 - first) / step + 1
     if coarse.wcs.has_cd():
         coarse.wcs.cd = wcs.wcs.cd * step
-    else:
+    elif step[0] == step[1]:
         coarse.wcs.cdelt = wcs.wcs.cdelt * step
+    else:
+        coarse.wcs.pc = wcs.wcs.get_pc() * step
     if wcs.sip is not None:
         terms = [getattr(wcs.sip, name) for name in ("a", "b", "ap", "bp")]
         scaled = (
-            t if t is None else t * float(step) ** (np.indices(t.shape).sum(0) - 1) for t in terms
+            t if t is None else t * np.prod(step ** np.indices(t.shape).T, -1).T / step[k % 2]
+            for k, t in enumerate(terms)
         )
         coarse.sip = Sip(*scaled, coarse.wcs.crpix)
-    for name in "cpdis1", "cpdis2", "det2im1", "det2im2":
+    for k, name in enumerate(("cpdis1", "cpdis2", "det2im1", "det2im2")):
         if (table := getattr(wcs, name)) is not None:
             placed = (
                 table.crpix,
                 tuple((np.array(table.crval) - 1 - first) / step + 1),
                 tuple(np.array(table.cdelt) / step),
             )
-            setattr(coarse, name, DistortionLookupTable(table.data / np.float32(step), *placed))
+            setattr(
+                coarse, name, DistortionLookupTable(table.data / np.float32(step[k % 2]), *placed)
+            )
     coarse.array_shape = None
     return coarse
 

@@ -13,6 +13,7 @@ __all__ = [
     "read_map",
     "read_maps",
     "read_mask",
+    "read_stokes",
     "write_asdf",
     "write_table",
 ]

@@ -6,6 +6,8 @@ from ._files import format_of as format_of
 from ._masks import read_mask as read_mask
 from ._read import read_map as read_map
 from ._read import read_maps as read_maps
+from ._stokes import read_stokes as read_stokes
+from ._stokes import write_stokes as write_stokes
 from ._unified import read_through_registry as read_through_registry
 from ._unified import write_through_registry as write_through_registry
 from .asdf import read_asdf as read_asdf

@@ -1,8 +1,16 @@
 """Sky maps on the COBE cube, on HEALPix, and as images."""
 
 from ._arrays import UNSEEN, as_floats, either, float_type, invalid_values, uncertainty_of
-from ._brightness import as_brightness, band_of, in_map_unit, value_per_y
-from ._convert import GRID_CARDS, regridded
+from ._brightness import (
+    as_brightness,
+    band_of,
+    from_brightness,
+    in_map_unit,
+    value_of_spectrum,
+    value_per_y,
+)
+from ._common import finest_of, is_aligned, on_pixels_of
+from ._convert import GRID_CARDS, STOKES_CARD
 from ._flat import FlatMap
 from ._inputs import (
     aligned,
@@ -20,5 +28,6 @@ from ._padding import without_padding
 from ._regrid import regrid
 from ._skymap import SkyMap
 from ._spherical import HealpixMap, SkyCubeMap, SphericalMap, map_on_grid
+from .stokes import StokesMap, convention_name, cosmo_rows, is_list_of_stokes, moved_stokes, spin_of
 
-__all__ = ["FlatMap", "HealpixMap", "SkyCubeMap", "SkyMap"]
+__all__ = ["FlatMap", "HealpixMap", "SkyCubeMap", "SkyMap", "StokesMap"]

@@ -1,11 +1,13 @@
 """A map's values in another unit, and other values in the map's."""
 
+from collections.abc import Callable
 from typing import Any
 
 import astropy.units as u
 import numpy as np
 
 from ..instrument import Band, Calibration, beam_area, in_unit, is_per_pixel, split_scale
+from ._arrays import float_type
 
 
 def band_of(sky: Any) -> Band | None:
@@ -74,17 +76,30 @@ def as_brightness(sky: Any) -> Any:
     )
 
 
-def value_per_y(sky: Any) -> float:
-    """What a Compton y of 1 is in a map's unit, on pixels of its typical area."""
-    if sky.temperature_scale == "y":
-        return float(u.one.to(sky.unit or u.one))
+def from_brightness(sky: Any, values: np.ndarray) -> np.ndarray:
+    """Values like those of `as_brightness`, as the map would hold them."""
+    grid = sky._grid
+    if is_per_pixel(sky.unit) and grid.on_sky:
+        values = values * (grid.pixel_areas() / grid.pixel_area)
+    return values.astype(float_type(sky.data.dtype))
+
+
+def value_of_spectrum(sky: Any, brightness: Callable[[Band], float]) -> float:
+    """``brightness(band)``, in Jy/sr, in a map's unit on pixels of its typical area."""
     band = band_of(sky)
     area = sky._grid.pixel_area if sky._grid.on_sky else None
     calibration = Calibration(band, None if sky.beam is None else beam_area(sky.beam), area)
     jansky = calibration.jansky_per_steradian(sky.unit, sky.temperature_scale)
     if band is None or jansky is None:
         raise ValueError(
-            "For clusters a map needs unit='y', or a frequency and a unit such as 'uK_CMB' or "
-            f"'MJy/sr'; give them to {sky!r}."
+            "This needs a map with a frequency and a unit such as 'uK_CMB' or 'MJy/sr', or for "
+            f"clusters unit='y'; give them to {sky!r}."
         )
-    return float(band.jansky_per_steradian("y") / jansky)
+    return float(brightness(band) / jansky)
+
+
+def value_per_y(sky: Any) -> float:
+    """What a Compton y of 1 is in a map's unit."""
+    if sky.temperature_scale == "y":
+        return float(u.one.to(sky.unit or u.one))
+    return value_of_spectrum(sky, lambda band: band.jansky_per_steradian("y"))

@@ -12,7 +12,7 @@ from astropy.io import fits
 from astropy.wcs import WCS
 from astropy.wcs.utils import celestial_frame_to_wcs
 
-from .._core import MetadataWarning
+from .._core import MetadataWarning, warn_of_metadata
 from ..geometry import (
     MOST_PIXELS,
     CubeGrid,
@@ -47,7 +47,13 @@ GRID_CARDS: tuple[str, ...] = (
     "DATAMAX",
 )
 GRID_CARDS += ("PIXAR_SR", "PIXAR_A2", "SECPIX", "PXSCAL1", "PXSCAL2", "ORIENTAT")
+# In a map's metadata: which Stokes parameter it is.
+STOKES_CARD = "POLPARAM"
 _METHODS = ("bilinear", "exact", "adaptive")
+
+
+def without_mark(meta: dict[Any, Any]) -> dict[Any, Any]:
+    return {key: value for key, value in meta.items() if key not in (STOKES_CARD, "POLCCONV")}
 
 
 def checked_depth(resolution: int, kind: type[SphereGrid]) -> int:
@@ -109,6 +115,14 @@ def regridded(sky: SkyMap, grid: Grid, method: str = "bilinear") -> Any:
         raise ValueError(
             f"The new map would have {grid.size:,} pixels, past the limit of {MOST_PIXELS:,}; "
             "choose a lower resolution."
+        )
+    if sky.meta.get(STOKES_CARD) in ("Q", "U") and not sky._grid.frame.is_equivalent_frame(
+        grid.frame
+    ):
+        warn_of_metadata(
+            f"This is a lone Stokes {sky.meta[STOKES_CARD]} map, whose values still refer to the "
+            "old "
+            "frame's north; to turn them, regrid a StokesMap of Q and U."
         )
     even = as_brightness(sky)
     if method == "bilinear":

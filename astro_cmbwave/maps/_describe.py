@@ -40,12 +40,12 @@ def map_repr(sky: "SkyMap") -> str:
     return f"<{type(sky).__name__} {', '.join(map(str, _facts(sky).values()))}>"
 
 
-def map_html(sky: "SkyMap") -> str:
+def map_html(sky: "SkyMap", title: str | None = None) -> str:
     """A lazy map gets no thumbnail, which would read all of it."""
     from ..plotting import thumbnail
 
     facts = {name: str(fact).removeprefix("beam ") for name, fact in _facts(sky).items()}
     named = {key: sky.meta.get(key) or None for key in _SHOWN_META}
     return html_summary(
-        type(sky).__name__, facts | named, None if "Loading" in facts else thumbnail(sky)
+        title or type(sky).__name__, facts | named, None if "Loading" in facts else thumbnail(sky)
     )

@@ -33,6 +33,8 @@ def as_map(data: Any) -> SkyMap:
         from ..io import image_with_header
 
         return image_with_header(data)
+    if hasattr(data, "to_eb"):
+        raise TypeError("This takes one map and not a StokesMap; pass its .i, .q or .u, or E or B.")
     if isinstance(data, str) or hasattr(data, "__fspath__"):
         raise TypeError(f"Expected a map but got the path {data}; open it with read_map.")
     return FlatMap(data)

@@ -385,6 +385,16 @@ class SkyMap(MapArithmetic, NDData):
 
         return self.with_mask(over_pixels(in_band, grid).reshape(self.shape))
 
+    def smooth(self, beam: Any) -> Self:
+        """The map as seen with a wider beam; one that has no beam counts as unsmoothed.
+
+        Only good pixels count, and the mask stays. The noise becomes correlated, so the
+        uncertainty is dropped. On the sphere an elliptical beam counts as round.
+        """
+        from ._smooth import smoothed
+
+        return smoothed(self, beam)
+
     def values_at(self, positions: SkyCoord) -> u.Quantity:
         """The map interpolated bilinearly; NaN where it is masked or absent."""
         from ._regrid import Sampler

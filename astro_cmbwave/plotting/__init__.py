@@ -5,6 +5,7 @@ from ._cutouts import plot_cutouts
 from ._files import demo_figure, save_figure, thumbnail, use_no_screen
 from ._matches import plot_match
 from ._panels import plot_adaptive_pixels, plot_coefficients, plot_denoised, plot_sources
+from ._polarisation import plot_polarisation
 from ._sky import plot_map
 
 __all__ = [
@@ -16,6 +17,7 @@ __all__ = [
     "plot_map",
     "plot_match",
     "plot_null_test",
+    "plot_polarisation",
     "plot_power",
     "plot_sources",
 ]

@@ -50,7 +50,7 @@ def plot_power(table: Any, *, model: Any = None, ax: Any = None) -> Any:
         xlabel=_labelled("Pixel size", table["scale"]),
         ylabel=_labelled("Power", table["power"]),
     )
-    if np.any(table["power"].value > 0):
+    if np.any(table["power"].value > 0) and "correlation" not in table.colnames:
         ax.set_yscale("log")
     ax.set_xticks(np.unique(scales), [f"{scale:.3g}" for scale in np.unique(scales)])
     ax.set_xticks([], minor=True)
@@ -73,10 +73,11 @@ def plot_null_test(test: Any, *, axes: Any = None) -> np.ndarray:
     4
     """
     table = test.table
-    resolutions = np.unique(table["resolution"])
+    key = "resolution" if "resolution" in table.colnames else "level"
+    resolutions = np.unique(table[key])
     axes = panels(len(resolutions), axes, 2.8)
     for ax, resolution in zip(axes, resolutions, strict=True):
-        rows = np.asarray((table["resolution"] == resolution) & (table["dof"] > 0))
+        rows = np.asarray((table[key] == resolution) & np.isfinite(table["z"]))
         name = f"$z_{{{resolution}}}$"
         ax.set_xlabel(f"highest {name}" if "patch" in table.colnames else name)
         if rows.any():

@@ -8,21 +8,19 @@ import numpy as np
 from matplotlib.patheffects import withStroke
 
 from ..maps import FlatMap, Optics, SkyMap, as_map, grid_of, map_like
-from ..wavelets import PlanarWavelet, SphericalHaar, WaveletCoefficients
+from ..wavelets import Needlets, PlanarWavelet, SphericalHaar, WaveletCoefficients
 from ._sky import axes_for, draw, robust_limits
 from ._view import View
 
 
 def _level_map(coefficients: WaveletCoefficients, level: int) -> SkyMap:
-    """A needlet level as it is; else the size of the three details at each place."""
+    """The size of the three details at each place."""
     coarse: Any = coefficients.approximation
     details = np.where(coefficients.valid[level], np.asarray(coefficients.details[level]), np.nan)
     if isinstance(coefficients.transform, SphericalHaar):
         grid = dataclasses.replace(grid_of(coarse), depth=grid_of(coarse).depth + level)
         return map_like(coarse, grid.from_nested(_size(details, 1)), mask=None, grid=grid)
-    if isinstance(coefficients.transform, PlanarWavelet):
-        return FlatMap(_size(details, 0), unit=coarse.unit)
-    return map_like(coarse, details, mask=None)
+    return FlatMap(_size(details, 0), unit=coarse.unit)
 
 
 def _size(details: np.ndarray, axis: int) -> np.ndarray:
@@ -45,15 +43,17 @@ def plot_coefficients(
     3
     """
     count = len(coefficients.details)
-    views = [
-        View.of(coefficients.approximation),
-        *(View.of(_level_map(coefficients, k)) for k in range(count)),
-    ]
+    signed = isinstance(coefficients.transform, Needlets)
+    levels = (
+        coefficients.as_maps()[1:]
+        if signed
+        else (_level_map(coefficients, k) for k in range(count))
+    )
+    views = [View.of(one) for one in (coefficients.approximation, *levels)]
     if isinstance(coefficients.transform, PlanarWavelet):
         views[0] = dataclasses.replace(views[0], wcs=None)  # in pixels, like the levels
     axes = axes_for(views, axes, columns=2 if count == 3 else None)
     draw(views[0], axes[0], **{"title": "Approximation"} | options)
-    signed = not isinstance(coefficients.transform, SphericalHaar | PlanarWavelet)
     for k, (view, ax) in enumerate(zip(views[1:], axes[1:], strict=True), 1):
         style: dict[str, Any] = {"title": f"Level {k} of {count}"}
         if not signed:

@@ -11,8 +11,18 @@ from scipy.optimize import brentq
 
 from .._core import MetadataWarning
 from ..instrument import beam_window, blurred, checked_beam, split_scale
-from ..maps import FlatMap, SkyMap, as_map, band_of, float_type, grid_of, like_input, noise_sigma
-from ._spectra import as_spectrum, spectrum_values
+from ..maps import (
+    FlatMap,
+    SkyMap,
+    StokesMap,
+    as_map,
+    band_of,
+    float_type,
+    grid_of,
+    like_input,
+    noise_sigma,
+)
+from ._spectra import as_spectrum, is_polarised, polarised_spectra, spectrum_values
 
 
 def observed_spectrum(
@@ -46,6 +56,70 @@ def observed_spectrum(
     return power[: max(np.count_nonzero(beyond > 1e-18 * beyond[0]), 1)]
 
 
+def _with_unit_of(cl: Any, sky: SkyMap) -> SkyMap:
+    sky = sky.compute()
+    if sky.unit is None and isinstance(cl, u.Quantity) and cl.unit != u.one:
+        return sky.with_data(sky.data, unit=cl.unit**0.5)
+    return sky
+
+
+def _observed(
+    sky: SkyMap, values: np.ndarray, noise: Any, beam: Any, rng: np.random.Generator
+) -> SkyMap:
+    values = values.reshape(sky.shape)
+    sigma = None if noise is None else copy.copy(noise_sigma(noise, sky))
+    if sigma is not None:
+        values += sigma * rng.standard_normal(sky.shape)
+    used = {} if beam is None else {"beam": None if beam is False else beam, "blur": None}
+    return sky.with_data(values.astype(float_type(sky.data.dtype)), uncertainty=sigma, **used)
+
+
+def _polarised_sky(
+    spectra: list[Any], like: Any, noise: Any, rng: np.random.Generator, options: dict[str, Any]
+) -> StokesMap:
+    """T is drawn first, so that one seed gives the same T with and without polarisation."""
+    from ..geometry import Harmonics, degrees, random_alm
+
+    like = like if isinstance(like, StokesMap) else StokesMap(like, like, like)
+    known = max(spectra, key=lambda one: isinstance(one, u.Quantity))
+    maps = [_with_unit_of(known, sky) for sky in (like.i or like.q, like.q, like.u)]
+    noises = [None, *noise][-3:] if isinstance(noise, list | tuple) else [noise] * 3
+    if len(noises) != 3:
+        raise ValueError("Give the noise once, or for each of I, Q and U.")
+    # The correlation needs no unit, and no beam changes it.
+    sizes = [
+        spectrum_values(np.abs(spectra[k]) if k == 3 else spectra[k], maps[1]) for k in (0, 1, 3)
+    ]
+    count = min(map(len, sizes))
+    tt, ee, te = (one[:count] for one in sizes)
+    if np.any(te**2 > 1.001 * tt * ee) or sizes[2][count:].any():
+        raise ValueError(
+            "TE² exceeds TT · EE at some ell, as no sky's can; check the order TT, EE, BB, TE."
+        )
+    signs = np.sign(np.asarray(spectra[3])[:count])
+    powers = [observed_spectrum(cl, sky, **options) for cl, sky in zip(spectra, maps, strict=False)]
+    lmax, first = max(*map(len, powers), 3) - 1, len(powers[0]) - 1
+    correlation = signs * np.minimum(te / np.sqrt(np.maximum(tt * ee, 1e-300)), 1)
+    roots = [np.sqrt(one) for one in powers]
+    t_root, e_root, b_root, r = (
+        np.pad(one, (0, lmax + 1))[degrees(lmax)] for one in (*roots, correlation)
+    )
+    t = np.zeros(len(r), complex)
+    t[degrees(lmax) <= first] = random_alm(np.ones(first + 1), rng)
+    r = r * (degrees(lmax) <= first)
+    e = r * t + np.sqrt(1 - r**2) * random_alm(np.ones(lmax + 1), rng)
+    b = random_alm(np.ones(lmax + 1), rng)
+    grid = grid_of(maps[1])
+    qu = Harmonics(grid, lmax, spin=2).synthesis(np.array([e * e_root, b * b_root]))
+    qu[1] *= 1 if like.convention == "cosmo" else -1
+    values = [None if like.i is None else Harmonics(grid, lmax).synthesis(t * t_root), *qu]
+    i, q, u_map = (
+        None if own is None else _observed(sky, own, sigma, options["beam"], rng)
+        for sky, own, sigma in zip(maps, values, noises, strict=True)
+    )
+    return StokesMap(i, q, u_map, convention=like.convention)
+
+
 def simulate_sky(
     cl: Any,
     *,
@@ -61,11 +135,14 @@ def simulate_sky(
     ----------
     cl
         C_ell from ell = 0, as a Quantity or in the map's unit squared; ``"lcdm"`` or
-        ``"scdm"``; or the path of a CAMB or CLASS file.
+        ``"scdm"``; or the path of a CAMB or CLASS file. Four rows, TT, EE, BB and TE, or a
+        dictionary with some of those keys, give a `StokesMap`.
     like
-        The map whose pixels, mask, unit, beam and metadata the result takes.
+        The map whose pixels, mask, unit, beam and metadata the result takes. A `StokesMap` gives
+        one too.
     noise
-        σ of white noise to add: a number, an array or a map. It becomes the uncertainty.
+        σ of white noise to add: a number, an array or a map. It becomes the uncertainty. For a
+        `StokesMap` it may be a list, for I, Q and U.
     beam
         Replaces the beam of ``like``; False for no smoothing.
     pixel_window
@@ -84,18 +161,13 @@ def simulate_sky(
     """
     from ..geometry import Harmonics, random_alm
 
-    sky, cl, rng = as_map(like).compute(), as_spectrum(cl), np.random.default_rng(rng)
-    if sky.unit is None and isinstance(cl, u.Quantity) and cl.unit != u.one:
-        sky = sky.with_data(sky.data, unit=cl.unit**0.5)
-    power = observed_spectrum(cl, sky, beam=beam, pixel_window=pixel_window)
+    rng, options = np.random.default_rng(rng), {"beam": beam, "pixel_window": pixel_window}
+    if isinstance(like, StokesMap) or is_polarised(cl):
+        return _polarised_sky(polarised_spectra(cl), like, noise, rng, options)
+    sky = _with_unit_of(cl := as_spectrum(cl), as_map(like))
+    power = observed_spectrum(cl, sky, **options)
     values = Harmonics(grid_of(sky), len(power) - 1).synthesis(random_alm(power, rng))
-    values = values.reshape(sky.shape)
-    sigma = None if noise is None else copy.copy(noise_sigma(noise, sky))
-    if sigma is not None:
-        values += sigma * rng.standard_normal(sky.shape)
-    used = {} if beam is None else {"beam": None if beam is False else beam, "blur": None}
-    result = sky.with_data(values.astype(float_type(sky.data.dtype)), uncertainty=sigma, **used)
-    return like_input(result, like)
+    return like_input(_observed(sky, values, noise, beam, rng), like)
 
 
 def _damping_for(correlation: float) -> float:

@@ -1,6 +1,7 @@
 """Angular power spectra: shipped, power-law, or from a file."""
 
 import os
+from collections.abc import Mapping
 from importlib.resources import files
 from typing import Any
 
@@ -12,10 +13,13 @@ from ..instrument import on_scale, parse_unit, split_scale
 from ..maps import SkyMap, in_map_unit
 
 _MODELS = ("lcdm", "scdm")
+POLARISED = ("TT", "EE", "BB", "TE")
 
 
-def cmb_spectrum(model: str = "lcdm", *, lmax: int | None = None) -> u.Quantity:
-    """A shipped temperature spectrum, as C_ell in µK² from ell = 0 to at most 6000.
+def cmb_spectrum(
+    model: str = "lcdm", *, lmax: int | None = None, polarised: bool = False
+) -> u.Quantity:
+    """A shipped spectrum, as C_ell in µK² from ell = 0 to at most 6000.
 
     Parameters
     ----------
@@ -24,6 +28,8 @@ def cmb_spectrum(model: str = "lcdm", *, lmax: int | None = None) -> u.Quantity:
         CDM (Ω = 1, Ω_b = 0.05, H₀ = 50), scaled to COBE's quadrupole of 18 µK.
     lmax
         Where to cut the spectrum.
+    polarised
+        Whether to give four rows, TT, EE, BB and TE, and not TT alone.
 
     Examples
     --------
@@ -37,10 +43,10 @@ def cmb_spectrum(model: str = "lcdm", *, lmax: int | None = None) -> u.Quantity:
     if model not in _MODELS:
         raise ValueError(f"There is no shipped spectrum {model!r}; choose one of {_MODELS}.")
     with files(__package__).joinpath("data", f"{model}.txt").open(encoding="utf-8") as stream:
-        cl = np.loadtxt(stream)
+        cl = np.loadtxt(stream, usecols=None if polarised else 0)
     if lmax is not None and not 0 <= lmax < len(cl):
         raise ValueError(f"lmax must lie between 0 and {len(cl) - 1}, not {lmax}.")
-    return on_scale(cl[: None if lmax is None else lmax + 1] * u.uK**2, "cmb")
+    return on_scale(cl[: None if lmax is None else lmax + 1].T * u.uK**2, "cmb")
 
 
 def power_law_spectrum(quadrupole: Any, n: float = 1.0, *, lmax: int) -> Any:
@@ -125,3 +131,30 @@ def spectrum_values(cl: Any, sky: SkyMap) -> np.ndarray:
             f"the TT column); this has shape {values.shape} or other values."
         )
     return values
+
+
+def is_polarised(cl: Any) -> bool:
+    first = (
+        cl[0] if isinstance(cl, list | tuple | np.ndarray) and np.iterable(cl) and len(cl) else 0
+    )
+    return isinstance(cl, Mapping) or np.ndim(first) == 1
+
+
+def polarised_spectra(cl: Any) -> list[Any]:
+    """TT, EE, BB and TE from four rows, a dictionary, a shipped spectrum's name, or a file."""
+    if isinstance(cl, str) and cl in _MODELS:
+        cl = cmb_spectrum(cl, polarised=True)
+    elif isinstance(cl, str | os.PathLike):
+        cl = [read_spectrum(cl, column=name) for name in POLARISED]
+    if isinstance(cl, Mapping) and (
+        given := {str(key).upper(): one for key, one in cl.items()}
+    ).keys() <= set(POLARISED):
+        cl = [given.get(name, np.zeros(1)) for name in POLARISED]
+    if isinstance(cl, Mapping) or not is_polarised(cl) or len(cl) != len(POLARISED):
+        raise ValueError(
+            "A polarised sky needs four spectra, TT, EE, BB and TE: in rows of C_ell from ell = "
+            "0, or "
+            "in a dictionary with some of those keys."
+        )
+    scale = split_scale(cl)[1]
+    return [on_scale(row.copy(), scale) if scale else row for row in cl]

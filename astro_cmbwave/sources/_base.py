@@ -14,13 +14,14 @@ from ..instrument import checked_beam
 from ..maps import (
     Optics,
     SkyMap,
-    aligned,
     as_map,
     bad_pixels,
+    finest_of,
     grid_of,
     is_list_of_maps,
+    is_list_of_stokes,
     map_like,
-    regridded,
+    on_pixels_of,
     width_in_pixels,
     without_padding,
 )
@@ -37,27 +38,6 @@ class SearchedMaps(NamedTuple):
     optics: list[Optics]
     given: list[SkyMap]
     given_optics: list[Optics]
-
-
-def _on_finest_pixels(maps: list[SkyMap]) -> list[SkyMap]:
-    if len(maps) == 1:
-        return maps
-    on_sky = all(grid_of(sky).on_sky for sky in maps)
-    sizes = [grid_of(sky).pixel_size if on_sky else 1.0 for sky in maps]
-    finest = next(sky for sky, size in zip(maps, sizes, strict=True) if size < 1.01 * min(sizes))
-    results = []
-    for k, sky in enumerate(maps):
-        try:
-            results.append(aligned(sky, finest, f"map {k}"))
-        except ValueError:
-            if not on_sky:
-                raise
-            results.append(regridded(sky.compute(), grid_of(finest)))
-            if bad_pixels(results[-1]).all():
-                raise ValueError(
-                    f"Map {k}, {sky!r}, does not overlap {finest!r}; search them apart."
-                ) from None
-    return results
 
 
 class SkyFinder(StarFinderBase):
@@ -113,6 +93,11 @@ class SkyFinder(StarFinderBase):
         return transfers
 
     def _maps(self, data: Any, mask: Any) -> list[SkyMap]:
+        if is_list_of_stokes(data):
+            raise TypeError(
+                "Several bands are searched in I alone; pass their .i, and then measure() each "
+                "StokesMap at the rows found."
+            )
         first, *others = (as_map(one) for one in (data if is_list_of_maps(data) else [data]))
         if mask is not None:
             if others and not isinstance(mask, SkyMap) and grid_of(first).on_sky:
@@ -122,7 +107,8 @@ class SkyFinder(StarFinderBase):
 
     def _searched(self, data: Any, mask: Any) -> SearchedMaps:
         given = self._maps(data, mask)
-        maps = _on_finest_pixels(given)
+        finest = finest_of(given)
+        maps = [on_pixels_of(sky, finest) for sky in given]
         given_optics = [Optics.of(sky, self.fwhm, self.pixel_window) for sky in given]
         optics = [
             known if sky is old else Optics.of(sky, self.fwhm, self.pixel_window)

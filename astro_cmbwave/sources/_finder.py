@@ -7,10 +7,11 @@ from astropy.table import QTable
 
 from .._core import warn_of_metadata
 from ..geometry import FaceStack
-from ..maps import Optics, SkyMap, grid_of, like_input, map_like, values_of
+from ..maps import Optics, SkyMap, StokesMap, grid_of, like_input, map_like, values_of
 from ..wavelets import PlanarWavelet
 from . import _paper
 from ._base import BEAM_ERROR, SearchedMaps, SkyFinder
+from ._polarised import PolarisedFinder
 from ._rows import Rows, SourceFlags
 from ._spectra import ANY_INDICES, checked_index, power_laws
 from ._table import source_table
@@ -45,7 +46,8 @@ class WaveletSourceFinder(SkyFinder):
     """Finds point sources under the CMB, the Galaxy and noise, with no model of any of them.
 
     Call it on a map, any image, or a list of maps at several frequencies. It returns a table,
-    best source first; or None, with a `~photutils.utils.NoDetectionsWarning`.
+    best source first; or None, with a `~photutils.utils.NoDetectionsWarning`. A `StokesMap` is
+    searched in I, or in P if it has none, and its table gains Q, U, P and the angle.
 
     Parameters
     ----------
@@ -157,6 +159,11 @@ class WaveletSourceFinder(SkyFinder):
         return source_table(rows, searched, meta | about)
 
     def _search(self, data: Any, mask: Any) -> QTable:
+        if isinstance(data, StokesMap):
+            polarised = PolarisedFinder(self, data)
+            if data.i is None:
+                return polarised._search(polarised.pair, mask)
+            return polarised.beside(self._search(data.i, mask), mask)
         sign = _SIGNS[self.sign]
         if self.method == "matched":
             rows, searched, about = self._detect(data, mask, sign)
@@ -175,6 +182,11 @@ class WaveletSourceFinder(SkyFinder):
         ``positions`` is a SkyCoord, a source table, a catalogue or its path, or (x, y) pairs.
         Bright neighbours are fitted and taken out first. Where there are no data, fluxes are NaN.
         """
+        if isinstance(data, StokesMap):
+            polarised = PolarisedFinder(self, data)
+            if data.i is None:
+                return polarised.measure(positions, mask)
+            return polarised.beside(self.measure(data.i, positions, mask=mask), mask)
         searched = self._searched(data, mask)
         return self._forced(self._target(searched), searched, self._vectors(searched, positions))
 
@@ -184,7 +196,11 @@ class WaveletSourceFinder(SkyFinder):
         They give the ``snr`` and the ``flux_err`` of a source at the centre of each pixel. With
         several bands, the noise is that of their combination for the first spectrum.
         """
-        searched, snr, noise = self._significance(data, mask)
+        finder: SkyFinder = self
+        if isinstance(data, StokesMap):
+            finder = self if data.i is not None else PolarisedFinder(self, data)
+            data = getattr(finder, "pair", data.i)
+        searched, snr, noise = finder._significance(data, mask)
         return snr, searched.maps[0].with_data(
             noise / searched.optics[0].grid.pixel_area, mask=snr.mask
         )

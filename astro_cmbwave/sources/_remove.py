@@ -112,6 +112,8 @@ def _band(sources: Any, sky: SkyMap) -> int | None:
 
 def can_subtract(sources: Any, sky: SkyMap, *, is_first: bool) -> bool:
     """Whether the table is known to hold the fluxes of this map, one of several."""
+    if sources.meta.get("searched") == "P":
+        return False
     if _are_clusters(sources):
         return not isinstance(sources.meta.get("profile"), str)
     is_named = sky.frequency is not None and "frequencies" in sources.meta
@@ -123,6 +125,10 @@ def _fluxes(sources: Any, band: int | None, optics: Optics) -> Any:
     """In janskys if possible, as those hold on any pixels and in any unit."""
     names = getattr(sources, "colnames", ())
     prefix = f"band{band}_" if f"band{band}_flux" in names else ""
+    if getattr(sources, "meta", {}).get("searched") == "P":
+        raise ValueError(
+            "The table's flux is P, which is no map's; subtract from Q and U with add_sources."
+        )
     if band is None or not {"flux", "flux_density"} & set(names):
         raise ValueError(
             "Subtracting needs a table of fluxes at this map's frequency; get one from the "

@@ -23,7 +23,7 @@ def _versions() -> dict[str, str]:
     }
 
 
-def _flux_columns(
+def flux_columns(
     prefix: str, flux: np.ndarray, error: np.ndarray, sky: SkyMap, optics: Optics, areas: np.ndarray
 ) -> dict[str, Any]:
     """From fluxes in map units times steradians."""
@@ -103,7 +103,7 @@ def source_table(rows: Rows, searched: SearchedMaps, meta: dict[str, Any]) -> QT
     blurred = beam_area(first.beam) * (first.fwhm / beam_fwhm(first.beam)) ** 2
     peak = flux / np.maximum(blurred, areas) if rows.peak is None else rows.peak
     table["peak"] = peak * (maps[0].unit or 1)
-    table.update(_flux_columns("", flux, error, maps[0], first, areas))
+    table.update(flux_columns("", flux, error, maps[0], first, areas))
     _add_quality(table, rows, vectors, first)
     if rows.width is not None:
         # The widening is in quadrature, and what the pixels and regridding add is not the source's.
@@ -118,7 +118,7 @@ def source_table(rows: Rows, searched: SearchedMaps, meta: dict[str, Any]) -> QT
         fluxes, errors = (rows.band_flux * factors).T, (rows.band_flux_err * factors).T
         for k, band in enumerate(zip(fluxes, errors, maps, optics, strict=True)):
             table.update(
-                _flux_columns(
+                flux_columns(
                     f"band{k}_",
                     *band,
                     band[-1].pixel_areas(

@@ -1,16 +1,21 @@
-"""Null distributions of z, by Monte Carlo."""
+"""Null distributions, by Monte Carlo."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 from astropy.table import QTable
 
 from .._core import is_lazy, thread_map
-from ..maps import as_sphere, bad_pixels, grid_of, values_of
+from ..maps import as_map, values_of
 from ..simulation import observed_spectrum
+from ..wavelets import SphericalHaar
 from ._dipole import LowModes, term_count, without_low_modes
-from ._power import power_table, z_statistic
+from ._levels import MOMENTS, Levels
+from ._power import haar_options, level_table, power_table, z_statistic
+from ._skies import Skies
 from ._sums import Decomposition
 
 _BATCH = 25
@@ -25,6 +30,7 @@ class NullTest:
     table : QTable
         The power table, with the simulations' ``z_mean`` and ``z_std``; ``p``, the two-sided
         p-value of each row alone; and ``p_global``, which allows for all the rows looked at.
+        But for Haar's power under known noise, z counts the simulations' σ from their mean.
     simulated_z : ndarray
         A row for each simulation, and a column for each row of the table.
 
@@ -56,46 +62,36 @@ class NullTest:
         return f"<NullTest of {rows} rows against {count} simulations: p = {self.p_value:.3g}>"
 
 
-@dataclass(frozen=True)
-class _Simulator:
-    parts: Decomposition
-    power: np.ndarray | None
-    low_modes: LowModes | None
-
-    def __call__(self, seeds: list[np.random.SeedSequence]) -> np.ndarray:
-        """The sums of squares of one simulation for each seed."""
-        from ..geometry import Harmonics, random_alm
-
-        sky = self.parts.sky
-        harmonics = (
-            None if self.power is None else Harmonics(grid_of(sky), len(self.power) - 1, threads=1)
-        )
-        gaps, rows = bad_pixels(sky), []
-        for seed in seeds:
-            rng = np.random.default_rng(seed)
-            values = self.parts.sigma * rng.standard_normal(sky.shape)
-            if harmonics is not None and self.power is not None:
-                values += harmonics.synthesis(random_alm(self.power, rng))
-            values[gaps] = np.nan
-            rows.append(
-                self.parts.sums(
-                    values if self.low_modes is None else self.low_modes.removed(values)
-                ).squares.ravel()
-            )
-        return np.array(rows)
+def _measure_all(
+    skies: Skies, measure: Callable[[np.ndarray], np.ndarray], seeds: list[np.random.SeedSequence]
+) -> np.ndarray:
+    return np.array([measure(values) for values in skies(seeds)])
 
 
-def _p_values(squares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _haar_squares(parts: Decomposition, values: np.ndarray) -> np.ndarray:
+    return parts.sums(values).squares.ravel()
+
+
+def _level_values(parts: Levels, statistic: str, values: np.ndarray) -> np.ndarray:
+    return parts.measured(statistic, parts.samples(values))
+
+
+def _p_values(values: np.ndarray, statistic: str) -> tuple[np.ndarray, np.ndarray]:
     """Each column's p-value for the first row, alone and among all the columns.
 
     The map is ranked as one more simulation, so both are exact under the null. The second is the
-    step of Westfall & Young (1993), on cube roots, which make sums of squares nearly Gaussian.
+    step of Westfall & Young (1993); for powers on cube roots, which makes them nearly Gaussian.
     """
-    roots = np.cbrt(squares)
-    spread = np.subtract(*np.percentile(roots, [84, 16], axis=0))
-    departure = abs(roots - np.median(roots, axis=0)) / np.where(spread > 0, spread, np.inf)
-    highest = departure.max(axis=1, keepdims=True)
-    return np.mean(departure >= departure[0], axis=0), np.mean(highest >= departure[0], axis=0)
+    values = np.nan_to_num(np.cbrt(values) if statistic == "power" else values)
+    spread = np.subtract(*np.percentile(values, [84, 16], axis=0))
+    departure = (values - np.median(values, axis=0)) / np.where(spread > 0, spread, np.inf)
+    departure = {"minimum": -departure, "maximum": departure}.get(statistic, abs(departure))
+    highest = departure[:, spread > 0].max(axis=1, keepdims=True, initial=-np.inf)
+    alone, among = (
+        np.mean(departure >= departure[0], axis=0),
+        np.mean(highest >= departure[0], axis=0),
+    )
+    return alone, np.maximum(among, alone)
 
 
 def null_test(
@@ -112,13 +108,15 @@ def null_test(
     simulations: int = 1000,
     workers: int | None = None,
     rng: Any = None,
+    transform: Any = None,
+    statistic: str = "power",
 ) -> NullTest:
-    """Compare a map's z with simulations of its noise, alone or with a model sky.
+    """Compare a map, level by level, with simulations of its noise, a Gaussian sky, or both.
 
     Parameters
     ----------
-    sky, levels, noise, patches, gaps
-        As for `scale_power`. The noise must be known.
+    sky, levels, noise, patches, gaps, transform
+        As for `scale_power`. With a model and no noise, the map is taken as noiseless.
     cl, beam, pixel_window
         The model, as for `simulate_sky`. With none, the null is pure noise.
     remove
@@ -129,6 +127,9 @@ def null_test(
         Threads to use. A lazy map's simulations run through dask instead.
     rng
         A seed or a `numpy.random.Generator`. The result does not depend on the workers.
+    statistic
+        ``"power"``, ``"skewness"``, ``"kurtosis"``, ``"minimum"`` or ``"maximum"``. The table gets
+        that column, and for the last two, whose test is one-sided, their position.
 
     Examples
     --------
@@ -147,16 +148,39 @@ def null_test(
         raise ValueError(
             f"Use at least 2 simulations and 1 worker, not {simulations} and {workers}."
         )
-    lazy = is_lazy(as_sphere(sky, "null_test").data)
-    sky = without_low_modes(sky.compute(), noise, remove)
-    parts = Decomposition(sky, levels, noise, patches, gaps, "null_test")
-    if not parts.has_noise:
-        raise ValueError("Simulations need the noise; pass noise=, or give the map an uncertainty.")
-    observed = parts.sums(values_of(sky))
+    if statistic not in ("power", *MOMENTS):
+        raise ValueError(f"statistic must be one of {('power', *MOMENTS)}, not {statistic!r}.")
+    haar, lazy = haar_options(transform, levels, gaps, patches), is_lazy(as_map(sky).data)
+    sky = without_low_modes(as_map(sky).compute(), noise, remove)
+    parts: Decomposition | Levels
+    if haar is not None and statistic == "power":
+        parts = Decomposition(
+            sky, haar[0], noise, patches, haar[1], "null_test with Haar's wavelets"
+        )
+        measure, sums = partial(_haar_squares, parts), parts.sums(values_of(sky))
+        table, observed = (
+            power_table(parts, sums, by_patch=patches is not None),
+            sums.squares.ravel(),
+        )
+    elif patches is not None:
+        raise ValueError(
+            "Patches go with the statistic 'power'; for another, mask the map instead."
+        )
+    else:
+        parts = Levels(
+            sky, transform if haar is None else SphericalHaar(haar[0], gaps=haar[1]), noise
+        )
+        measure, samples = partial(_level_values, parts, statistic), parts.samples(values_of(sky))
+        table, observed = level_table(parts, samples), parts.measured(statistic, samples)
+        parts.add_columns(table, {statistic} - {"power"}, samples)
+    if parts.sigma is None and cl is None:
+        raise ValueError(
+            "Simulations need the noise or a model; pass noise= or cl, or give the map an "
+            "uncertainty."
+        )
     power = None if cl is None else observed_spectrum(cl, sky, beam=beam, pixel_window=pixel_window)
-    simulate = _Simulator(
-        parts, power, LowModes(sky, noise, term_count(remove)) if remove else None
-    )
+    low_modes = LowModes(sky, noise, term_count(remove)) if remove else None
+    simulate = partial(_measure_all, Skies(parts.sky, parts.sigma, power, low_modes), measure)
     seeds = np.random.SeedSequence(np.random.default_rng(rng).integers(2**63, size=2)).spawn(
         simulations
     )
@@ -168,15 +192,26 @@ def null_test(
         results = dask.compute(*(shared(batch) for batch in batches))
     else:
         results = list(thread_map(simulate, batches, workers=workers))
-    squares = np.concatenate([observed.squares.reshape(1, -1), *results])
+    values = np.concatenate([observed[None], *results])
 
-    table = power_table(parts, observed, by_patch=patches is not None)
-    z = z_statistic(squares[1:], observed.dof.ravel())
+    if isinstance(parts, Decomposition) and parts.has_noise:
+        z = z_statistic(values[1:], sums.dof.ravel())
+    else:
+        spread = values[1:].std(axis=0, ddof=1)
+        scores = (values - values[1:].mean(axis=0)) / np.where(spread > 0, spread, np.nan)
+        table["z"], z = scores[0], scores[1:]
     table["z_mean"], table["z_std"] = z.mean(axis=0), z.std(axis=0, ddof=1)
-    table["p"], table["p_global"] = np.where(table["dof"] > 0, _p_values(squares), np.nan)
+    table["p"], table["p_global"] = np.where(
+        np.isfinite(table["z"]), _p_values(values, statistic), np.nan
+    )
+    if np.isnan(table["p"]).all():
+        raise ValueError(
+            "The gaps leave too few coefficients at every level; mask less, or use finer levels."
+        )
     table.meta.update(
         simulations=simulations,
         null="noise" if cl is None else "model",
         removed=remove or "nothing",
+        statistic=statistic,
     )
     return NullTest(table, z)

@@ -2,13 +2,26 @@
 
 import dataclasses
 import numbers
+from collections.abc import Callable
 from typing import Any
 
 import astropy.units as u
 import numpy as np
 from astropy.table import QTable
 
-from ..maps import grid_of, map_on_grid, values_of
+from ..maps import (
+    SkyMap,
+    aligned,
+    as_map,
+    bad_pixels,
+    either,
+    grid_of,
+    map_like,
+    map_on_grid,
+    values_of,
+)
+from ..wavelets import SphericalHaar
+from ._levels import MOMENTS, Levels
 from ._sums import Decomposition, Sums
 
 
@@ -35,15 +48,71 @@ def power_table(parts: Decomposition, sums: Sums, *, by_patch: bool) -> QTable:
     return table
 
 
+def haar_options(transform: Any, levels: int, gaps: str, patches: Any) -> tuple[int, str] | None:
+    """The levels and gaps of the Haar transform that is asked for; None if it is another."""
+    if transform is None:
+        return levels, gaps
+    if (levels, gaps) != (3, "adapt"):
+        raise ValueError("A transform has its own levels and gaps; leave those out.")
+    if isinstance(transform, SphericalHaar):
+        if np.ndim(transform.weights):
+            raise ValueError(
+                "Here the noise sets the weights; leave the transform's out, and pass noise=."
+            )
+        return transform.levels, transform.gaps
+    if patches is not None:
+        raise ValueError("Patches need the Haar transform; for another, mask the map instead.")
+    return None
+
+
+def level_table(parts: Levels, samples: list[np.ndarray]) -> QTable:
+    table, powers, unit = parts.table(), parts.measured("power", samples), parts.sky.unit
+    table["power"] = powers * (1 if unit is None else unit**2)
+    table["fraction"], table["z"] = powers / (np.nansum(powers) or np.nan), parts.z(powers)
+    table.meta.update(levels=parts.transform.levels, weights="uniform")
+    return table
+
+
+def _cross_power(first: SkyMap, second: SkyMap, power: Callable[[SkyMap], QTable]) -> QTable:
+    """From the powers of the two maps and of their sum, where both have data."""
+    gaps = either(bad_pixels(first), bad_pixels(second))
+    a, b = (np.where(gaps, 0, values_of(sky)).astype(float) for sky in (first, second))
+    # At one size, so that neither is lost to rounding in the sum.
+    ratio = float(np.sqrt((np.mean(a**2) + 1e-300) / (np.mean(b**2) + 1e-300)))
+    tables = [
+        power(map_like(first, one, mask=gaps, uncertainty=first.uncertainty))
+        for one in (a, b * ratio, a + b * ratio)
+    ]
+    own, other, both = (np.asarray(table["power"]) for table in tables)
+    table, cross = tables[0], (both - own - other) / 2
+    table["power"] = (
+        cross
+        / ratio
+        * (1 if first.unit is None else first.unit)
+        * (1 if second.unit is None else second.unit)
+    )
+    table["correlation"] = cross / np.sqrt(np.where(own * other > 0, own * other, np.nan))
+    table["fraction"] = table["z"] = np.nan
+    return table
+
+
 def scale_power(
-    sky: Any, *, levels: int = 3, noise: Any = None, patches: Any = None, gaps: str = "adapt"
+    sky: Any,
+    *,
+    levels: int = 3,
+    noise: Any = None,
+    patches: Any = None,
+    gaps: str = "adapt",
+    transform: Any = None,
+    cross: Any = None,
+    moments: bool = False,
 ) -> QTable:
-    """A spherical map's mean square, split among the Haar levels, and how far each exceeds noise.
+    """A map's mean square, split among wavelet levels, and how far each exceeds noise.
 
     Parameters
     ----------
     sky
-        A `HealpixMap` or `SkyCubeMap`.
+        A `HealpixMap` or `SkyCubeMap`; or any image, with a ``transform`` for it.
     levels, gaps
         As for `SphericalHaar`.
     noise
@@ -52,6 +121,15 @@ def scale_power(
     patches
         A resolution, whose pixels become the patches; or a whole-number label for each pixel,
         negative for none.
+    transform
+        In place of Haar's: `Needlets` or a `PlanarWavelet`. Pixels then count alike, a row has its
+        ``level`` in place of a resolution, and with gaps ``z`` is NaN; `null_test` gives it.
+    cross
+        A second map on the same pixels. ``power`` is then the mean of their product, and
+        ``correlation`` that over the root of their own powers.
+    moments
+        Whether to add each level's ``skewness``, excess ``kurtosis``, and ``minimum`` and
+        ``maximum`` in units of its scatter, with ``minimum_position`` and ``maximum_position``.
 
     Returns
     -------
@@ -71,8 +149,27 @@ def scale_power(
     >>> table["dof"].tolist(), bool(np.all(abs(table["z"]) < 3))
     ([96, 288, 1152, 4608], True)
     """
-    parts = Decomposition(sky, levels, noise, patches, gaps, "scale_power")
-    return power_table(parts, parts.sums(values_of(sky)), by_patch=patches is not None)
+    haar = haar_options(transform, levels, gaps, patches)
+    if moments and (cross is not None or patches is not None):
+        raise ValueError("Moments are of one whole map; leave out cross= and patches=.")
+
+    def power(sky: Any) -> QTable:
+        if haar is not None:
+            sums = Decomposition(
+                sky, haar[0], noise, patches, haar[1], "scale_power with Haar's wavelets"
+            )
+            table = power_table(sums, sums.sums(values_of(sky)), by_patch=patches is not None)
+            if not moments:
+                return table
+        parts = Levels(sky, transform if haar is None else sums.transform, noise)
+        samples = parts.samples(values_of(parts.sky))
+        table = level_table(parts, samples) if haar is None else table
+        parts.add_columns(table, MOMENTS if moments else (), samples)
+        return table
+
+    if cross is None:
+        return power(sky)
+    return _cross_power(as_map(sky), aligned(as_map(cross), as_map(sky), "second map"), power)
 
 
 def local_z(

@@ -1,45 +1,54 @@
-"""Needlets: smooth wavelets on the sphere, defined by windows in ell."""
+"""Needlets: smooth wavelets defined by windows in ell, on the sphere or an image."""
 
 import copy
+import dataclasses
 import math
 from typing import Any
 
 import numpy as np
-from scipy.special import expit
 
-from ..geometry import SphereGrid
-from ..maps import SkyMap, SphericalMap, as_sphere, bad_pixels, grid_of, map_like, values_of
+from ..geometry import FlatGrid, Grid, SphereGrid, band_limit, modes_of
+from ..maps import FlatMap, SkyMap, as_map, bad_pixels, grid_of, map_like, values_of
+from ._bank import LOW_PASSES, NeedletBank
+from ._fill import fill_gaps
 from ._haar import SphericalHaar
 from ._transform import Layout, WaveletCoefficients, WaveletTransform
 
-
-def band_limit(grid: SphereGrid) -> int:
-    """The ell up to which the harmonics are well told apart on these pixels: 2 nside."""
-    return int(math.sqrt(grid.size / 3))
+# A level is masked where more than this share of its kernel's square lies on gaps.
+_MOST_ON_GAPS = 0.05
 
 
-def _low_pass(ratio: np.ndarray, width: float) -> np.ndarray:
-    """1 up to ``1 / width``, 0 from 1 on, and infinitely smooth between."""
-    t = np.clip((ratio - 1 / width) / (1 - 1 / width), 1e-9, 1 - 1e-9)
-    return expit(1 / t - 1 / (1 - t))
-
-
-def filled_sphere(sky: SphericalMap) -> np.ndarray:
-    """The values, each gap holding the mean of the smallest coarser pixel with data."""
-    bad = bad_pixels(sky)
-    if not bad.any() or grid_of(sky).depth == 0:
+def filled_values(sky: SkyMap) -> np.ndarray:
+    """The values in double precision, each gap filled from the finest scale with data near it."""
+    bad, grid = bad_pixels(sky), grid_of(sky)
+    if not isinstance(grid, SphereGrid):
+        return fill_gaps(sky.filled(0).astype(float), bad)
+    if not bad.any() or grid.depth == 0:
         return sky.filled(0).astype(float)
-    means = SphericalHaar(grid_of(sky).depth, weights="uniform").forward(sky).inverse().data
+    means = SphericalHaar(grid.depth, weights="uniform").forward(sky).inverse().data
     return np.where(bad, means, sky.data).astype(float)
 
 
-class Needlets(WaveletTransform):
-    """A tight frame of smooth, round wavelets on the COBE cube or on HEALPix.
+def mean_on(values: np.ndarray, grid: Any, coarse: Any) -> np.ndarray:
+    """Means over the pixels of a level's grid."""
+    if coarse.size == grid.size:
+        return values
+    if isinstance(grid, SphereGrid):
+        return coarse.from_nested(grid.to_nested(values).reshape(coarse.size, -1).mean(axis=1))
+    for axis, (old, new) in enumerate(zip(grid.shape, coarse.shape, strict=True)):
+        edges = np.arange(new + 1) * old // new
+        counts = np.expand_dims(np.diff(edges), 1 - axis)
+        values = np.add.reduceat(values, edges[:-1], axis, dtype=float) / counts
+    return values
 
-    The approximation and each level's details are filtered copies of the map, on its own
-    pixels, whose sums of squares add up to the map's. The finest level also holds all that
-    lies above the band limit, so the inverse is exact to 1e-9 of the RMS (in double
-    precision). Gaps are filled with local means and stay masked.
+
+class Needlets(WaveletTransform):
+    """A tight frame of smooth, round wavelets on the COBE cube, on HEALPix or on an image.
+
+    The approximation and each level's details are filtered copies of the map, whose mean squares
+    add up to the map's. The finest level also holds all that lies above the band limit, so the
+    inverse is exact: in double precision to 1e-9 of the RMS, or with ``multiresolution`` to 1e-6.
+    Gaps are filled with local means and stay masked. An image is mirrored at its edges.
 
     Parameters
     ----------
@@ -47,97 +56,147 @@ class Needlets(WaveletTransform):
         The number of detail levels.
     width
         The ratio in ell of one level to the next.
+    window
+        ``"standard"`` is narrow in ell. ``"mexican"`` is narrow on the sky, with no rings: each
+        level is the Mexican hat, averaged over the level's range of scales.
+    multiresolution
+        Keep each level on the coarsest grid that holds it, and not on the map's own. That is far
+        quicker, and all the levels together take the room of 2.3 maps.
 
     Examples
     --------
     >>> import numpy as np
     >>> import astro_cmbwave as cw
     >>> sky = cw.HealpixMap(np.random.default_rng(0).normal(size=3072))
-    >>> coeffs = cw.Needlets(levels=3).forward(sky)
+    >>> coeffs = cw.Needlets(levels=3, multiresolution=True).forward(sky)
+    >>> [level.nside for level in coeffs.as_maps()]
+    [4, 8, 16, 16]
     >>> np.allclose(coeffs.inverse().data, sky.data)
     True
     """
 
-    def __init__(self, levels: int = 3, *, width: float = 2.0) -> None:
+    def __init__(
+        self,
+        levels: int = 3,
+        *,
+        width: float = 2.0,
+        window: str = "standard",
+        multiresolution: bool = False,
+    ) -> None:
         super().__init__(levels)
         if not 1 < width < np.inf:
             raise ValueError(f"width is a ratio of scales and must exceed 1, not {width!r}.")
-        self._width = float(width)
+        if window not in LOW_PASSES:
+            raise ValueError(f"window must be 'standard' or 'mexican', not {window!r}.")
+        self._width, self._window = float(width), window
+        self._multiresolution = bool(multiresolution)
 
     @property
     def width(self) -> float:
         """The ratio in ell of one level to the next."""
         return self._width
 
+    @property
+    def window(self) -> str:
+        """``"standard"`` or ``"mexican"``."""
+        return self._window
+
+    @property
+    def multiresolution(self) -> bool:
+        """Whether each level is on the coarsest grid that holds it."""
+        return self._multiresolution
+
     def _settings(self) -> dict[str, Any]:
-        return {"levels": self.levels, "width": self.width}
+        settings: dict[str, Any] = {"levels": self.levels, "width": self.width}
+        if self.window != "standard":
+            settings["window"] = self.window
+        return settings | ({"multiresolution": True} if self.multiresolution else {})
+
+    def _bank(self, grid: Grid, *, exact: bool = True) -> NeedletBank:
+        coarse = self.multiresolution
+        options = {"coarse": coarse, "exact": exact and not coarse}
+        return NeedletBank(modes_of(grid), self.levels, self.width, self.window, **options)
+
+    def _checked_bank(self, sky: SkyMap, *, exact: bool = True) -> NeedletBank:
+        grid = grid_of(sky)
+        waves = band_limit(grid) if isinstance(grid, SphereGrid) else min(grid.face_shape)
+        self._check_levels(int(math.log(waves, self.width) + 1e-9), sky)
+        return self._bank(grid, exact=exact)
+
+    def _bank_of(self, coefficients: WaveletCoefficients) -> NeedletBank:
+        layout, grid = coefficients._layout, grid_of(coefficients.approximation)
+        if not isinstance(grid, SphereGrid):
+            return self._bank(FlatGrid(layout.shape, layout.wcs))
+        depth = grid.depth + (layout.shape[0] // grid.size).bit_length() // 2
+        return self._bank(dataclasses.replace(grid, depth=depth))
 
     def windows(self, like: Any) -> np.ndarray:
         """b(ell) of the approximation and of each level, up to this map's band limit.
 
         The squares add up to 1. Beyond the last column, the finest window stays at 1.
         """
-        sky = as_sphere(like, "Needlets")
-        lmax = band_limit(grid_of(sky))
-        self._check_levels(int(math.log(lmax, self.width) + 1e-9), sky)
-        ends = lmax / self.width ** np.arange(self.levels)[::-1, None]
-        passed = _low_pass(np.arange(lmax + 1) / ends, self.width)
-        return np.sqrt(np.maximum(np.diff(passed, axis=0, prepend=0, append=1), 0))
+        if not grid_of(sky := as_map(like)).on_sky:
+            raise ValueError("An image without a celestial WCS has no multipoles; give it one.")
+        bank = self._checked_bank(sky)
+        ell = np.arange(int(bank.modes.lmax) + 1)
+        return np.array([bank.window(k, ell) for k in range(self.levels + 1)])
 
     def forward(self, sky: Any) -> WaveletCoefficients:
-        """Transform a spherical map."""
-        from ..geometry import Harmonics, degrees
-
-        windows = self.windows(sky)
-        sky = sky.compute()
-        lmax = windows.shape[1] - 1
-        harmonics, ell = Harmonics(grid_of(sky), lmax), degrees(lmax)
-        values = filled_sphere(sky)
-        alm = harmonics.analysis(values)
-        bands = [harmonics.synthesis(alm * window[ell]) for window in windows[:-1]]
-        bands.append(values - harmonics.synthesis(alm * (1 - windows[-1][ell])))
-        smooth, *details = (band.astype(values_of(sky).dtype) for band in bands)
-        bad = bad_pixels(sky)
-        layout = Layout(sky.shape, bad if sky.mask is not None or bad.any() else None)
-        return WaveletCoefficients(self, map_like(sky, smooth, mask=None), details, layout)
+        """Transform a map, or any image."""
+        given = as_map(sky).compute()
+        bank, dtype, bad = self._checked_bank(given), values_of(given).dtype, bad_pixels(given)
+        smooth, *details = (
+            one.astype(dtype, copy=False) for one in bank.split(filled_values(given))
+        )
+        mask = bad if given.mask is not None or bad.any() else None
+        layout = Layout(given.shape, mask, wcs=given.wcs if isinstance(given, FlatMap) else None)
+        approximation = map_like(given, smooth, mask=None, grid=bank.levels[0].grid)
+        return WaveletCoefficients(self, approximation, details, layout, sky)
 
     def _inverse(self, coefficients: WaveletCoefficients) -> SkyMap:
-        from ..geometry import Harmonics, degrees
-
-        smooth = coefficients.approximation
-        windows = self.windows(smooth)
-        windows[-1] -= 1
-        lmax = windows.shape[1] - 1
-        harmonics, ell = Harmonics(grid_of(smooth), lmax), degrees(lmax)
-        bands = [smooth.data, *coefficients.details]
-        alm = np.sum(
-            [harmonics.analysis(b) * w[ell] for b, w in zip(bands, windows, strict=True)], 0
+        smooth, bank = coefficients.approximation, self._bank_of(coefficients)
+        values = bank.join([smooth.data, *coefficients.details]).astype(
+            smooth.data.dtype, copy=False
         )
-        values = (bands[-1] + harmonics.synthesis(alm)).astype(smooth.data.dtype)
-        return map_like(smooth, values, mask=copy.copy(coefficients._layout.mask))
+        mask = copy.copy(coefficients._layout.mask)
+        return map_like(smooth, values, mask=mask, grid=bank.modes.grid)
 
     def _valid(self, coefficients: WaveletCoefficients) -> list[np.ndarray]:
-        mask = coefficients._layout.mask
-        good = np.broadcast_to(True, coefficients._layout.shape) if mask is None else ~mask
-        return [good] * self.levels
+        mask, bank = coefficients._layout.mask, self._bank_of(coefficients)
+        if mask is None:
+            return [np.broadcast_to(True, level.shape) for level in coefficients.details]
+        return [mean_on(mask, bank.modes.grid, one.grid) < 0.5 for one in bank.levels[1:]]
+
+    def _as_maps(self, coefficients: WaveletCoefficients) -> list[SkyMap]:
+        smooth, bank = coefficients.approximation, self._bank_of(coefficients)
+        masks, maps = widened_masks(bank, coefficients._layout.mask), []
+        for k, values in enumerate([smooth.data, *coefficients.details]):
+            maps.append(map_like(smooth, np.array(values), mask=masks[k], grid=bank.levels[k].grid))
+            low, peak, high = bank.ell_range(k)
+            maps[-1].meta.update(ell_min=low, ell_peak=peak, ell_max=high)
+        return maps
 
     def _with_noise(
         self, sky: SkyMap, sigma: np.ndarray | None
     ) -> tuple[WaveletCoefficients, list[Any]]:
-        from ..geometry import Harmonics, degrees
-
-        coefficients, windows = self.forward(sky), self.windows(sky)
-        lmax = windows.shape[1] - 1
-        ell = np.arange(lmax + 1)
-        shares = windows**2 @ (2 * ell + 1) / sky.data.size
-        shares[-1] = 1 - shares[:-1].sum()
+        coefficients, bank = self.forward(sky), self._bank(grid_of(sky))
+        shares = np.array([bank.moments(k)[0] for k in range(1, self.levels + 1)]) / sky.data.size
         if sigma is None:
-            return coefficients, list(np.sqrt(shares[1:]))
+            return coefficients, list(np.sqrt(shares))
         # A level sees the variance smoothed by its squared kernel, which is near a Gaussian.
-        variance = filled_sphere(as_sphere(sky, "Needlets").with_data(sigma**2))
-        harmonics = Harmonics(grid_of(sky), lmax)
-        alm, ell = harmonics.analysis(variance), degrees(lmax)
-        ends = lmax / self.width ** np.arange(self.levels - 1)[::-1]
-        local = [harmonics.synthesis(alm * np.exp(-4 * (ell / end) ** 2)) for end in ends]
+        variance = filled_values(sky.with_data(sigma**2))
+        _, *local = bank.local_means(variance, bank.kernel_width / bank.ends)
         local = [np.maximum(level, variance.min()) for level in (*local, variance)]
-        return coefficients, [np.sqrt(s * v) for s, v in zip(shares[1:], local, strict=True)]
+        return coefficients, [np.sqrt(s * v) for s, v in zip(shares, local, strict=True)]
+
+
+def widened_masks(bank: NeedletBank, mask: np.ndarray | None) -> list[Any]:
+    """For each level, on its grid: the gaps, and where its kernel leans on them."""
+    if mask is None or not mask.any():
+        return [None] * len(bank.levels)
+    ends = np.append(bank.ends, bank.ends[-1])  # the pixels hold nothing narrower
+    shares = bank.local_means(mask.astype(float), bank.kernel_width / ends)
+    return [
+        (share > _MOST_ON_GAPS) | (mean_on(mask, bank.modes.grid, modes.grid) >= 0.5)
+        for share, modes in zip(shares, bank.levels, strict=True)
+    ]

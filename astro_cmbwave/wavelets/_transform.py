@@ -70,6 +70,12 @@ class WaveletTransform(ABC):
     ) -> tuple["WaveletCoefficients", list[Any]]:
         """The coefficients, and the σ of each under white pixel noise ``sigma`` (None for 1)."""
 
+    def _as_maps(self, coefficients: "WaveletCoefficients") -> list[SkyMap]:
+        raise TypeError(
+            f"The levels of {self!r} have three details at each place, and so are no maps; read "
+            "them in .details, or use Needlets."
+        )
+
     def _check_levels(self, most: int, sky: SkyMap) -> None:
         if self.levels > most:
             remedy = f"pass levels={most} or fewer" if most > 0 else "use a larger map"
@@ -80,8 +86,8 @@ class WaveletTransform(ABC):
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, WaveletTransform) or type(other) is not type(self):
             return NotImplemented
-        theirs = other._settings()
-        return all(np.array_equal(value, theirs[key]) for key, value in self._settings().items())
+        ours, theirs = self._settings(), other._settings()
+        return all(np.array_equal(ours.get(key), theirs.get(key)) for key in ours | theirs)  # type: ignore[arg-type]
 
     def __hash__(self) -> int:
         return hash((type(self), self.levels))
@@ -146,6 +152,14 @@ class WaveletCoefficients:
         result.details = list(details)
         result._check_shapes()
         return result
+
+    def as_maps(self) -> list[SkyMap]:
+        """Needlets' approximation and each level, coarse to fine, as maps.
+
+        Each is masked as far as its kernel leans on the gaps, and has ``ell_min``, ``ell_peak``
+        and ``ell_max`` in its ``meta``: for an image without a WCS, in radians per pixel.
+        """
+        return self.transform._as_maps(self)
 
     def inverse(self) -> Any:
         """The map with these coefficients, of the kind that was transformed."""

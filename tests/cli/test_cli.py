@@ -198,3 +198,41 @@ def test_matching_a_table_later_is_matching_it_at_once(run, sky):
 def test_bad_matching_options(run, sky, line, message):
     status, _, err = run(line)
     assert (status, message in err) == (2, True)
+
+
+def test_bands_are_separated_denoised_together_and_crossed(run, rng):
+    cmb, dust = rng.normal(size=(2, 3072))
+    for name, k in ("a", 5), ("b", 20):
+        cw.HealpixMap(cmb + k * dust, unit="uK_CMB").write(f"{name}.fits")
+    status, out, _ = run("ilc a.fits b.fits -o cmb.asdf --plot cmb.png")
+    assert (status, "w1" in out, rms(cw.read_map("cmb.asdf").data - cmb) < 0.1) == (0, True, True)
+    assert run("ilc a.fits a.fits --weights cmb.asdf -o same.fits")[0] == 0
+    np.testing.assert_allclose(cw.read_map("same.fits").data, cmb + 5 * dust, atol=1e-5)
+    assert run("ilc a.fits b.fits --component 1,4 --deproject cmb -o dust.fits")[0] == 0
+    np.testing.assert_allclose(cw.read_map("dust.fits").data, 5 * dust, atol=1e-5)
+    assert run("denoise a.fits b.fits --joint --noise 1uK,2uK -o both.asdf")[0] == 0
+    assert len(cw.read_maps("both.asdf")) == 2
+    assert (
+        run("power a.fits --cross b.fits --transform needlets -o cross.ecsv --plot c.png")[0] == 0
+    )
+    assert Table.read("cross.ecsv")["correlation"][-1] == pytest.approx(0.99, abs=0.01)
+    assert run("power a.fits --moments --transform mexican -o moments.fits")[0] == 0
+    status, out, _ = run(
+        "power a.fits --model noise --noise 5.1uK --statistic minimum --simulations 20 --plot m.png"
+    )
+    assert (status, "minimum" in out) == (0, True)
+
+
+def test_stokes_files_are_searched_denoised_and_drawn(run, sky, rng):
+    q, v = (sky.with_data(rng.normal(size=sky.shape)) for _ in "qu")
+    cw.StokesMap(None, cw.add_sources(q, sky.coords[5000], 100 * u.Jy), v).write("qu.fits")
+    cw.read_stokes("qu.fits").q.write("q.fits"), v.write("u.fits")
+    for source in "qu.fits", "q.fits,u.fits":
+        assert (
+            run(f"sources {source} --stokes -o p.ecsv --overwrite --plot p.png --cutouts s.png")[0]
+            == 0
+        )
+        assert Table.read("p.ecsv")["q_flux_density"][0] == pytest.approx(100, abs=5)
+    assert run("denoise qu.fits --stokes --noise 1uK -o clean.fits --plot d.png")[0] == 0
+    assert rms(cw.read_stokes("clean.fits").u) < 0.5
+    assert run("plot qu.fits --stokes -o v.png")[0] == 0

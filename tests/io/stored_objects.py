@@ -119,3 +119,19 @@ def matches():
         method: cw.crossmatch(sources, catalogue, method=method, **options)
         for method in ("nearest", "likelihood")
     }
+
+
+def polarised_and_separated():
+    """Version 1.1.0 of the needlets' schema, and the first of the Stokes map's and the ILC's."""
+    first, second = (cw.HealpixMap(np.roll(ramp(192), k), unit="uK_CMB") for k in (0, 50))
+    needlets = cw.Needlets(2, window="mexican", multiresolution=True)
+    bands = [first + second, (first - 3 * second).with_mask(ramp(192) > 12)]
+    cmb, weights = cw.needlet_ilc(bands, transform=needlets, return_weights=True)
+    return {
+        "stokes": cw.StokesMap(None, first, second, convention="iau"),
+        "coefficients": needlets.forward(first),
+        "image_coefficients": needlets.forward(cw.FlatMap(ramp(99).reshape(9, 11))),
+        "bands": bands,
+        "weights": weights,
+        "cmb": cmb,
+    }

@@ -17,6 +17,7 @@ from tests.io.stored_objects import (
     map_to_compress,
     maps_with_bands,
     matches,
+    polarised_and_separated,
     stored_objects,
     survey_finders,
 )
@@ -190,3 +191,19 @@ def test_a_cross_match_is_stored_whole():
     assert (len(stored), len(stored.plot(flux=("separation", "flux")))) == (2, 3)
     cw.write_asdf({"only": stored}, "one.asdf")
     assert cw.read_catalogue("one.asdf")["matched"].tolist() == [True, True, False]
+
+
+def test_stored_stokes_maps_needlets_and_ilc_weights_still_work():
+    stored, made = cw.read_asdf(STORED / "bands-1.0.0.asdf"), polarised_and_separated()
+    assert (repr(stored["stokes"]), stored["weights"].transform) == (
+        repr(made["stokes"]),
+        made["weights"].transform,
+    )
+    np.testing.assert_array_equal(stored["stokes"].u.data, made["stokes"].u.data)
+    for name in "coefficients", "image_coefficients":
+        np.testing.assert_allclose(
+            stored[name].inverse().data, made[name].inverse().data, atol=1e-5
+        )
+    np.testing.assert_allclose(
+        stored["weights"](stored["bands"]).data, stored["cmb"].data, atol=1e-5
+    )

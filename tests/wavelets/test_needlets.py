@@ -1,9 +1,10 @@
+import astropy.units as u
 import healpy as hp
 import numpy as np
 import pytest
 
 import astro_cmbwave as cw
-from tests.skies import blank_healpix, rms
+from tests.skies import blank_healpix, gaussian_alm, image_wcs, rms
 
 
 @pytest.mark.parametrize("width", [2, 1.4])
@@ -45,3 +46,77 @@ def test_the_stated_noise_of_each_level_is_the_true_one(rng):
 def test_too_many_levels_are_refused():
     with pytest.raises(ValueError, match="levels=3 or fewer"):
         cw.Needlets(4).forward(blank_healpix(4))
+
+
+@pytest.mark.parametrize("window", ["standard", "mexican"])
+@pytest.mark.parametrize("kind", ["nside 256", "cube", "image"])
+def test_multiresolution_is_exact_small_and_tight(kind, window, rng):
+    sky = {
+        "nside 256": lambda: cw.HealpixMap(rng.normal(size=12 * 256**2)),
+        "cube": lambda: cw.SkyCubeMap(rng.normal(size=6 * 32**2)),
+        "image": lambda: cw.FlatMap(rng.normal(size=(150, 203)), wcs=image_wcs((150, 203), 0.1)),
+    }[kind]()
+    coeffs = cw.Needlets(4, window=window, multiresolution=True).forward(sky)
+    levels = coeffs.as_maps()
+    assert abs(coeffs.inverse().data - sky.data).max() < 1e-6
+    assert repr(coeffs.inverse()) == repr(sky)
+    assert sum(level.data.size for level in levels) < 2.5 * sky.data.size
+    assert sum(rms(level) ** 2 for level in levels) == pytest.approx(rms(sky) ** 2, rel=0.005)
+
+
+def test_a_coarse_level_is_healpys_filtered_map_on_fewer_pixels(rng):
+    alm = rng.normal(size=(hp.Alm.getsize(256), 2)) @ [1, 1j]
+    alm[:257] = alm[:257].real
+    sky = cw.HealpixMap(hp.alm2map(alm, 128), order="ring")
+    transform = cw.Needlets(4, multiresolution=True)
+    levels = transform.forward(sky).as_maps()
+    assert [level.nside for level in levels] == [16, 32, 64, 128, 128]
+    for level, window in zip(levels, transform.windows(sky), strict=True):
+        assert rms(level.data - hp.alm2map(hp.almxfl(alm, window), level.nside)) < 1e-6 * rms(sky)
+        inside = (np.arange(257) >= level.meta["ell_min"]) & (
+            np.arange(257) <= level.meta["ell_max"]
+        )
+        assert np.sum(window[inside] ** 2) > 0.995 * np.sum(window**2)
+
+
+def test_narrow_mexican_levels_are_the_mexican_hat():
+    window = cw.Needlets(30, width=1.05, window="mexican").windows(blank_healpix(128))[10]
+    squares = 2 * (np.arange(257) / np.argmax(window)) ** 2
+    np.testing.assert_allclose(
+        window / window.max(), squares * np.exp(1 - squares / 2) / 2, atol=0.02
+    )
+
+
+def test_an_image_has_the_spheres_windows_and_its_levels_keep_their_place():
+    wcs = image_wcs((201, 150), 0.05)
+    wcs.wcs.cdelt = [-0.05, 0.04]
+    blank = cw.FlatMap(np.zeros((201, 150)), wcs=wcs)
+    wave = blank.with_data(
+        np.cos(600 * (blank.coords.dec.rad + blank.coords.ra.rad * 0.94) / 2**0.5)
+    )
+    transform = cw.Needlets(5, multiresolution=True)
+    for level, window in zip(
+        transform.forward(wave).as_maps(), transform.windows(wave), strict=True
+    ):
+        middle = level[tuple(slice(n // 3, -n // 3) for n in level.shape)]
+        assert rms(middle.data - window[600] * wave.values_at(middle.coords).value) < 0.05
+
+
+@pytest.mark.parametrize("multiresolution", [False, True])
+def test_the_mask_widens_with_the_scale_and_hides_what_the_gap_spoils(multiresolution, rng):
+    sky = cw.HealpixMap(
+        hp.alm2map(gaussian_alm(1 / (1 + np.arange(129)) ** 2, rng), 64), order="ring"
+    )
+    transform = cw.Needlets(4, window="mexican", multiresolution=multiresolution)
+    whole, cut = (transform.forward(one).as_maps() for one in (sky, sky.mask_galaxy(10 * u.deg)))
+    shares = [level.mask.mean() for level in cut]
+    assert shares[0] > shares[1] > shares[2] > shares[3] > np.sin(np.radians(10))
+    assert all(rms(a - b) < 0.1 * rms(a) for a, b in zip(whole[1:], cut[1:], strict=True))
+
+
+@pytest.mark.parametrize("image", [False, True])
+def test_sureshrink_takes_coarse_levels(image, rng):
+    blank = cw.FlatMap(np.zeros((128, 128))) if image else blank_healpix(32)
+    sigma = np.linspace(1, 2, blank.data.size).reshape(blank.shape)
+    sky = blank.with_data(sigma * rng.normal(size=blank.shape), mask=sigma > 1.9)
+    assert rms(cw.denoise(sky, noise=sigma, transform=cw.Needlets(4, multiresolution=True))) < 0.2

@@ -3,8 +3,14 @@
 from pathlib import Path
 from typing import Any
 
-from ._maps import CompressedMapConverter, MapConverter
-from ._methods import CoefficientsConverter, MatchConverter, ModelConverter, SettingsConverter
+from ._maps import CompressedMapConverter, MapConverter, StokesConverter
+from ._methods import (
+    CoefficientsConverter,
+    ILCConverter,
+    MatchConverter,
+    ModelConverter,
+    SettingsConverter,
+)
 
 _RESOURCES = Path(__file__).parent / "resources"
 # Newest first: asdf writes with the first that fits.
@@ -30,6 +36,8 @@ def extensions() -> list[Any]:
         CoefficientsConverter,
         ModelConverter,
         MatchConverter,
+        StokesConverter,
+        ILCConverter,
     )
     converters = [kind() for kind in kinds]
     return [

@@ -147,6 +147,18 @@ def pick(tree: Mapping[str, Any], key: Any, default: str, kinds: Any, noun: str)
     return found[key]
 
 
+def _entries(key: str, value: Any) -> Iterator[tuple[str, Any]]:
+    """A StokesMap's are its maps, as "map.q" and so on. Its I, if it has one, keeps its key."""
+    from ...maps import StokesMap
+
+    if not isinstance(value, StokesMap):
+        yield key, value
+        return
+    for name, sky in (key, value.i), (f"{key}.q", value.q), (f"{key}.u", value.u):
+        if sky is not None:
+            yield name, sky
+
+
 def read_asdf_maps(path: Path, key: Any, *, lazy: bool, every: bool) -> list[Any]:
     """The map of this key or the default one; or ``every`` map in the tree and its lists."""
     from ...compression import CompressedMap
@@ -154,6 +166,7 @@ def read_asdf_maps(path: Path, key: Any, *, lazy: bool, every: bool) -> list[Any
 
     kinds = SkyMap, CompressedMap
     with _opened(path, lazy=lazy) as tree:
+        tree = {name: one for key, value in tree.items() for name, one in _entries(key, value)}
         entries = (one for v in tree.values() for one in (v if isinstance(v, list) else [v]))
         found = [one for one in entries if isinstance(one, kinds)] if every else []
         found = found or [pick(tree, key, "map", kinds, "map")]

@@ -82,3 +82,13 @@ class CompressedMapConverter(Converter):
         return self.class_of(tag)(
             node["header"], payload, node["sha256"], loaded(node.get("meta", {}))
         )
+
+
+class StokesConverter(Converter):
+    classes: ClassVar = {"stokes_map": "maps.stokes._map.StokesMap"}
+
+    def to_yaml_tree(self, stokes: Any, tag: str, ctx: Any) -> dict[str, Any]:
+        return node_of(i=stokes.i, q=stokes.q, u=stokes.u, convention=stokes.convention)
+
+    def from_yaml_tree(self, node: dict[str, Any], tag: str, ctx: Any) -> Any:
+        return self.class_of(tag)(**{"i": None, **node})

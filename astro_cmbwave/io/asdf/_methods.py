@@ -93,3 +93,29 @@ class MatchConverter(Converter):
         return self.class_of(tag)(
             **{name: one if np.isscalar(one) else one.copy() for name, one in node.items()}
         )
+
+
+class ILCConverter(Converter):
+    classes: ClassVar = {"ilc_weights": "denoising.ilc._weights.ILCWeights"}
+
+    def to_yaml_tree(self, ilc: Any, tag: str, ctx: Any) -> dict[str, Any]:
+        return node_of(
+            transform=ilc.transform,
+            table=ilc.table,
+            coverage=ilc._coverage,
+            bands=ilc._bands,
+            beams=node_of(**ilc._beams._asdict()),
+            sets=[
+                {"members": one.members, "weights": list(map(storable, one.weights))}
+                for one in ilc._sets
+            ],
+        )
+
+    def from_yaml_tree(self, node: dict[str, Any], tag: str, ctx: Any) -> Any:
+        from ...denoising import Beams, WeightSet
+
+        node = loaded(node)
+        first = node["transform"], node["table"].copy(), node["coverage"], node["bands"]
+        return self.class_of(tag)(
+            *first, Beams(**node["beams"]), [WeightSet(**one) for one in node["sets"]]
+        )

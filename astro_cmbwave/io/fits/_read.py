@@ -10,8 +10,9 @@ import numpy as np
 from astropy.io import fits
 
 from ..._core import FileFormatError
-from ...maps import SkyMap
+from ...maps import STOKES_CARD, SkyMap
 from .._request import Request, warn_of_contradictions
+from ._cards import card_number
 from ._companions import companion_role
 from ._file import (
     BANDPASS_EXTENSION,
@@ -81,6 +82,19 @@ def _fields(hdu: Any, header: fits.Header, request: Request) -> dict[Any, str]:
     return PixelTable(hdu, header, request).fields(sky_only=not request.for_mask)
 
 
+def _stokes_plane(header: fits.Header, shape: tuple[int, ...], field: Any) -> str | None:
+    for axis, pixel in ImageAxes.of(header, shape).plane(field).items():
+        if str(header.get(f"CTYPE{axis}")).strip().upper() == "STOKES":
+            value, first, step = (
+                card_number(header.get(f"{key}{axis}", usual)) or 0
+                for key, usual in (("CRVAL", 0), ("CRPIX", 0), ("CDELT", 1))
+            )
+            return dict(enumerate("IQUV", 1)).get(
+                round(value + (pixel + 1 - first) * step), "other"
+            )
+    return None
+
+
 def _read_one(
     hdus: fits.HDUList, hdu: Any, header: fits.Header, request: Request, path: Path
 ) -> SkyMap:
@@ -88,13 +102,16 @@ def _read_one(
     unit = stated_unit_text(header)
     if hdu.is_image:
         sky = read_image(hdus, hdu, header, request, path)
+        letter = None if has_cube_faces(header) else _stokes_plane(header, hdu.shape, request.field)
     else:
         table = PixelTable(hdu, header, request)
         sky = read_cube(table) if _kind(hdus, hdu) == "cube" else read_healpix(table, path)
-        unit = table.unit_text(table.signal_column()) or unit
+        unit, letter = table.unit_text(table.signal_column()) or unit, table.stokes_letter()
     frame, order = header.get("COORDSYS"), header.get("ORDERING")
     warn_of_contradictions(sky, request, unit=unit, frame=frame, order=order)
     sky.meta = exact_meta(hdus, sky.meta)
+    if letter is not None:
+        sky.meta[STOKES_CARD] = letter
     if BEAM_EXTENSION in hdus:
         sky.beam = np.array(hdus[BEAM_EXTENSION].data, dtype=float)
     if BANDPASS_EXTENSION in hdus:

@@ -20,6 +20,9 @@ from ._header import known_unit, marked_missing, noise_factor
 INDEX_COLUMNS = ("PIXEL", "PIX", "PIXEL_NO", "IPIX", "HPX", "HEALPIX", "UNIQ", "NUNIQ")
 # Other names for it, which count only if the column holds whole numbers.
 _INDEX_NAME = re.compile(r"(HP|HPX|HEALPIX)?_?(I?PIX(EL)?)?_?(ID|IDX|INDEX|NUM(BER)?|NO)?\d*")
+_STOKES_NAME = re.compile(
+    r"([IQU])(?:[-_ ]?(?:STOKES|POL(?:ARI[SZ]ATION)?|MAP|ML|MEAN))?|STOKES[-_ ]?([IQU])"
+)
 _HIT_COLUMNS = ("N_OBS", "NOBS", "HITS", "HIT", "NHITS", "WTNUMOBS")
 _NOISE_COLUMNS = dict.fromkeys(("SIGMA", "SERROR", "STDDEV", "ERROR"), StdDevUncertainty)
 _NOISE_COLUMNS |= {"VARIANCE": VarianceUncertainty, "IVAR": InverseVariance}
@@ -149,6 +152,11 @@ class PixelTable:
             listed = ", ".join(f"{k} ({self.names[column]})" for k, column in enumerate(columns))
             raise FileFormatError(f"it has no field {field!r}; choose from {listed}.")
         return found
+
+    def stokes_letter(self) -> str | None:
+        """Which parameter the signal's column is named for. Planck's inpainted copies are not."""
+        named = _STOKES_NAME.fullmatch(self.names[self.signal_column()])
+        return named and (named[1] or named[2])
 
     def missing(self, values: Array, column: int) -> Array:
         """Where a column holds any of the marks for no data."""

@@ -4,7 +4,7 @@ import gzip
 import re
 import shutil
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -116,8 +116,9 @@ def _labels(sky: SkyMap, header: fits.Header) -> list[fits.ImageHDU]:
     return extensions
 
 
-def _write_image(sky: FlatMap, path: Path) -> None:
-    sky = sky.compute()
+def _write_image(maps: Sequence[FlatMap], path: Path) -> None:
+    maps = [one.compute() for one in maps]
+    sky = maps[0]
     placed, *distortions = [fits.PrimaryHDU()] if sky.wcs is None else sky.wcs.to_fits(relax=True)
     header = placed.header
     for key in "RESTFRQ", "RESTWAV":  # the map's own frequency is the one that holds
@@ -129,12 +130,26 @@ def _write_image(sky: FlatMap, path: Path) -> None:
             else unit_text(sky.unit)
         )
     extensions = [*_labels(sky, header), *distortions]
-    exact = sky.mask is None and sky.data.dtype.kind in "iu"
-    hdus = fits.HDUList([fits.PrimaryHDU(np.array(sky.data) if exact else sky.filled(), header)])
-    if sky.mask is not None:
-        hdus.append(fits.ImageHDU(sky.mask.astype(np.uint8), name=MASK_EXTENSION))
+    if len(maps) > 1:
+        header.update(CTYPE3="STOKES", CRPIX3=1, CRVAL3=4 - len(maps), CDELT3=1)
+        header.update({"WCSAXES": 3} if "WCSAXES" in header else {})
+
+    def planes(of: Callable[[Any], Any]) -> np.ndarray:
+        stack = np.array([of(one) for one in maps])
+        return stack if len(maps) > 1 else stack[0]
+
+    is_masked = any(one.mask is not None for one in maps)
+    exact = not is_masked and all(one.data.dtype.kind in "iu" for one in maps)
+    hdus = fits.HDUList(
+        [fits.PrimaryHDU(planes(lambda one: one.data if exact else one.filled()), header)]
+    )
+    if is_masked:
+        mask = planes(lambda one: np.zeros(one.shape, bool) if one.mask is None else one.mask)
+        hdus.append(fits.ImageHDU(mask.astype(np.uint8), name=MASK_EXTENSION))
+    if len({one.uncertainty is None for one in maps}) > 1:
+        raise ValueError("FITS holds the uncertainty of all an image's planes or none; write ASDF.")
     if sky.uncertainty is not None:
-        hdus.append(fits.ImageHDU(sigma_of(sky).copy(), name=UNCERTAINTY_EXTENSION))
+        hdus.append(fits.ImageHDU(planes(sigma_of), name=UNCERTAINTY_EXTENSION))
         hdus[-1].header["UTYPE"] = "StdDevUncertainty"
     for extension in extensions:
         hdus.append(extension)  # unlike extend, this sets the EXTEND card
@@ -157,7 +172,7 @@ def _table_header(row: np.dtype, count: int, unit: u.UnitBase | None) -> fits.He
     header["NAXIS2"] = count
     for number, name in enumerate(row.names or (), 1):
         if unit is not None and name not in ("PIXEL", "UNIQ"):
-            header[f"TUNIT{number}"] = unit_text(unit)
+            header[f"TUNIT{number}"] = unit_text(unit**2 if name.endswith("_COV") else unit)
     return header
 
 
@@ -170,12 +185,25 @@ def _healpix_keywords(frame: str, ordering: str, scheme: str) -> dict[str, Any]:
     }
 
 
-def _write_sphere(sky: SphericalMap, path: Path) -> None:
+def _columns(maps: Sequence[SphericalMap]) -> dict[str, tuple[Array, int]]:
+    """Each column's values, and which of the maps it belongs to."""
+    signals: dict[str, tuple[Array, int]] = {}
+    noises = dict(signals)
+    for k, sky in enumerate(maps):
+        sigma, letter = sigma_of(sky), "IQU"[k - len(maps)]
+        if len(maps) > 1:
+            signals[f"{letter}_STOKES"] = sky.data, k
+            noises |= {} if sigma is None else {f"{letter * 2}_COV": (sigma**2, k)}
+        else:
+            name = "SIGMA" if isinstance(sky, HealpixMap) else "SERROR"
+            signals, noises = {"SIGNAL": (sky.data, k)}, {} if sigma is None else {name: (sigma, k)}
+    return signals | noises
+
+
+def _write_sphere(maps: Sequence[SphericalMap], path: Path) -> None:
+    sky, columns = maps[0], _columns(maps)
     grid, healpix = grid_of(sky), isinstance(sky, HealpixMap)
-    dtype = float_type(sky.data.dtype).newbyteorder(">")
-    columns: dict[str, Any] = {"SIGNAL": sky.data}
-    if sky.uncertainty is not None:
-        columns["SIGMA" if healpix else "SERROR"] = sigma_of(sky)
+    dtype = np.result_type(*(float_type(one.data.dtype) for one in maps)).newbyteorder(">")
     row = np.dtype([("PIXEL", ">i4")] * (not healpix) + [(name, dtype) for name in columns])
     primary, header = fits.PrimaryHDU().header, _table_header(row, grid.size, sky.unit)
     if isinstance(sky, HealpixMap):
@@ -187,7 +215,8 @@ def _write_sphere(sky: SphericalMap, path: Path) -> None:
         header["HASMASK"] = True, "even if no pixel is bad"
     extensions = _labels(sky, header if healpix else primary)
 
-    arrays = [*columns.values(), *([] if sky.mask is None else [sky.mask])]
+    masked = [k for k, one in enumerate(maps) if one.mask is not None]
+    arrays = [*(values for values, _ in columns.values()), *(maps[k].mask for k in masked)]
     # A lazy RING map is computed in nested order, so its rows are put in place one run at a time.
     scatter = getattr(sky, "order", None) == "ring" and is_lazy(sky.data)
     size = row.itemsize * grid.size
@@ -199,10 +228,10 @@ def _write_sphere(sky: SphericalMap, path: Path) -> None:
         stream.flush()
         for start, run in _batches([grid.to_nested(a) for a in arrays] if scatter else arrays):
             rows = np.empty(len(run[0]), row)
-            bad = ~np.isfinite(run[0]) | (False if sky.mask is None else run[-1])
-            for name, values in zip(columns, run, strict=False):
+            masks = dict(zip(masked, run[len(columns) :], strict=True))
+            for (name, (_, k)), values in zip(columns.items(), run, strict=False):
                 rows[name] = values
-                rows[name][bad] = UNSEEN
+                rows[name][~np.isfinite(run[k]) | masks.get(k, False)] = UNSEEN
             if not healpix:
                 rows["PIXEL"] = np.arange(start, start + len(rows))
             if scatter:
@@ -218,16 +247,21 @@ def _write_sphere(sky: SphericalMap, path: Path) -> None:
         fits.append(path, extension.data, extension.header, verify=False)
 
 
-def write_fits(sky: SkyMap, path: PathLike, *, overwrite: bool = False) -> None:
-    """Write a map as FITS. Masked pixels become UNSEEN in tables and NaN in images."""
+def write_fits(
+    sky: SkyMap, path: PathLike, *, overwrite: bool = False, more: Sequence[SkyMap] = ()
+) -> None:
+    """Write a map as FITS. Masked pixels become UNSEEN in tables and NaN in images.
+
+    With ``more``, the maps are I, Q and U, or Q and U.
+    """
     write: Any = _write_image if isinstance(sky, FlatMap) else _write_sphere
     with atomic(path, overwrite) as scratch:
         if not str(path).lower().endswith(".gz"):
-            write(sky, scratch)
+            write([sky, *more], scratch)
             return
         plain = scratch.with_suffix(".plain")
         try:
-            write(sky, plain)
+            write([sky, *more], plain)
             with plain.open("rb") as source, gzip.open(scratch, "wb", compresslevel=6) as packed:
                 shutil.copyfileobj(source, packed)
         finally:

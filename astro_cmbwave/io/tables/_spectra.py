@@ -139,7 +139,8 @@ def spectrum_in_file(
         chosen, notes = _spectrum_column(table, axis, column), "\n".join(table.meta["comments"])
         values = numbers_in(chosen)
         values = values if axis is None else by_ell(numbers_in(table[axis]), values, 0.0)
-        if np.mean(values < 0) > 0.2:  # a measured one has a few
+        is_other = bool(_OTHER_SPECTRA.fullmatch(bare_name(chosen.name)))
+        if np.mean(values < 0) > 0.2 and not is_other:  # a measured one has a few
             raise FileFormatError(
                 f"column {chosen.name!r} is often negative, as no TT spectrum does; choose "
                 "another with read_spectrum's column=."
@@ -156,6 +157,6 @@ def spectrum_in_file(
             )
         own, scale = unit or _stated_unit(f"{chosen.name} {unit_label(chosen)}", notes)
         values *= T_CMB.to_value(u.uK) ** 2 if own == u.one else (own or u.uK**2).to(u.uK**2)
-        if unit is None:
+        if unit is None and not is_other:
             _check_amplitude(values, own is not None)
         return values, scale

@@ -17,3 +17,4 @@ from ._points import PointSources
 from ._search import detect, measure, significance
 from ._tuning import CLUSTER_BAND_CENTRES, CONTAMINANT_INDICES
 from .clusters import Clusters, default_sizes, sizes_between
+from .polarised import PolarisedSources

@@ -180,6 +180,20 @@ class MatchedFilter:
             gain, None if self._weights is None else self._weights.sensitivity(gain, source)
         )
 
+    def precision(
+        self, modes: np.ndarray, usable: np.ndarray, *, has_gaps: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The inverse power of a field with these ``modes``: to filter, and to fill gaps."""
+        power = self.plane.power(modes, usable)
+        self._set_power(power, has_gaps=has_gaps)
+        scale = np.float32(self._power[0] / power[0])
+        gentle = self._gentle_inverse(self.plane.shape) / np.float32(self._gentle_floor)
+        return self._inverse(self.plane) * scale, gentle * scale
+
+    def response_of(self, modes: np.ndarray) -> Response:
+        """For a filter that turns a source into these ``modes``, whose mean is 1."""
+        return self._response(self.plane, modes, min(self.plane.shape) // 2)
+
     def weighted(self, modes: np.ndarray) -> np.ndarray:
         return modes if self._weights is None else self._weights.weighted(modes)
 
@@ -307,18 +321,24 @@ class MatchedFilter:
             plane, modes = self._small, self._inverse(self._small) * self._small_beam**2
         else:  # a ridge's response is long and thin, and would wrap round a small plane
             plane, modes = self.plane, self.point.gain * self.source
-        modes = modes / np.float32(plane.mean(modes))
+        reach = self.radius if self._directions is None else min(plane.shape) // 2
+        return self._response(
+            plane, modes / np.float32(plane.mean(modes)), reach, self.point.sensitivity
+        )
+
+    def _response(
+        self, plane: Plane, modes: np.ndarray, reach: int, sensitivity: np.ndarray | None = None
+    ) -> Response:
         image, doubt = fft.irfft2(modes, plane.shape), None
         if self.transfer is not None and not self._is_transfer_given:
             doubt = fft.irfft2(
                 self.point.gain * self.beam * self.transfer * (1 - self.transfer), plane.shape
             )
         by_bin = np.bincount(plane.bins.ravel(), modes.ravel(), len(WAVENUMBERS))
-        reach = self.radius if self._directions is None else min(plane.shape) // 2
         share = tuning.MODEL_ERROR + self.aliasing
         distrust, leak = distrust_of(image, doubt, self.radius, reach, self.fwhm, share)
-        if self.point.sensitivity is not None:  # a stamp ignores how the weights bend a source
-            step, logs = max(round(self.fwhm), 1), np.log(self.point.sensitivity)
+        if sensitivity is not None:  # a stamp ignores how the weights bend a source
+            step, logs = max(round(self.fwhm), 1), np.log(sensitivity)
             bends = (abs(np.diff(logs[::step, ::step], axis=axis)).max() for axis in (0, 1))
             leak = max(leak, min(float(max(bends)), 0.1))
         return Response(faded(self._stamp(image), self.fwhm), distrust, leak, self.fwhm, by_bin)

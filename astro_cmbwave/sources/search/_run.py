@@ -4,9 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
-from tqdm import tqdm
-
-from ..._core import dask_batch_size, is_lazy, thread_map
+from ..._core import is_lazy, run_tasks
 from ...geometry import SphereGrid
 from ...maps import SkyMap, as_brightness, grid_of, noise_sigma, values_of
 from ._bands import TileBands
@@ -43,27 +41,7 @@ def run_job(
 
         return [Pieces(*map(cut, own)) for own in arrays]
 
-    def through_dask() -> Iterator[Any]:
-        import dask
-
-        # Batches bound the memory: all at once, dask would keep each chunk for its last tile.
-        size, task = dask_batch_size(), dask.delayed(work, traverse=False)
-        for start in range(0, len(tiles), size):
-            batch = tiles[start : start + size]
-            yield from dask.compute(
-                *(task(dask.delayed(tile, traverse=False), pieces(tile)) for tile in batch)
-            )
-
     lazy = any(is_lazy(array) for own in arrays for array in own)
-    results = through_dask() if lazy else thread_map(lambda tile: work(tile, pieces(tile)), tiles)
-    hidden = None if progress is None else not progress
-    bar = tqdm(
-        results,
-        "Searching",
-        len(tiles),
-        leave=False,
-        unit="tile",
-        disable=hidden,
-        delay=0 if progress else 1,
-    )
-    return (result for result in bar if result is not None)
+    tasks = [(tile, pieces(tile)) for tile in tiles]
+    results = run_tasks(work, tasks, lazy=lazy, progress=progress, title="Searching")
+    return (result for result in results if result is not None)

@@ -1,35 +1,13 @@
 """Several frequency bands of a tile as one image of least variance."""
 
-from functools import cache
 from typing import Any
 
 import numpy as np
 from scipy import fft
-from scipy.special import chdtri
 
+from ....denoising import robust_covariance
 from .. import _tuning as tuning
 from ._plane import Plane
-
-
-def _robust_covariance(samples: np.ndarray) -> np.ndarray:
-    """Samples far out in Mahalanobis distance, such as sources, are dropped."""
-    count = len(samples)
-    kept = np.ones(samples.shape[1], bool)
-    for _ in range(3):
-        covariance = np.einsum("in,jn->ij", samples * kept, samples)
-        covariance += np.diag(1e-6 * np.diag(covariance) + 1e-30)
-        distance = np.einsum(
-            "in,in->n", samples, np.einsum("ij,jn->in", np.linalg.inv(covariance), samples)
-        )
-        kept = distance <= np.median(distance[:: len(distance) // 1000 | 1]) * _outlier_factor(
-            count
-        )
-    return covariance
-
-
-@cache
-def _outlier_factor(count: int) -> float:
-    return float(chdtri(count, 0.005) / chdtri(count, 0.5))
 
 
 def _direction_classes(stripes: np.ndarray | None) -> list[Any]:
@@ -72,7 +50,7 @@ class Combination:
             [[plane.band_samples(one * part, usable) for one in modes] for part in self._classes],
             float,
         )
-        found = np.array([list(map(_robust_covariance, one)) for one in samples.swapaxes(1, 2)])
+        found = np.array([list(map(robust_covariance, one)) for one in samples.swapaxes(1, 2)])
         # A class with few modes at some scale leans on the others.
         self._covariances = found + tuning.CLASS_SHRINKAGE * found.sum(axis=0)
 

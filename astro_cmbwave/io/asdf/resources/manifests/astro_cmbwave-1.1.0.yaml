@@ -23,8 +23,8 @@ tags:
   - tag_uri: asdf://astro-cmbwave/tags/planar_wavelet-1.0.0
     schema_uri: asdf://astro-cmbwave/schemas/planar_wavelet-1.0.0
     title: An orthogonal wavelet transform of images
-  - tag_uri: asdf://astro-cmbwave/tags/needlets-1.0.0
-    schema_uri: asdf://astro-cmbwave/schemas/needlets-1.0.0
+  - tag_uri: asdf://astro-cmbwave/tags/needlets-1.1.0
+    schema_uri: asdf://astro-cmbwave/schemas/needlets-1.1.0
     title: A needlet frame
   - tag_uri: asdf://astro-cmbwave/tags/coefficients-1.0.0
     schema_uri: asdf://astro-cmbwave/schemas/coefficients-1.0.0
@@ -44,4 +44,10 @@ tags:
   - tag_uri: asdf://astro-cmbwave/tags/cross_match-1.0.0
     schema_uri: asdf://astro-cmbwave/schemas/cross_match-1.0.0
     title: Sources matched to a catalogue
+  - tag_uri: asdf://astro-cmbwave/tags/stokes_map-1.0.0
+    schema_uri: asdf://astro-cmbwave/schemas/stokes_map-1.0.0
+    title: A polarised map
+  - tag_uri: asdf://astro-cmbwave/tags/ilc_weights-1.0.0
+    schema_uri: asdf://astro-cmbwave/schemas/ilc_weights-1.0.0
+    title: The weights of a needlet ILC
 ...

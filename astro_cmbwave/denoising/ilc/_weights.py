@@ -1,0 +1,174 @@
+"""An ILC's weights, which can be kept and applied to other maps."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import astropy.units as u
+import numpy as np
+from astropy.table import QTable
+
+from ...geometry import FaceStack
+from ...instrument import on_scale
+from ...maps import (
+    SkyMap,
+    as_map,
+    from_brightness,
+    grid_of,
+    in_map_unit,
+    is_list_of_maps,
+    values_of,
+)
+from ...wavelets import NeedletBank, Needlets
+from ._bands import Beams, gaps_on, placed, values_on
+from ._local import on_pixels
+
+
+class WeightSet(NamedTuple):
+    """Some bands' numbers, and each level's weights: [band, face, y, x] in coarse blocks."""
+
+    members: list[int]
+    weights: list[np.ndarray]
+
+
+def gaps_of(coverage: np.ndarray, members: Sequence[int]) -> np.ndarray:
+    code = sum(1 << k for k in members)
+    return coverage & code != code
+
+
+def needlet_levels(
+    maps: Sequence[SkyMap],
+    members: Sequence[int],
+    like: SkyMap,
+    gaps: np.ndarray,
+    bank: NeedletBank,
+    beams: Beams,
+) -> list[np.ndarray]:
+    """For each level, a stack of faces for each of these `placed` bands, at the common beam."""
+    stacks = [FaceStack(one.grid) for one in bank.levels]
+    dtype = np.result_type(*(values_of(sky).dtype for sky in maps))
+    levels = [
+        np.empty((len(members), one.grid.n_faces, *one.grid.face_shape), dtype) for one in stacks
+    ]
+    for place, k in enumerate(members):
+        parts = bank.split(values_on(maps[k], like, bank.modes, gaps), beams.gain(k))
+        for level, faces, part in zip(levels, stacks, parts, strict=True):
+            level[place] = faces.stack(part)
+    return levels
+
+
+def combined(
+    levels: Sequence[np.ndarray], weights: Sequence[np.ndarray], bank: NeedletBank
+) -> np.ndarray:
+    def sums() -> Iterator[np.ndarray]:
+        for modes, bands, own in zip(bank.levels, levels, weights, strict=True):
+            faces, total = FaceStack(modes.grid), np.zeros(bands.shape[1:])
+            for band, weight in zip(bands, own, strict=True):
+                if weight.any():
+                    total += band * on_pixels(weight, faces)
+            yield faces.unstack(total)
+
+    return bank.join(list(sums()))
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class ILCWeights:
+    """What `needlet_ilc` found. Called on other maps of the same bands, it combines them alike.
+
+    Those must come in the same order and on the same pixels. Their beams are taken to be the
+    first maps', and so are their units if they have none. The first maps' masks apply too.
+
+    Attributes
+    ----------
+    transform : Needlets
+    table : QTable
+        For each level where all bands have data: ``ell_min`` and ``ell_max``; ``weights``, each
+        band's on average, in the result's unit over its own; and ``bias``, about the share of the
+        component's power that is lost by chance, where it dominates.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import astro_cmbwave as cw
+    >>> cmb, dust, other = np.random.default_rng(0).normal(size=(3, 128, 128))
+    >>> _, weights = cw.needlet_ilc([cmb + dust, cmb + 3 * dust], return_weights=True)
+    >>> weights.table["weights"][-1].round(1).tolist()
+    [1.5, -0.5]
+    >>> np.allclose(weights([other, other]), other)
+    True
+    """
+
+    transform: Needlets
+    table: QTable
+    # It has the result's pixels and labels. Bit k of a value is set where band k has data.
+    _coverage: SkyMap
+    _bands: list[dict[str, Any]]
+    _beams: Beams
+    _sets: list[WeightSet]
+
+    def _result(self, parts: Iterator[tuple[np.ndarray, np.ndarray]], dtype: Any) -> SkyMap:
+        """From each set's values and gaps; the first set that has data at a pixel speaks for it."""
+        values = np.full(self._coverage.shape, np.nan)
+        for own, gaps in parts:
+            np.copyto(values, own, where=np.isnan(values) & ~gaps)
+        return self._coverage.with_data(
+            from_brightness(self._coverage.with_data(values), values).astype(dtype)
+        )
+
+    def _checked(self, sky: SkyMap, band: dict[str, Any]) -> SkyMap:
+        if list(sky.shape) != band["shape"]:
+            raise ValueError(
+                f"The weights are for a map of shape {tuple(band['shape'])}, not {sky!r}; give "
+                "the bands in the same order, and on the same pixels."
+            )
+        known = band.get("frequency")
+        if (
+            known is not None
+            and sky.frequency is not None
+            and not u.isclose(known, sky.frequency, rtol=0.05)
+        ):
+            raise ValueError(
+                f"The weights are for {known}, not {sky!r}; give the bands in the same order."
+            )
+        if sky.unit is None or "unit" not in band:
+            return sky
+        scale = band.get("temperature_scale")
+        wanted = on_scale(1.0 * band["unit"], scale)
+        return sky.with_data(
+            sky.filled() / float(in_map_unit(wanted, sky, "first map")),
+            unit=band["unit"],
+            temperature_scale=scale,
+        )
+
+    def __call__(self, bands: Any) -> Any:
+        """The combination of these maps, of the first one's type."""
+        if not is_list_of_maps(bands) or len(bands) != len(self._bands):
+            raise ValueError(f"These weights take a list of {len(self._bands)} maps; pass that.")
+        like = self._coverage
+        maps = [
+            placed(self._checked(as_map(one), band), like)
+            for one, band in zip(bands, self._bands, strict=True)
+        ]
+        bank = self.transform._bank(grid_of(like), exact=False)
+
+        def parts() -> Iterator[tuple[np.ndarray, np.ndarray]]:
+            for members, weights in self._sets:
+                gaps = np.logical_or.reduce(
+                    [gaps_of(like.data, members), *(gaps_on(maps[k], like) for k in members)]
+                )
+                yield (
+                    combined(
+                        needlet_levels(maps, members, like, gaps, bank, self._beams), weights, bank
+                    ),
+                    gaps,
+                )
+
+        return like_bands(self._result(parts(), values_of(maps[0]).dtype), bands)
+
+    def __repr__(self) -> str:
+        return f"<ILCWeights of {len(self._bands)} bands in {len(self.table)} levels>"
+
+
+def like_bands(result: SkyMap, bands: Sequence[Any]) -> Any:
+    """Bare arrays give one back. Any other container would mislabel the result."""
+    return np.asarray(result) if all(type(one) is np.ndarray for one in bands) else result

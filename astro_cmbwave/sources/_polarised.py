@@ -1,0 +1,97 @@
+"""Sources in a `StokesMap`: found in I or in P, and measured in Q and U."""
+
+import dataclasses
+import inspect
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.table import QTable
+
+from ..maps import SkyMap, StokesMap, either, map_like, sigma_of
+from ._base import SearchedMaps, SkyFinder
+from ._rows import Rows
+from ._table import flux_columns, source_table
+
+
+def debiased(p: np.ndarray, sigma: np.ndarray) -> np.ndarray:
+    """P less what the noise adds to it, and never below 0 (Plaszczynski et al. 2014)."""
+    return p + sigma**2 * np.expm1(-((p / sigma) ** 2)) / (2 * np.maximum(p, 1e-300))
+
+
+def add_polarisation(table: QTable, rows: Rows, searched: SearchedMaps, convention: str) -> None:
+    """``rows`` are those of the engine's `PolarisedSources`, in the table's order."""
+    assert rows.band_flux is not None
+    (q, u_iau), error, sky, optics = (
+        rows.band_flux.T,
+        rows.flux_err,
+        searched.maps[0],
+        searched.optics[0],
+    )
+    p, areas = debiased(rows.flux, error), optics.pixel_areas(rows.vectors)
+    for name, flux in ("q", q), ("u", u_iau if convention == "iau" else -u_iau), ("p", p):
+        table.update(flux_columns(f"{name}_", flux, error, sky, optics, areas))
+    table["polarisation_angle"] = np.degrees(np.arctan2(u_iau, q)) / 2 % 180 * u.deg
+    # An angle that could be anything scatters by 180° / √12.
+    scatter = np.minimum(error / np.maximum(2 * p, 1e-300), np.pi / np.sqrt(12))
+    table["polarisation_angle_err"] = np.degrees(scatter) * u.deg
+    table.meta["convention"] = convention
+
+
+class PolarisedFinder(SkyFinder):
+    """What a `WaveletSourceFinder` hands a StokesMap to. Its own searches are in P."""
+
+    def __init__(self, finder: Any, stokes: StokesMap) -> None:
+        if finder.method != "matched":
+            raise ValueError("A StokesMap needs a finder with method='matched'.")
+        if stokes.i is None and finder.sign != "positive":
+            raise ValueError("P has no sign; leave out sign=.")
+        names = inspect.signature(super().__init__).parameters
+        super().__init__(**{name: getattr(finder, name) for name in names})
+        self._convention, iau = stokes.convention, stokes.to_convention("iau")
+        self.pair = [iau.q, iau.u]
+
+    def _maps(self, data: Any, mask: Any) -> list[SkyMap]:
+        """Q and U get the same gaps, so that the tiles treat them alike."""
+        q, u_map = super()._maps(data, mask)
+        for sigma in sigma_of(q), sigma_of(u_map):
+            q = q if sigma is None else q.with_mask(~np.isfinite(sigma))
+        gaps = either(q.mask, u_map.mask)
+        return [map_like(q, sky.data, mask=gaps, uncertainty=q.uncertainty) for sky in (q, u_map)]
+
+    def _target(self, searched: SearchedMaps) -> Any:
+        from .search import FilterOptions, PolarisedSources
+
+        return PolarisedSources(
+            searched.optics, self._transfers(1) * 2, FilterOptions(self.beam_error)
+        )
+
+    def _table(self, rows: Rows, searched: SearchedMaps, about: dict[str, Any]) -> QTable:
+        first = SearchedMaps._make(part[:1] for part in searched)
+        plain = dataclasses.replace(rows, flux=debiased(rows.flux, rows.flux_err), band_flux=None)
+        meta = {
+            "method": "matched",
+            "searched": "P",
+            "fdr": self.fdr,
+            "beam_error": self.beam_error,
+        }
+        table = source_table(plain, first, meta | about)
+        add_polarisation(table, rows, searched, self._convention)
+        return table
+
+    def measure(self, positions: Any, mask: Any) -> QTable:
+        searched = self._searched(self.pair, mask)
+        return self._forced(self._target(searched), searched, self._vectors(searched, positions))
+
+    def beside(self, table: QTable, mask: Any) -> QTable:
+        """A table of sources in I, with their polarisation."""
+        found = self.measure(table, mask)
+        table.update(
+            {
+                name: found[name]
+                for name in found.colnames
+                if name.startswith(("q_", "u_", "p_", "polar"))
+            }
+        )
+        table.meta["convention"] = self._convention
+        return table

@@ -1,0 +1,3 @@
+"""The search in Q and U."""
+
+from ._target import PolarisedSources

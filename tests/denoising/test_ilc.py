@@ -1,0 +1,135 @@
+import astropy.units as u
+import healpy as hp
+import numpy as np
+import pytest
+from astropy.modeling.models import BlackBody
+
+import astro_cmbwave as cw
+from tests.real_data import coma_y_map, needs_data, wmap_less_smica
+from tests.skies import Foregrounds, blank_healpix, gaussian_alm, image_wcs, rms
+
+
+@pytest.fixture(scope="module")
+def sky():
+    return Foregrounds(64, np.random.default_rng(0))
+
+
+def test_bands_of_any_beam_unit_mask_and_resolution_give_the_cmb(sky):
+    bands = sky.bands()
+    bands[0] = sky.bands(nside=32)[0]
+    bands[1] = bands[1].to("MJy/sr").reorder("nested")
+    bands[2] = bands[2].with_mask(bands[2].coords.b.deg > 60)
+    bands[3] = bands[3].to("Jy/beam").to_healpix(64, frame="equatorial")
+    cmb = cw.needlet_ilc(
+        [one.mask_galaxy(5 * u.deg) for one in bands], beam=5 * u.deg, pixel_window=False
+    )
+    assert (cmb.unit, cmb.temperature_scale, cmb.frequency, cmb.beam) == (
+        u.uK,
+        "cmb",
+        None,
+        5 * u.deg,
+    )
+    error, latitude = cmb.reorder("ring").filled() - sky.cmb(5), bands[2].coords.b.deg
+    assert cmb.mask.mean() == pytest.approx(np.sin(np.radians(5)), abs=0.015)
+    assert rms(error[abs(latitude) > 15]) < 0.15 * rms(sky.cmb(5))
+    assert rms(error[latitude > 60]) < 0.2 * rms(sky.cmb(5))
+
+
+def test_the_spectrum_is_kept_as_well_as_the_table_says(sky):
+    cmb, weights = cw.needlet_ilc(sky.bands(), return_weights=True)
+    truth = sky.cmb(cmb.beam.value)
+    ratios = (hp.anafast(cmb.data, lmax=100) / hp.anafast(truth, lmax=100))[30:]
+    assert ratios.mean() == pytest.approx(1, abs=0.01)
+    assert 0 < weights.table["bias"][1:].max() < 0.01
+
+
+def test_stored_weights_are_linear_and_pass_the_component_whole(sky):
+    bands = sky.bands()
+    cmb, weights = cw.needlet_ilc(bands, return_weights=True)
+    cw.write_asdf({"weights": weights}, "w.asdf")
+    weights = cw.read_asdf("w.asdf")["weights"]
+    np.testing.assert_allclose(weights([one.to("K_RJ") for one in bands]).data, cmb.data, atol=1e-6)
+    alone = weights([cw.HealpixMap(sky.cmb(one.beam.value), order="ring") for one in bands])
+    assert rms(alone.data - sky.cmb(cmb.beam.value)) < 1e-5 * rms(alone)
+    with pytest.raises(ValueError, match="same order"):
+        weights(bands[::-1])
+    with pytest.raises(ValueError, match="list of 5"):
+        weights(bands[1:])
+
+
+def test_a_nulled_component_is_gone_and_any_spectrum_can_be_kept(rng):
+    dust = BlackBody(20 * u.K)
+    ghz = [100, 150, 220, 350] * u.GHz
+    cmb, y, cirrus = rng.normal(size=(3, 96, 128))
+    labels = {"wcs": image_wcs((96, 128), 0.02)}
+
+    def bands(cmb, y, cirrus):
+        def part(values, unit, frequency):
+            return cw.FlatMap(values, unit=unit, frequency=frequency, **labels).to("MJy/sr")
+
+        return [
+            part(cmb, "uK_CMB", f)
+            + part(y * 1e-6, "y", f)
+            + part(cirrus * (dust(f) / dust(ghz[0])).value, "kJy/sr", f)
+            for f in ghz
+        ]
+
+    noisy = [
+        one.with_data(one.data + 1e-3 * rng.normal(size=one.shape)) for one in bands(cmb, y, cirrus)
+    ]
+    found, weights = cw.needlet_ilc(
+        noisy, component="sz", deproject=["cmb", dust], return_weights=True
+    )
+    assert (found.unit, found.temperature_scale) == (u.one, "y")
+    np.testing.assert_allclose(
+        weights(bands(1e3 * cmb, y, 1e3 * cirrus)).data, y * 1e-6, atol=1e-12
+    )
+    for spectrum in dust, (dust(ghz) / dust(ghz[0])).value * 7:
+        kept = cw.needlet_ilc(bands(cmb, y, cirrus), component=spectrum)
+        assert kept.frequency == ghz[0]
+        assert rms(kept.to("kJy/sr").data - cirrus) < 0.1
+
+
+def test_stokes_maps_are_combined_in_e_and_b(rng):
+    cl = 1.0 * (np.arange(49) > 1)
+    cmb = hp.alm2map([gaussian_alm(cl * k, rng) for k in (1, 1, 0)], 32)
+    dust = hp.alm2map([gaussian_alm(cl, rng) for _ in "TEB"], 32)
+    bands = [
+        cw.StokesMap(
+            *(
+                cw.HealpixMap(row, order="ring", unit="uK_CMB")
+                for row in cmb + k * dust + 0.1 * rng.normal(size=cmb.shape)
+            )
+        )
+        for k in (3, 10, 30)
+    ]
+    bands[0], bands[1] = bands[0].to_convention("iau"), bands[1].mask_galaxy(10 * u.deg)
+    found = cw.needlet_ilc(bands)
+    assert (found.convention, found.i.mask, found.q.mask.any()) == ("iau", None, True)
+    for ours, truth in (found.i, cmb[0]), (found.q, cmb[1]), (-found.u, cmb[2]):
+        assert rms(ours.filled() - truth) < 0.1 * rms(truth)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"component": "dust"}, "'cmb', 'sz' or a spectrum"),
+        ({"component": [1, 2]}, "each of the 3 maps"),
+        ({"component": [0, 1, 2]}, "not 0 in the first"),
+        ({"component": "sz"}, "with a frequency"),
+        ({"deproject": [2, 2, 2]}, "cannot tell these 2"),
+        ({"beam": 1 * u.deg}, "choose a wider"),
+    ],
+)
+def test_bad_requests(options, message, rng):
+    bands = [blank_healpix(8, beam=20 * u.deg).with_data(rng.normal(size=768)) for _ in range(3)]
+    with pytest.raises(ValueError, match=message):
+        cw.needlet_ilc(bands, **options)
+
+
+@needs_data
+def test_wmap_agrees_with_smica_and_coma_with_milca():
+    whole, clean = wmap_less_smica(cw.needlet_ilc)
+    assert (whole < 22, clean < 9) == (True, True)
+    peak, scatter = coma_y_map()
+    assert (abs(peak - 1) < 0.1, scatter <= 1) == (True, True)
