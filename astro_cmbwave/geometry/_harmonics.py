@@ -71,8 +71,8 @@ def _rings(nside: int) -> dict[str, np.ndarray]:
 
 @cache
 def _ring_weights(nside: int) -> np.ndarray:
-    """The pixels' areas on each ring, changed as little as exact sums to 3.75 nside allow."""
-    rings, lmax = _rings(nside), 15 * nside // 4
+    """The pixels' areas on each ring, changed as little as exact sums to 3.5 nside allow."""
+    rings, lmax = _rings(nside), 7 * nside // 2
     count, areas = len(rings["theta"]), rings["nphi"] * np.pi / (3 * nside**2)
     meridian: dict[str, Any] = {
         "theta": rings["theta"],

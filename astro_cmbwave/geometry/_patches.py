@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -140,18 +140,24 @@ class _Square(_Rectangle):
         y, x = np.indices((len(self.rows),) * 2, sparse=True)
         return self.grid.nested_index(0, x, y)
 
+    def _index(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Of a block that lies in one square of the map, or else past a corner of the face."""
+        at, side = partial(_wrapped, self.grid, self.face), self.grid.side
+        if not (0 <= x[0] < side or 0 <= y[0] < side):
+            return at(x, y[:, None])
+        # The bits of x and of y never mix, however the next face is turned.
+        return at(x[:1], y)[:, None] + (at(x, y[:1]) - at(x[:1], y[:1]))
+
     def gather(self, pieces: Sequence[np.ndarray]) -> np.ndarray:
-        (size,), (rows, columns) = self.shape, self._bounds()
-        y, x = np.ogrid[rows, columns]
-        side = self.grid.side
-        index = self.grid.nested_index(self.face, x.clip(0, side - 1), y.clip(0, side - 1))
-        j, i = np.nonzero((x < 0) | (x >= side) | (y < 0) | (y >= side))
-        index[j, i] = _wrapped(self.grid, self.face, x[0, i], y[j, 0])
-        place = np.zeros(self.grid.size // size, np.int64)
-        place[self._starts() // size] = np.arange(len(pieces)) * size
-        return np.concatenate(pieces).take(
-            place[index >> size.bit_length() - 1] + (index & size - 1)
-        )[None]
+        (size,), joined = self.shape, np.concatenate(pieces)
+        moves = np.zeros(self.grid.size // size, np.int64)
+        moves[self._starts() // size] = np.arange(len(pieces)) * size - self._starts()
+        ys, xs = (
+            np.split(np.arange(one.start, one.stop), [self.rim, -self.rim])
+            for one in self._bounds()
+        )
+        indices = ([self._index(x, y) for x in xs] for y in ys)
+        return np.block([[joined.take(k + moves[k // size]) for k in row] for row in indices])[None]
 
     def scattered(self, core: np.ndarray) -> np.ndarray:
         nested = np.empty(self.shape, core.dtype)

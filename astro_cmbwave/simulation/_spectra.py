@@ -152,9 +152,8 @@ def polarised_spectra(cl: Any) -> list[Any]:
         cl = [given.get(name, np.zeros(1)) for name in POLARISED]
     if isinstance(cl, Mapping) or not is_polarised(cl) or len(cl) != len(POLARISED):
         raise ValueError(
-            "A polarised sky needs four spectra, TT, EE, BB and TE: in rows of C_ell from ell = "
-            "0, or "
-            "in a dictionary with some of those keys."
+            "A spectrum is one row of finite C_ell from ell = 0. A polarised sky needs four: TT, "
+            "EE, BB and TE, in rows or in a dictionary with some of those keys."
         )
     scale = split_scale(cl)[1]
     return [on_scale(row.copy(), scale) if scale else row for row in cl]

@@ -100,6 +100,48 @@ def ilc():
     report("stated bias of each level", str(np.mean(stated, 0).round(4)))
 
 
+def cmbroom():
+    """Its needlet ILC on the same WMAP bands, at three settings of its bias."""
+    from types import SimpleNamespace
+
+    import broom
+
+    def separate(bands, bias):
+        windows = [
+            {
+                "needlet_windows": "mexican",
+                "width": 1.3,
+                "merging_needlets": [0, 12, 15, 17, 19, 40],
+            }
+        ]
+        instrument = {
+            "frequency": list(WMAP_BANDS.values()),
+            "fwhm": [60.0] * 5,
+            "beams": "gaussian",
+        }
+        instrument |= {"depth_I": [1.0] * 5, "depth_P": [1.0] * 5}
+        settings = {
+            "nside": 128,
+            "lmax": 256,
+            "data_type": "maps",
+            "field_in": "T",
+            "field_out": "T",
+            "fwhm_out": 60.0,
+        }
+        settings |= {"instrument": instrument, "bring_to_common_resolution": False}
+        settings |= {"save_compsep_products": False, "return_compsep_products": True}
+        settings["compsep"] = [
+            {"method": "ilc", "domain": "needlet", "ilc_bias": bias, "needlet_config": windows}
+        ]
+        data = SimpleNamespace(total=np.array([one.to("uK").data for one in bands], float))
+        found = broom.component_separation(broom.Configs(config=settings), data)
+        return cw.HealpixMap(np.ravel(found.total), order="ring", unit="uK")
+
+    for bias in 0.003, 0.01, 0.03:
+        whole, clean = wmap_less_smica(lambda bands, bias=bias: separate(bands, bias))
+        report(f"ilc_bias={bias}: µK over the sky, and at |b| > 20°", f"{whole:.1f}, {clean:.1f}")
+
+
 def polarisation():
     """Denoising, the search in P, fluxes, and what leaks at a mask."""
     truth, sigma, noisy, wiener = pure_e(np.random.default_rng(5), 128)
@@ -179,4 +221,4 @@ def gaussianity():
 
 
 if __name__ == "__main__":
-    run([speed, memory, joint, ilc, polarisation, gaussianity])
+    run([speed, memory, joint, ilc, cmbroom, polarisation, gaussianity])

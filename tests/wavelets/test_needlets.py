@@ -120,3 +120,9 @@ def test_sureshrink_takes_coarse_levels(image, rng):
     sigma = np.linspace(1, 2, blank.data.size).reshape(blank.shape)
     sky = blank.with_data(sigma * rng.normal(size=blank.shape), mask=sigma > 1.9)
     assert rms(cw.denoise(sky, noise=sigma, transform=cw.Needlets(4, multiresolution=True))) < 0.2
+
+
+def test_the_rings_weights_stay_tame_on_the_finest_grids():
+    from astro_cmbwave.geometry._harmonics import _ring_weights
+
+    np.testing.assert_allclose(_ring_weights(4096) / hp.nside2pixarea(4096), 1, atol=0.2)
