@@ -205,7 +205,7 @@ MANUAL_FILES = {
 def link_files_named_in(text):
     """Put the real files that a page names into the working folder, or skip the test."""
     for name, path in MANUAL_FILES.items():
-        if name in text:
+        if name in text or (name.startswith("wmap_") and "wmap_{name}" in text):
             if needs_data.args[0]:
                 pytest.skip(needs_data.kwargs["reason"])
             Path(name).symlink_to(path)

@@ -19,7 +19,7 @@ from ._modes import Gain, Modes, band_limit
 
 _ACCURACY = 1e-11
 # From this nside on, an estimate corrects only the coefficients up to this m.
-_LEAST_QUICK, _LOW_M = 128, 32
+_LEAST_QUICK, _LOW_M = 256, 32
 
 
 @lru_cache(maxsize=16)
@@ -158,7 +158,7 @@ class Harmonics(Modes):
         )
 
     def estimate(self, values: np.ndarray) -> np.ndarray:
-        """As `analysis`, to 1e-5 at the band limit and 1e-8 below; on HEALPix in one transform.
+        """As `analysis`, to 1e-7, or at the very band limit 1e-4; on HEALPix in one transform.
 
         Weights for the rings make the sums right but for what the short rings at the poles alias.
         That lies at low m, for which a grid with no long rings does as well, and is quick to solve.

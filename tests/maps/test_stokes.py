@@ -27,15 +27,15 @@ def error(first, second):
     return max(rms(first.q - second.q), rms(first.u - second.u)) / rms(second.q)
 
 
-@pytest.mark.parametrize("nside", [16, 128])
-def test_e_and_b_are_healpys_in_either_convention(nside, rng):
-    alm = drawn(rng, 2 * nside)
+@pytest.mark.parametrize(("nside", "lmax"), [(16, 32), (256, 380)])
+def test_e_and_b_are_healpys_in_either_convention(nside, lmax, rng):
+    alm = drawn(rng, lmax)
     stokes = from_healpy(alm, nside)
     for one in stokes, stokes.to_convention("iau"):
         e, b = one.to_eb()
         for ours, theirs in (e, alm[1]), (b, alm[2]):
-            assert rms(ours.data - hp.alm2map(theirs, nside)) < 3e-5 * rms(ours)
-        assert error(cw.StokesMap.from_eb(e, b, convention=one.convention), one) < 3e-5
+            assert rms(ours.data - hp.alm2map(theirs, nside)) < 1e-6 * rms(ours)
+        assert error(cw.StokesMap.from_eb(e, b, convention=one.convention), one) < 1e-6
 
 
 @pytest.mark.parametrize("shape", [(64, 96), (65, 77)])

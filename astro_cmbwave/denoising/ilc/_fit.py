@@ -26,6 +26,7 @@ from ._weights import ILCWeights, WeightSet, combined, gaps_of, needlet_levels
 
 # The coarsest level holds at least this many modes for each band, or it would lose too much.
 _COARSEST_MODES = 60
+_LEAST_TILT = 0.03
 _MOST_SETS, _MOST_BANDS = 6, 62
 
 
@@ -95,6 +96,14 @@ def _level_weights(
     faces, (ell, counts) = FaceStack(grid), bank.modes.counts()
     power = (bank.window(level, ell) * np.interp(ell, beams.ell, beams.wanted)) ** 2
     good = faces.stack(mean_on(~gaps, bank.modes.grid, grid)).astype(float)
+    if level == 0:
+        # The sky is red, so its few longest waves would rule this fit, and be cancelled by it.
+        def tilt(ell: np.ndarray) -> np.ndarray:
+            return np.hypot(ell / bank.ends[0], _LEAST_TILT)
+
+        bands = np.array(
+            [faces.stack(bank.levels[0].filtered(faces.unstack(one), tilt)) for one in bands]
+        )
     modes = (counts @ power) ** 2 / (counts @ power**2)
     found = local_weights(
         faces, bands if usable.all() else bands[usable], good, matrix[usable], modes
