@@ -2,6 +2,8 @@
 
 import os
 import signal
+from functools import partial
+from pathlib import Path
 
 import astropy.units as u
 import dask
@@ -157,3 +159,27 @@ def test_opening_a_table_lazily_copies_none_of_it(tmp_path):
     sky.write(path := tmp_path / "sky.fits")
     cw.read_map(path, lazy=True)  # loads the modules
     assert peak_allocation(lambda: cw.read_map(path, lazy=True)) < sky.data.nbytes / 2
+
+
+@pytest.mark.parametrize("kind", ["ring", "nested", "image"])
+def test_a_lazy_map_goes_into_asdf_without_being_loaded(kind, rng, monkeypatch):
+    values = rng.normal(size=(1100, 30) if kind == "image" else 3072).astype("f4")
+    make = cw.FlatMap if kind == "image" else partial(cw.HealpixMap, order=kind)
+    sky = make(values, mask=values > 2, uncertainty=abs(values) + 1)
+    lazy = make(
+        da.from_array(values, 256),
+        mask=da.from_array(sky.mask),
+        uncertainty=da.from_array(abs(values) + 1),
+    )
+    monkeypatch.setattr(cw.SkyMap, "compute", None)
+    cw.write_asdf({"before": np.arange(9), "map": lazy, "after": sky}, "lazy.asdf")
+    tree = cw.read_asdf("lazy.asdf")
+    for back in tree["map"], tree["after"], cw.read_map("lazy.asdf", lazy=True):
+        np.testing.assert_array_equal(
+            [back.data, back.mask, back.uncertainty.array],
+            [values, sky.mask, sky.uncertainty.array],
+        )
+    assert (tree["before"].tolist(), [p.name for p in Path().iterdir()]) == (
+        list(range(9)),
+        ["lazy.asdf"],
+    )

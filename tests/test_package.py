@@ -213,6 +213,14 @@ def test_kernels_work_where_no_cache_can_be_written():
     assert list(Path().rglob("*.nbi")) == []
 
 
+def test_a_terminal_is_told_once_of_compiling_and_only_while_there_is_any():
+    env = os.environ | {"NUMBA_CACHE_DIR": str(Path.cwd())}
+    code = "import sys; sys.stderr = sys.stdout; sys.stdout.isatty = lambda: True\n"
+    code += "import astro_cmbwave as cw\n"
+    code += "cw.SphericalHaar(1).forward(cw.HealpixMap([2.0] * 48)).inverse()"
+    assert [python(code, env=env).count("compiling") for _ in range(2)] == [1, 0]
+
+
 @pytest.mark.skipif(os.name != "posix", reason="needs a limit on file size")
 def test_kernels_work_when_the_cache_is_full_or_half_written():
     env = os.environ | {"NUMBA_CACHE_DIR": str(Path.cwd()), "PYTHONDONTWRITEBYTECODE": "1"}

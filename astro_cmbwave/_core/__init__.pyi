@@ -7,9 +7,11 @@ from ._exceptions import warn_of_metadata as warn_of_metadata
 from ._filters import ignoring as ignoring
 from ._filters import recording as recording
 from ._html import html_summary as html_summary
+from ._jit import exact_inline as exact_inline
 from ._jit import exact_kernel as exact_kernel
 from ._jit import inline as inline
 from ._jit import kernel as kernel
+from ._jit import pasted as pasted
 from ._parallel import Array as Array
 from ._parallel import computed as computed
 from ._parallel import dask_batch_size as dask_batch_size

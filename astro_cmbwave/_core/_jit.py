@@ -1,8 +1,10 @@
 """Compilation of hot loops. Importing this loads numba, so only kernel modules do."""
 
 import contextlib
+import functools
 import inspect
 import pickle
+import sys
 import zlib
 from collections.abc import Callable
 from pathlib import Path
@@ -37,6 +39,16 @@ def _files_used(function: Any, seen: set[str]) -> set[str]:
     return seen
 
 
+@functools.cache
+def _explain_the_wait() -> None:
+    if sys.stderr is not None and sys.stderr.isatty():
+        print(
+            "astro_cmbwave: compiling the loops for this kind of work. That takes up to half a "
+            "minute, the first time only.",
+            file=sys.stderr,
+        )
+
+
 class _Cache(FunctionCache):
     """numba's own notices a change only in the kernel's own file, and fails on a full disk."""
 
@@ -45,10 +57,14 @@ class _Cache(FunctionCache):
             super().save_overload(signature, result)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        with contextlib.suppress(OSError, EOFError, pickle.UnpicklingError):  # a half-written file
-            return super().load_overload(signature, context)
-        self.disable()  # or saving would trip over it too
-        return None
+        try:
+            found = super().load_overload(signature, context)
+        except (OSError, EOFError, pickle.UnpicklingError):  # a half-written file
+            self.disable()  # or saving would trip over it too
+            found = None
+        if found is None:
+            _explain_the_wait()
+        return found
 
     def _index_key(self, signature: Any, codegen: Any) -> Any:
         files = sorted(_files_used(self._py_func, set()))
@@ -76,4 +92,22 @@ def exact_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a helper that only kernels may call."""
     options: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
+    return numba.njit(**options)(function)
+
+
+def pasted(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A helper whose body is copied into its callers.
+
+    For one that calls large others: each level of `inline` calls compiles all below it again.
+    """
+    return numba.njit(inline="always")(function)
+
+
+def exact_inline(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A helper for an `exact_kernel`."""
+    options: dict[str, Any] = _OPTIONS | {
+        "no_cpython_wrapper": True,
+        "fastmath": False,
+        "forceinline": True,
+    }
     return numba.njit(**options)(function)

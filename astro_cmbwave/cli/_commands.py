@@ -28,9 +28,15 @@ from ._search import clusters, cutouts, match, sources
 
 
 def _write_map(sky: Any, args: argparse.Namespace) -> None:
-    if args.output:
+    if not args.output:
+        return
+    if not isinstance(sky, list):
         sky.write(args.output, overwrite=args.overwrite)
-        print(f"Wrote {args.output}")
+    elif args.output.lower().endswith(".asdf"):
+        cw.write_asdf({"maps": sky}, args.output, overwrite=args.overwrite)
+    else:
+        raise UsageError("Several maps go into one ASDF file; end the name in .asdf.")
+    print(f"Wrote {args.output}")
 
 
 def info(args: argparse.Namespace) -> None:
@@ -66,12 +72,8 @@ def _denoise_together(args: argparse.Namespace, maps: list[Any], options: dict[s
         raise UsageError("Pass -o FILE; for several maps, one that ends in .asdf.")
     options |= noise_options(args, maps[0], len(maps))
     clean = cw.denoise(maps, method=args.method, levels=args.levels, joint=args.joint, **options)
-    if len(clean) == 1:
-        _write_map(clean[0], args)
-    else:
-        cw.write_asdf({"maps": clean}, args.output, overwrite=args.overwrite)
-        print(f"Wrote {args.output}")
-    before, after = (getattr(one[0], "q", one[0]) for one in (maps, clean))
+    _write_map(clean if clean[1:] else clean[0], args)
+    before, after = _first(maps), _first(clean)
     write_figure(args.plot, args.overwrite, lambda plotting: plotting.plot_denoised(before, after))
 
 
@@ -137,26 +139,35 @@ def denoise(args: argparse.Namespace) -> None:
         print("To keep the denoised map, pass -o FILE.")
 
 
+def _first(maps: Any) -> Any:
+    """The one map of several that a figure shows."""
+    first = maps[0] if isinstance(maps, list) else maps
+    return getattr(first, "q", first)
+
+
 def compress(args: argparse.Namespace) -> None:
     check_outputs(args, {".asdf": "asdf"})
-    (sky,) = input_maps(args)
-    packed = cw.compress(
-        sky,
-        rms_error=args.rms_error,
-        ratio=args.ratio,
-        denoise=args.denoise,
-        **noise_options(args, sky),
+    maps = input_maps(args)
+    if args.stokes and len(maps) > 1:
+        raise UsageError("With --stokes a file holds one band; compress each apart.")
+    names = "rms_error", "max_error", "ratio", "relative", "keep_uncertainty", "denoise"
+    options = {name: getattr(args, name) for name in names} | noise_options(
+        args, maps[0], len(maps)
     )
+    packed = cw.compress(maps if maps[1:] else maps[0], **options)
     _write_map(packed, args)
-    size = Path(args.output).expanduser().stat().st_size
+    size, errors = Path(args.output).expanduser().stat().st_size, packed.rms_error
+    shown = ", ".join(f"{one:.3g}" for one in (errors if isinstance(errors, list) else [errors]))
     print(
         f"{size:,} bytes, {packed.ratio * packed.nbytes / size:.1f} times smaller; RMS error "
-        f"{packed.rms_error:.3g}."
+        f"{shown}."
     )
-    if sky.uncertainty is not None:
-        print("The uncertainty is not stored.")
+    if _first(maps).uncertainty is not None and not args.keep_uncertainty:
+        print("The uncertainty is not stored; to keep it, pass --keep-uncertainty.")
     write_figure(
-        args.plot, args.overwrite, lambda plotting: plotting.plot_denoised(sky, packed.decompress())
+        args.plot,
+        args.overwrite,
+        lambda plotting: plotting.plot_denoised(_first(maps), _first(packed.decompress())),
     )
 
 
@@ -169,7 +180,7 @@ def decompress(args: argparse.Namespace) -> None:
         )
     sky = packed.decompress(drop_levels=args.drop_levels)
     _write_map(sky, args)
-    write_figure(args.plot, args.overwrite, lambda plotting: plotting.plot_map(sky))
+    write_figure(args.plot, args.overwrite, lambda plotting: plotting.plot_map(_first(sky)))
 
 
 def _spectrum(args: argparse.Namespace, sky: Any) -> Any:

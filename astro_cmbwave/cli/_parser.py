@@ -346,10 +346,15 @@ def build_parser() -> argparse.ArgumentParser:
     )
 
     compress = command("compress", "compress a map to a given error or size")
-    _reading(compress)
+    _reading(compress, several=True, stokes=True)
     _writing(compress, ".asdf", required=True)
     _noise(compress, correlated=True)
     compress.add_argument("--rms-error", type=quantity, help="the most allowed, such as 1uK")
+    compress.add_argument("--max-error", type=quantity, help="instead, a bound on every pixel's")
+    compress.add_argument(
+        "--relative", action="store_true", help="the error is a share of each pixel's sigma"
+    )
+    compress.add_argument("--keep-uncertainty", action="store_true", help="store sigma too")
     compress.add_argument("--ratio", type=float, help="instead, how many times smaller")
     compress.add_argument("--denoise", action="store_true", help="denoise first")
 

@@ -1,115 +1,91 @@
-"""Choosing the quantiser's step for a target error or size."""
+"""Compression in one call."""
 
 import io
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
+import astropy.units as u
 import numpy as np
 
 from ..denoising import fit_denoiser
-from ..geometry import FaceStack
 from ..instrument import in_unit
-from ..maps import SkyMap, as_map, bad_pixels, grid_of, in_map_unit, values_of
-from ._codec import Encoder, Quantised
-from ._compressed import CompressedMap, packed_map
+from ..maps import SkyMap, StokesMap, as_map, in_map_unit, is_list_of_maps, noise_sigma
+from ._compressed import CompressedMap, packed_maps
+from ._header import header_of
 
-T = TypeVar("T")
-
-# How much the bytes that ASDF adds can differ between two codings of one map.
-_CONTAINER_SLACK = 40
-# Past this many pixels, the first guess at the step comes from a few squares of the map.
-_MOST_SEARCHED = 2**22
-_SAMPLE_SIDE = 128
+# How much the header's errors, and the bytes that ASDF adds, can differ between two codings.
+_CONTAINER_SLACK = 60
 
 
-def _search(
-    trial: Callable[[float], tuple[float, T]], x: float, limits: tuple[float, float], slack: float
-) -> T | None:
-    """The result for the largest ``x`` found whose cost is at most 1; the cost rises with x."""
-    best, low, high, last = None, 0.0, np.inf, None
-    for _ in range(40):
-        x = float(np.clip(x, *limits))
-        cost, result = trial(x)
-        if cost <= 1:
-            best, low = result, x
-        else:
-            high = x
-        if (
-            1 - slack <= cost <= 1
-            or low >= limits[1]
-            or high <= limits[0]
-            or high < low * (1 + slack / 4)
-        ):
-            break
-        point = np.log([x, max(cost, 1e-3)])
-        slope = (
-            1.0
-            if last is None or point[0] == last[0]
-            else (point[1] - last[1]) / (point[0] - last[0])
-        )
-        x, last = x * np.exp((np.log(1 - slack / 2) - point[1]) / np.clip(slope, 0.05, 4)), point
-        if not low < x < high:
-            x = np.sqrt(low * high)
-    return best
-
-
-def _step_limits(encoder: Encoder, side: int) -> tuple[float, float]:
-    """Finer steps than these overflow the symbols; coarser ones change nothing."""
-    span = encoder.span or 1.0
-    return span * side * 2.0**-52, span * side * 4
-
-
-def _for_error(faces: np.ndarray, good: np.ndarray, error: float, slack: float) -> Quantised | None:
-    step = error * 12**0.5  # right for rounding alone, when the details are much larger
-    if faces.size > _MOST_SEARCHED and min(faces.shape[1:]) >= _SAMPLE_SIDE:
-        windows = (
-            np.lib.stride_tricks.sliding_window_view(a, (_SAMPLE_SIDE,) * 2, (1, 2))
-            for a in (faces, good)
-        )
-        apart = max(_SAMPLE_SIDE, int(np.sqrt(faces.size / 48)))
-        squares = [w[:, ::apart, ::apart].reshape(-1, _SAMPLE_SIDE, _SAMPLE_SIDE) for w in windows]
-        sample = (
-            _for_error(squares[0][:128], squares[1][:128], error * 0.99, 0.004)
-            if squares[1][:128].any()
-            else None
-        )
-        step, slack = sample.step if sample else step, 0.02
-    encoder = Encoder(faces, good)
-
-    def trial(step: float) -> tuple[float, Quantised]:
-        result = encoder.quantise(step)
-        # The margin covers the rounding of whoever checks the error in single precision.
-        return result.rms_error / error * (1 + 1e-5), result
-
-    return _search(trial, step, _step_limits(encoder, max(faces.shape[1:])), slack)
-
-
-def _container_bytes(packed: CompressedMap) -> int:
+def _file_bytes(packed: CompressedMap) -> int:
     import asdf
 
-    stream = io.BytesIO()
-    asdf.AsdfFile({"map": packed}).write_to(stream)
-    return len(stream.getvalue()) - packed.nbytes + _CONTAINER_SLACK
+    asdf.AsdfFile({"map": packed}).write_to(stream := io.BytesIO())
+    return len(stream.getvalue())
 
 
-def _for_ratio(sky: SkyMap, faces: np.ndarray, good: np.ndarray, ratio: float) -> CompressedMap:
-    encoder = Encoder(faces, good)
-    finest, coarsest = _step_limits(encoder, max(faces.shape[1:]))
+def _checked_target(value: Any, sky: SkyMap, name: str, relative: bool) -> float:
+    if relative and getattr(value, "unit", u.one) != u.one:
+        raise u.UnitsError(
+            f"With relative=True the {name} is a share of σ, such as 0.1, not {value}."
+        )
+    target = float(value if relative or name == "ratio" else in_map_unit(value, sky, name))
+    if not 0 < target < np.inf:
+        raise ValueError(
+            f"The target must be positive and finite, not {target}; for no loss, use sky.write."
+        )
+    return target
 
-    container = _container_bytes(packed_map(sky, good, encoder.quantise(coarsest)))
 
-    def trial(fineness: float) -> tuple[float, CompressedMap]:
-        packed = packed_map(sky, good, encoder.quantise(1 / fineness))
-        return (packed.nbytes + container) * ratio / sky.data.nbytes, packed
+def _denoised(sky: SkyMap, method: Any, noise: dict[str, Any]) -> tuple[SkyMap, float]:
+    """The map, and the noise that it had."""
+    model, info = fit_denoiser(sky, method="adaptive" if method is True else method, **noise)
+    return model(sky), float(np.max(in_unit(info["noise"], sky.unit, "noise")))
 
-    packed = _search(trial, 100 / (encoder.span or 1.0), (1 / coarsest, 1 / finest), 0.01)
-    if packed is None:
-        most = ratio / trial(1 / coarsest)[0]
+
+def _for_error(coder: Any, name: str, target: float) -> Any:
+    coded = coder.for_bound(target) if name == "largest error" else coder.for_rms(target)
+    if coded is None:
+        raise ValueError(
+            f"An error of {target:g} is below the precision of this map's largest values; "
+            "ask for more, or store it without loss with sky.write."
+        )
+    return coded
+
+
+def _for_ratio(coders: list[Any], maps: list[SkyMap], ratio: float, overhead: int) -> list[Any]:
+    """Each map gets its share of the bytes."""
+    total = sum(sky.data.nbytes for sky in maps)
+    found = [
+        coder.for_size((1 / ratio - overhead / total) * sky.data.nbytes)
+        for coder, sky in zip(coders, maps, strict=True)
+    ]
+    if any(coded is None for coded, _ in found):
+        most = total / (overhead + sum(fewest for _, fewest in found))
         raise ValueError(
             f"No file can be {ratio:g} times smaller than this map: its description and mask alone "
-            f"allow {most:.3g}. Ask for less."
+            f"allow about {most:.3g}. Ask for less."
         )
-    return packed
+    return [coded for coded, _ in found]
+
+
+def _parts(sky: Any) -> tuple[list[SkyMap], dict[str, Any] | None]:
+    if isinstance(sky, StokesMap):
+        return [one for one in (sky.i, sky.q, sky.u) if one is not None], {
+            "kind": "stokes",
+            "convention": sky.convention,
+        }
+    return (
+        (list(map(as_map, sky)), {"kind": "list"})
+        if is_list_of_maps(sky)
+        else ([as_map(sky)], None)
+    )
+
+
+def _for_each(value: Any, maps: list[SkyMap], name: str) -> list[Any]:
+    is_listed = isinstance(value, list | tuple) or (name.endswith("error") and np.ndim(value) == 1)
+    if is_listed and len(value) != len(maps):
+        raise ValueError(f"There are {len(maps)} map(s); give the {name} once, or once for each.")
+    return list(value) if is_listed else [value] * len(maps)
 
 
 def compress(
@@ -118,24 +94,37 @@ def compress(
     rms_error: Any = None,
     ratio: float | None = None,
     denoise: bool | str = False,
+    max_error: Any = None,
+    relative: bool = False,
+    keep_uncertainty: bool = False,
+    progress: bool | None = None,
     **noise: Any,
 ) -> CompressedMap:
     """Compress a map, with loss, to a given error or size.
 
-    The mask, unit, frame or WCS, beam, frequency and metadata are kept exactly. The uncertainty,
-    and the values under the mask, are not stored.
+    The mask, unit, frame or WCS, beam, frequency and metadata are kept exactly. The values under
+    the mask are not stored.
 
     Parameters
     ----------
     sky
-        A map or any image.
+        A map or any image, a list of them, or a `StokesMap`. A lazy one is read piece by piece.
     rms_error
-        The most that the RMS error over good pixels may be. It is measured, not estimated.
+        The most that the RMS error over good pixels may be. It is measured, not estimated. For
+        several maps it holds for each, and may be a list.
     ratio
-        Instead, how many times smaller than the map's values the whole file must be.
+        Instead, how many times smaller than the values the whole file must be.
     denoise
-        Denoise first: True or ``"adaptive"``, or ``"sureshrink"``. Errors then count from the
-        denoised map. With no other target, the RMS error is a fifth of the noise.
+        Denoise each map first: True or ``"adaptive"``, or ``"sureshrink"``. Errors then count from
+        the denoised map. With no other target, the RMS error is a fifth of the noise.
+    max_error
+        Instead, the most that any pixel may change.
+    relative
+        Whether ``rms_error`` or ``max_error`` is a share of each pixel's own uncertainty.
+    keep_uncertainty
+        Whether to store the uncertainty too, as σ to 1.1 %.
+    progress
+        Whether to show a progress bar. By default, long runs do on a terminal.
     **noise
         ``noise``, ``half_difference`` or ``noise_cl``, as for `denoise`.
 
@@ -150,37 +139,65 @@ def compress(
     >>> bool(packed.ratio > 20), bool((packed.decompress() - sky).quantity.std() <= 5 * u.uK)
     (True, True)
     """
-    sky = as_map(sky).compute()
+    from ._targets import MapCoder
+
+    maps, group = _parts(sky)
     noise = {key: value for key, value in noise.items() if value is not None}
     if noise and not denoise:
         raise TypeError(
             f"{', '.join(noise)} is used only for denoising; pass denoise=True or leave it out."
         )
-    if (rms_error is not None) + (ratio is not None) not in ((0, 1) if denoise else (1,)):
-        raise ValueError("Give one target: rms_error= or ratio= (or just denoise=True).")
-    target = ratio if rms_error is None else float(in_map_unit(rms_error, sky, "RMS error"))
-    if target is not None and not 0 < target < np.inf:
+    targets = {"RMS error": rms_error, "largest error": max_error, "ratio": ratio}
+    targets = {name: value for name, value in targets.items() if value is not None}
+    if len(targets) not in ((0, 1) if denoise else (1,)) or (relative and ratio is not None):
         raise ValueError(
-            f"The target must be positive and finite, not {target}; for no loss, use sky.write."
+            "Give one target: rms_error=, max_error= or ratio= (or just denoise=True). Only an "
+            "error can be relative."
         )
-    if denoise:
-        model, info = fit_denoiser(sky, method="adaptive" if denoise is True else denoise, **noise)
-        sky = model(sky)
-        target = target or float(np.max(in_unit(info["noise"], sky.unit, "noise"))) / 5
-        if target == 0:
+    if (relative or keep_uncertainty) and (denoise or any(one.uncertainty is None for one in maps)):
+        raise ValueError(
+            "relative= and keep_uncertainty= need each map's uncertainty, which a denoised map no "
+            "longer has; give the map one, or leave them out."
+        )
+    name, given = next(iter(targets.items()), ("RMS error", None))
+    values = [
+        None if value is None else _checked_target(value, one, name, relative)
+        for value, one in zip(_for_each(given, maps, name), maps, strict=True)
+    ]
+    for k in range(len(maps) if denoise else 0):
+        maps[k], sigma = _denoised(
+            maps[k], denoise, {key: _for_each(one, maps, key)[k] for key, one in noise.items()}
+        )
+        values[k] = values[k] or sigma / 5
+        if not values[k]:
             raise ValueError(
                 "The map shows no noise to set the error by; pass rms_error= or noise=."
             )
-    stack, bad = FaceStack(grid_of(sky)), bad_pixels(sky)
-    faces = stack.stack(values_of(sky))
-    good = stack.stack(~bad) if bad.any() else np.ones(faces.shape, bool)
-    assert target is not None
-    if ratio is not None:
-        return _for_ratio(sky, faces, good, ratio)
-    quantised = _for_error(faces, good, target, 0.004)
-    if quantised is None:
-        raise ValueError(
-            f"An RMS error of {target:g} is below the precision of this map's largest values; "
-            "ask for more, or store it without loss with sky.write."
+    if relative:  # which refuses a σ of 0; one that is unknown is a gap, as everywhere
+        maps = [
+            one.with_mask(gaps) if (gaps := ~np.isfinite(noise_sigma(None, one))).any() else one
+            for one in maps
+        ]
+    options: dict[str, Any] = {
+        "relative": relative,
+        "keeps_sigma": keep_uncertainty,
+        "progress": progress,
+    }
+    headers = list(map(header_of, maps))
+    if ratio is None:
+        coded = [
+            _for_error(MapCoder(one, **options), name, value or 0)
+            for one, value in zip(maps, values, strict=True)
+        ]
+    else:
+        overhead = _file_bytes(packed_maps(headers, [b" "], group)) + _CONTAINER_SLACK * (
+            1 + len(maps)
         )
-    return packed_map(sky, good, quantised)
+        coded = _for_ratio([MapCoder(one, **options) for one in maps], maps, ratio, overhead)
+    for (header, _), one in zip(headers, coded, strict=True):
+        header["rms_error"] = one.rms_error
+        header.update(
+            {} if relative else {"max_error": one.largest},
+            **({"uncertainty": True} if keep_uncertainty else {}),
+        )
+    return packed_maps(headers, [piece for one in coded for piece in one.finish()], group)

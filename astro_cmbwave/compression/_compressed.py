@@ -1,38 +1,19 @@
 """A compressed map: its description, its payload and their checksum."""
 
-import base64
-import copy
-import dataclasses
 import hashlib
-import io
 import json
-import math
 import numbers
-import struct
-import zlib
 from typing import Any
 
 import astropy.units as u
 import numpy as np
-from astropy.io import fits
-from astropy.table import Table
-from astropy.wcs import WCS, FITSFixedWarning
 
-from .._core import ignoring, spelled, split_plain, to_json, unspelled
-from ..geometry import (
-    MOST_PIXELS,
-    CubeGrid,
-    FaceStack,
-    FlatGrid,
-    Grid,
-    HealpixGrid,
-    SphereGrid,
-    binned_wcs,
-)
-from ..instrument import is_per_pixel
-from ..maps import FlatMap, HealpixMap, SkyMap, arguments_of, map_on_grid, values_of
-from ._codec import Quantised, decode, usage
-from ._entropy import Reader, damaged, deflate, inflate
+from .._core import to_json
+from ..geometry import MOST_PIXELS
+from ..maps import StokesMap
+from ._bytes import Reader, damaged, sized
+from ._decode import decoded_arrays
+from ._header import described, grid_in
 
 
 def _digest(text: str, payload: bytes) -> str:
@@ -41,64 +22,19 @@ def _digest(text: str, payload: bytes) -> str:
     return digest.hexdigest()
 
 
-def packed_map(sky: SkyMap, good: np.ndarray, quantised: Quantised) -> "CompressedMap":
-    plain, other = split_plain(sky.meta)
-    masked = sky.mask is not None or not good.all()
-    header = {
-        "kind": "flat"
-        if isinstance(sky, FlatMap)
-        else "healpix"
-        if isinstance(sky, HealpixMap)
-        else "cube",
-        "face_shape": list(good.shape[1:]),
-        "dtype": values_of(sky).dtype.name,
-        "source_dtype": None if sky.data.dtype.kind == "f" else sky.data.dtype.name,
-        "step": quantised.step,
-        "rms_error": quantised.rms_error,
-        "masked": masked,
-        "unit": None if sky.unit is None else str(sky.unit),
-        "temperature_scale": sky.temperature_scale,
-        "beam": spelled(sky.beam),
-        "blur": spelled(sky.blur),
-        "frequency": spelled(sky.frequency),
-        "bandpass": [column.value.tolist() for column in sky.bandpass.itercols()]
-        if isinstance(sky.bandpass, Table)
-        else sky.bandpass,
-        "meta": plain or None,
-    }
-    header |= {k: v for k, v in arguments_of(sky).items() if k in ("frame", "order", "wcs")}
-    if header.get("wcs") is not None and len(hdus := sky.wcs.to_fits(relax=True)) > 1:
-        stream = io.BytesIO()
-        hdus.writeto(stream)
-        header["wcs"], header["wcs_file"] = (
-            None,
-            base64.b64encode(zlib.compress(stream.getvalue())).decode(),
-        )
-    elif header.get("wcs") is not None:
-        header["wcs"] = [card.image.rstrip() for card in _bare(sky.wcs.to_header(relax=True)).cards]
-    text = to_json({key: value for key, value in header.items() if value is not None})
-    mask = deflate(np.packbits(~good).data) if masked else b""
-    payload = struct.pack("<Q", len(mask)) + mask + quantised.payload()
-    return CompressedMap(text, payload, _digest(text, payload), copy.deepcopy(other))
-
-
-def _bare(header: fits.Header) -> fits.Header:
-    for card in header.cards:
-        card.comment = ""
-    return header
-
-
-def _stored_wcs(stored: dict[str, Any]) -> WCS | None:
-    with ignoring(FITSFixedWarning):  # which only says that dates were standardised
-        if "wcs_file" in stored:
-            hdus = fits.HDUList.fromstring(zlib.decompress(base64.b64decode(stored["wcs_file"])))
-            return WCS(hdus[0].header, hdus)
-        header = fits.Header.fromstring("\n".join(stored.get("wcs", [])), sep="\n")
-        return WCS(header, naxis=2) if header.get("CTYPE1") else None
+def packed_maps(
+    headers: list[Any], pieces: list[bytes], group: dict[str, Any] | None
+) -> "CompressedMap":
+    """``headers`` are pairs from `header_of`. A ``group`` says what several maps are together."""
+    plain, others = zip(*headers, strict=True)
+    text = to_json({"format": 2} | (plain[0] if group is None else group | {"maps": plain}))
+    other = others[0] if group is None else {str(k): one for k, one in enumerate(others) if one}
+    payload = b"".join(map(sized, pieces))
+    return CompressedMap(text, payload, _digest(text, payload), other)
 
 
 class CompressedMap:
-    """A map as `compress` returns it, or as ``asdf.open`` finds it in a file.
+    """A map, or several, as `compress` returns it or as ``asdf.open`` finds it in a file.
 
     Examples
     --------
@@ -114,26 +50,22 @@ class CompressedMap:
     def __init__(self, text: str, payload: bytes, digest: str, other_meta: dict[Any, Any]) -> None:
         if _digest(text, payload) != digest:
             raise damaged("its checksum does not match")
-        self._text, self._payload, self._digest, self._other_meta = (
-            text,
-            payload,
-            digest,
-            other_meta,
-        )
-        self._header = json.loads(text)
-        if self._grid().size > MOST_PIXELS:
+        self._text, self._payload, self._digest = text, payload, digest
+        self._other_meta = other_meta
+        try:
+            self._header = json.loads(text)
+            self._version, self._maps = (
+                self._header.get("format", 1),
+                self._header.get("maps", [self._header]),
+            )
+            self._grids = [grid_in(header) for header in self._maps]
+            is_sound = all(header["dtype"] in ("float32", "float64") for header in self._maps)
+        except (AttributeError, KeyError, TypeError, ValueError):
+            is_sound = False
+        if not is_sound or self._version not in (1, 2):
+            raise damaged("its header is impossible, or of a later format")
+        if max(grid.size for grid in self._grids) > MOST_PIXELS:
             raise damaged(f"it claims over {MOST_PIXELS:,} pixels")
-
-    def _grid(self) -> Grid:
-        header = self._header
-        depth = header["face_shape"][0].bit_length() - 1
-        if header["kind"] == "healpix":
-            return HealpixGrid(depth, header["frame"], header["order"])
-        return (
-            CubeGrid(depth, header["frame"])
-            if header["kind"] == "cube"
-            else FlatGrid(tuple(header["face_shape"]), None)
-        )
 
     @property
     def nbytes(self) -> int:
@@ -142,68 +74,62 @@ class CompressedMap:
 
     @property
     def ratio(self) -> float:
-        """The size of the map's values over `nbytes`."""
-        dtype = np.dtype(self._header.get("source_dtype", self._header["dtype"]))
-        return self._grid().size * dtype.itemsize / self.nbytes
+        """The size of the values over `nbytes`."""
+        widths = (np.dtype(one.get("source_dtype", one["dtype"])).itemsize for one in self._maps)
+        return sum(grid.size * n for grid, n in zip(self._grids, widths, strict=True)) / self.nbytes
+
+    def _errors(self, key: str) -> Any:
+        errors = [
+            u.Quantity(one[key], one["unit"]) if "unit" in one and key in one else one.get(key)
+            for one in self._maps
+        ]
+        return errors if "maps" in self._header else errors[0]
 
     @property
     def rms_error(self) -> Any:
-        """The measured RMS of the decompressed map less the original, over good pixels."""
-        error = self._header["rms_error"]
-        return u.Quantity(error, self._header["unit"]) if "unit" in self._header else error
+        """The measured RMS of the decompressed map less the original, over good pixels.
+
+        For several maps, a list.
+        """
+        return self._errors("rms_error")
+
+    @property
+    def max_error(self) -> Any:
+        """The largest such error; None where it was not measured, as for shares of σ."""
+        return self._errors("max_error")
 
     def decompress(self, *, drop_levels: int = 0) -> Any:
-        """The map, NaN where masked. Any image comes back as a `FlatMap`.
+        """The map, NaN where masked; or the list or `StokesMap`. An image comes as a `FlatMap`.
 
-        ``drop_levels`` leaves that many of the finest levels undecoded, which gives a preview
-        whose pixels are the means (for values per pixel, the sums) of ``2**drop_levels`` a side.
+        ``drop_levels`` gives a preview with no uncertainty, whose pixels are the means (for values
+        per pixel, the sums) of ``2**drop_levels`` a side.
         """
-        header, grid, reader = self._header, self._grid(), Reader(self._payload)
-        most = (max(grid.face_shape) - 1).bit_length()
+        most = min((max(grid.face_shape) - 1).bit_length() for grid in self._grids)
         if not isinstance(drop_levels, numbers.Integral) or not 0 <= drop_levels <= most:
             raise ValueError(
                 f"drop_levels must be a whole number from 0 to {most}, not {drop_levels!r}."
             )
-        mask = reader.take(struct.unpack("<Q", reader.take(8))[0])
-        good = np.ones(grid.size, bool)
-        if header["masked"]:
-            good = np.unpackbits(inflate(mask, math.ceil(grid.size / 8)), count=grid.size) == 0
-        used = usage(good.reshape(grid.n_faces, *grid.face_shape))
-        faces = decode(reader, used, header["step"], drop_levels, np.dtype(header["dtype"]))
-
-        if isinstance(grid, SphereGrid):
-            grid = dataclasses.replace(grid, depth=grid.depth - drop_levels)
-        stack = FaceStack(grid)
-        options = {
-            key: unspelled(header.get(key))
-            for key in ("beam", "blur", "frequency", "temperature_scale")
-        }
-        options["bandpass"] = header.get("bandpass")
-        if isinstance(options["bandpass"], list):
-            options["bandpass"] = options["bandpass"][0] * u.GHz, options["bandpass"][1]
-        options["unit"] = u.Unit(header["unit"]) if "unit" in header else None
-        if is_per_pixel(options["unit"]):
-            faces *= 4**drop_levels
-        options["meta"] = copy.deepcopy(header.get("meta", {}) | self._other_meta)
-        if header["masked"]:
-            faces[~used[-1 - drop_levels]] = np.nan
-            options["mask"] = stack.unstack(~used[-1 - drop_levels])
-        if isinstance(grid, SphereGrid):
-            return map_on_grid(grid, stack.unstack(faces), **options)
-        wcs = _stored_wcs(header)
-        if wcs is not None and drop_levels:
-            wcs = binned_wcs(wcs, 2**drop_levels, (2**drop_levels - 1) / 2)
-        return FlatMap(faces[0], wcs=wcs, **options)
+        reader, maps, is_group = Reader(self._payload), [], "maps" in self._header
+        for k, (header, grid) in enumerate(zip(self._maps, self._grids, strict=True)):
+            values, sigma = decoded_arrays(header, reader, grid, drop_levels, self._version)
+            other = self._other_meta.get(str(k), {}) if is_group else self._other_meta
+            maps.append(described(header, other, values, sigma, drop_levels))
+        reader.finish()
+        if self._header["kind"] == "stokes":
+            return StokesMap(*[None, *maps][-3:], convention=self._header["convention"])
+        return maps if is_group else maps[0]
 
     def write(self, path: Any, *, overwrite: bool = False) -> None:
-        """Write an ASDF file, with the map under the key ``map``; `read_map` opens it."""
+        """Write an ASDF file, which `read_map`, `read_maps` or `read_stokes` opens."""
         from ..io import write_compressed
 
         write_compressed(self, path, overwrite)
 
     def __repr__(self) -> str:
+        errors = self.rms_error if "maps" in self._header else [self.rms_error]
         return (
-            f"<CompressedMap {self._header['kind']}, {self._grid().size} pixels in {self.nbytes} "
-            "bytes "
-            f"({self.ratio:.1f} times smaller), RMS error {self.rms_error:.3g}>"
+            f"<CompressedMap {self._header['kind']}, {sum(grid.size for grid in self._grids)} "
+            "pixels in "
+            f"{self.nbytes} bytes ({self.ratio:.1f} times smaller), RMS error "
+            f"{', '.join(f'{one:.3g}' for one in errors)}>"
         )

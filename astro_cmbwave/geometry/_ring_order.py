@@ -1,6 +1,7 @@
 """Whole maps between HEALPix's RING and nested orders."""
 
 import math
+from functools import lru_cache
 
 import astropy_healpix as ah
 import numpy as np
@@ -11,6 +12,12 @@ from .._core import Array, is_lazy, thread_map
 _SMALL_NSIDE = 256
 
 
+@lru_cache(maxsize=8)
+def _sources(side: int, to_ring: bool) -> np.ndarray:
+    grid = ah.HEALPix(side)
+    return (grid.ring_to_nested if to_ring else grid.nested_to_ring)(np.arange(12 * side**2))
+
+
 def reorder(values: Array, *, to_ring: bool) -> Array:
     side = math.isqrt(len(values) // 12)
     if is_lazy(values):
@@ -18,9 +25,7 @@ def reorder(values: Array, *, to_ring: bool) -> Array:
 
         return reorder_lazily(values, side, to_ring=to_ring)
     if side <= _SMALL_NSIDE:
-        grid = ah.HEALPix(side)
-        convert = grid.ring_to_nested if to_ring else grid.nested_to_ring
-        return values[convert(np.arange(len(values)))]
+        return values.take(_sources(side, to_ring), axis=0)
 
     from ._ring_kernels import gather, scatter
 

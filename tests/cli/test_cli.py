@@ -137,7 +137,7 @@ def test_figures(run, sky, line):
         ("denoise sky.fits -o new.fits --plot no/a.png", "folder does not exist"),
         ("denoise sky.fits -o new.fits --noise 1Jy", "does not convert"),
         ("denoise sky.fits -o new.fits --levels 9", "pass --levels 5 or fewer"),
-        ("compress sky.fits -o new.asdf", "--rms-error or --ratio"),
+        ("compress sky.fits -o new.asdf", "--rms-error, --max-error or --ratio"),
         ("decompress sky.fits -o new.fits", "not an ASDF"),
         ("sources sky.fits -o new.asdf --match sky.fits", "No sky positions"),
         ("sources sky.fits -o new.asdf --match truth.csv --radius 3", "angle"),

@@ -40,3 +40,14 @@ def mosaic(sky):
     if isinstance(sky, cw.FlatMap):
         return sky.data
     return np.block([[sky.face(4 * row + k).data for k in range(4)] for row in range(3)])
+
+
+def spectrum_changes(before, after):
+    """In broad bins of ell, the change in power over the error's own."""
+    maps = [one.reorder("ring").data.astype(float) for one in (before, after)]
+    spectra = [hp.anafast(one) for one in (*maps, maps[1] - maps[0])]
+    edges = before.nside * np.array([30, 100, 200, 256, 384]) // 128
+    old, new, error = (
+        np.add.reduceat(cl * (2 * np.arange(len(cl)) + 1), edges[:-1]) for cl in spectra
+    )
+    return (new - old) / error

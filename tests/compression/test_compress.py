@@ -1,9 +1,11 @@
+import json
 import warnings
 from pathlib import Path
 
 import asdf
 import astropy.units as u
 import astropy_healpix as ah
+import dask.array as da
 import healpy as hp
 import numpy as np
 import pytest
@@ -13,8 +15,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import astro_cmbwave as cw
-from astro_cmbwave.compression._entropy import Reader, encode_symbols
-from tests.compression.reference_decoder import decode
+from astro_cmbwave.compression import _layout
+from astro_cmbwave.compression._compressed import _digest
+from astro_cmbwave.compression.codec._stream import Plane, Stream
+from tests.compression import first_decoder, reference_decoder
+from tests.compression.maps import five_maps, robust_sigma, spectrum_changes
+from tests.io.test_asdf import STORED
+from tests.real_data import needs_data
 from tests.skies import blank_cube, blank_healpix, image_wcs, rms, smooth_field
 
 
@@ -31,21 +38,29 @@ def sky():
     return cw.simulate_sky("lcdm", like=blank.mask_galaxy(10 * u.deg), rng=0)
 
 
-@given(
-    st.integers(0, 2**32), st.integers(0, 3000), st.sampled_from([0, 0.1, 0.5, 2, 50, 1e4, 1e17])
-)
-def test_any_symbols_come_back(seed, count, spread):
-    symbols = np.rint(np.random.default_rng(seed).laplace(0, spread, count)).astype(np.int64)
-    np.testing.assert_array_equal(Reader(encode_symbols(symbols)).symbols(count), symbols)
+def there_and_back(numbers):
+    stream = Stream(48 * numbers.size + 99)
+    stream.plane(Plane(2.0 * numbers))
+    Stream(memoryview(data := stream.finished())).plane(back := Plane(np.zeros(numbers.shape)))
+    np.testing.assert_array_equal(back.values, 2.0 * numbers)
+    return len(data)
 
 
-@pytest.mark.parametrize("spread", [0.4, 1, 4, 30])
+@given(st.integers(0, 2**32), st.integers(1, 60), st.sampled_from([0, 0.1, 0.5, 2, 50, 1e4, 1e14]))
+def test_any_numbers_come_back(seed, side, spread):
+    there_and_back(np.rint(np.random.default_rng(seed).laplace(0, spread, (2, side, 61 - side))))
+
+
+@pytest.mark.parametrize("spread", [0.4, 1, 4, 30, 1000])
 def test_the_coder_comes_near_the_entropy(spread, rng):
-    symbols = np.rint(rng.normal(0, spread, 1_000_000)).astype(np.int16)
-    shares = np.unique(symbols, return_counts=True)[1] / len(symbols)
-    coded = encode_symbols(symbols)
-    assert 8 * len(coded) / len(symbols) < -1.04 * shares @ np.log2(shares)
-    np.testing.assert_array_equal(Reader(coded).symbols(len(symbols)), symbols)
+    numbers = np.rint(rng.normal(0, spread, (1, 500, 500)))
+    shares = np.unique(numbers, return_counts=True)[1] / numbers.size
+    assert 8 * there_and_back(numbers) / numbers.size < -1.015 * shares @ np.log2(shares)
+
+
+def test_white_noise_is_coded_nearer_to_shannons_limit_than_any_rounding(rng):
+    image = rng.normal(size=(512, 512))
+    assert 8 * cw.compress(image, rms_error=1 / 16).nbytes / image.size < 4 + 0.2  # theirs is 0.25
 
 
 @given(
@@ -96,11 +111,11 @@ def test_the_whole_file_meets_a_ratio(sky, ratio):
 
 def test_a_preview_is_the_degraded_map(sky):
     packed = cw.compress(sky.with_data(sky.data, mask=None), rms_error=1)
-    np.testing.assert_allclose(
-        packed.decompress(drop_levels=2).data,
-        sky.with_data(sky.data, mask=None).to_healpix(16).data,
-        atol=1.2,
+    errors = (
+        packed.decompress(drop_levels=2).data
+        - sky.with_data(sky.data, mask=None).to_healpix(16).data
     )
+    assert errors.std() < 0.35  # white errors of 1 leave 0.25 in a mean of 16
     image = cw.FlatMap(np.zeros((40, 56)), wcs=image_wcs((40, 56), 0.1))
     preview = cw.compress(image.with_data(smooth_field(image.coords)), rms_error=1e-6).decompress(
         drop_levels=3
@@ -108,26 +123,19 @@ def test_a_preview_is_the_degraded_map(sky):
     np.testing.assert_allclose(preview.data, smooth_field(preview.coords), atol=1e-4)
 
 
-def test_a_preview_reads_nothing_of_the_fine_levels(sky):
-    packed = cw.compress(sky, rms_error=1)
-    expected = packed.decompress(drop_levels=2)
-    packed._payload = packed._payload[: len(packed._payload) // 3]
-    np.testing.assert_array_equal(packed.decompress(drop_levels=2).data, expected.data)
-
-
-def test_the_manuals_format_decodes_to_the_same_bits(sky, rng):
-    image = cw.FlatMap(rng.standard_cauchy((75, 91)).astype("f4"), mask=rng.random((75, 91)) < 0.1)
-    for one, error in (
-        (sky, 0.5),
-        (image, 1e-3),
-        (cw.simulate_sky("scdm", like=blank_cube(5), rng=0), 60),
-    ):
-        packed = cw.compress(one, rms_error=error)
+def test_the_manuals_formats_decode_the_stored_files_to_the_same_bits():
+    first = cw.read_asdf(STORED / "compressed-1.0.0.asdf")["map"]
+    np.testing.assert_array_equal(
+        first_decoder.decode(first._text, first._payload)[0], first.decompress().data
+    )
+    stored = cw.read_asdf(STORED / "compressed-2.0.0.asdf")
+    for name, packed in stored["packed"].items():
         back = packed.decompress()
-        faces = (
-            [back.data] if one is image else [back.face(k).data for k in range(back._grid.n_faces)]
+        np.testing.assert_array_equal(back.data, stored["values"][name])
+        faces = [back.data] if back.data.ndim == 2 else [back.face(k).data for k in range(12)]
+        np.testing.assert_array_equal(
+            reference_decoder.decode(packed._text, packed._payload), faces
         )
-        np.testing.assert_array_equal(decode(packed._text, packed._payload), faces)
 
 
 @pytest.mark.parametrize("action", ["error", "ignore"])
@@ -224,3 +232,107 @@ def test_compression_takes_no_more_power_than_its_error_holds():
     )
     for band in slice(30, 80), slice(80, 128):
         assert abs((after - before)[band].sum()) < 2 * error[band].sum()
+
+
+@given(
+    st.integers(1, 70),
+    st.integers(1, 70),
+    st.sampled_from([1e-6, 0.1, 10]),
+    st.sampled_from(["f4", "f8", "i2"]),
+)
+def test_no_pixel_passes_a_bound(rows, columns, bound, dtype):
+    rng = np.random.default_rng(rows + columns)
+    data = (30 * rng.standard_t(3, (rows, columns)).cumsum(axis=1)).astype(dtype)
+    packed = cw.compress(
+        image := cw.FlatMap(data, mask=rng.random(data.shape) < 0.2), max_error=bound
+    )
+    errors = abs(packed.decompress().data - data.astype(float))[~image.mask]
+    assert errors.max(initial=0) == packed.max_error <= bound
+
+
+@pytest.mark.parametrize("keep", [False, True])
+def test_an_error_may_follow_each_pixels_sigma(sky, keep, rng):
+    sigma = np.exp(sky.coords.b.rad * 3 + rng.normal(0, 0.05, sky.shape))
+    sky = sky.with_data(sky.data, uncertainty=sigma)
+    bounded, mean = (
+        cw.compress(sky, relative=True, keep_uncertainty=keep, **{name: 0.2}).decompress()
+        for name in ("max_error", "rms_error")
+    )
+    assert 0.19 < np.nanmax(abs(bounded.filled() - sky.data) / sigma) <= 0.2
+    for half in sigma < 1, sigma > 1:
+        assert rms(((mean.filled() - sky.data) / sigma)[half]) == pytest.approx(0.2, rel=0.03)
+    assert (mean.uncertainty is not None) == keep
+    if keep:
+        np.testing.assert_allclose(mean.uncertainty.array[~sky.mask], sigma[~sky.mask], rtol=0.011)
+
+
+def test_several_maps_go_into_one_file(sky):
+    stokes = cw.StokesMap(None, sky, -sky / 10, convention="iau")
+    cw.compress(stokes, rms_error=[2, 0.1] * u.uK).write("stokes.asdf")
+    back = cw.read_stokes("stokes.asdf")
+    assert (repr(back), back.q.meta) == (repr(stokes), stokes.q.meta)
+    assert (rms(back.q - stokes.q), rms(back.u - stokes.u)) == pytest.approx((2, 0.1), rel=0.011)
+    bands = [sky.with_data(sky.data, meta={}), cw.FlatMap(np.eye(70))]
+    cw.compress(bands, ratio=12).write("bands.asdf")
+    assert [one.shape for one in cw.read_maps("bands.asdf")] == [sky.shape, (70, 70)]
+    assert Path("bands.asdf").stat().st_size <= (sky.data.nbytes + 8 * 70**2) / 12
+
+
+@pytest.mark.parametrize("kind", ["ring", "image"])
+def test_a_lazy_map_is_coded_in_pieces_to_the_same_bytes(kind, sky, monkeypatch):
+    monkeypatch.setattr(_layout, "_SIDE", 32)
+    sky = sky if kind == "ring" else cw.FlatMap(sky.filled()[: 70 * 90].reshape(70, 90))
+    lazy = sky.with_data(da.from_array(sky.data, 1000 if kind == "ring" else 25))
+    for target in {"rms_error": 1}, {"max_error": 3}:
+        packed = cw.compress(sky, **target)
+        assert cw.compress(lazy, **target)._payload == packed._payload
+        assert (
+            0.9
+            < rms(packed.decompress().filled() - sky.filled()) / target.get("rms_error", 3**0.5)
+            < 1.01
+        )
+    whole = packed.decompress()
+    expected = (
+        whole.to_healpix(16).data
+        if kind == "ring"
+        else whole.data[:68, :88].reshape(17, 4, 22, 4).mean((1, 3))
+    )
+    preview = packed.decompress(drop_levels=2).data
+    np.testing.assert_allclose(preview if kind == "ring" else preview[:17, :22], expected)
+
+
+@pytest.mark.parametrize("target", [{"rms_error": 0.1}, {"max_error": 0.3, "relative": True}])
+def test_the_decoder_refuses_damage_even_under_a_fresh_checksum(target, rng):
+    sky = cw.FlatMap(
+        rng.normal(size=(40, 50)).cumsum(0),
+        mask=rng.random((40, 50)) < 0.1,
+        uncertainty=rng.uniform(1, 2, (40, 50)),
+    )
+    packed, refused = cw.compress(sky, **target), 0
+    for trial in range(300):
+        payload, place = (
+            bytearray(packed._payload),
+            rng.integers(len(packed._payload) if trial % 2 else 80),
+        )
+        payload[place] ^= rng.integers(1, 256)
+        payload = bytes(payload if trial % 5 else payload[:place])
+        try:
+            back = cw.CompressedMap(
+                packed._text, payload, _digest(packed._text, payload), {}
+            ).decompress()
+        except cw.FileFormatError:
+            refused += 1
+        else:
+            np.testing.assert_array_equal(back.data, packed.decompress().data)
+    assert refused > 280
+    later = json.dumps(json.loads(packed._text) | {"format": 3})
+    with pytest.raises(cw.FileFormatError, match="later format"):
+        cw.CompressedMap(later, b"", _digest(later, b""), {})
+
+
+@needs_data
+def test_smica_is_smaller_than_in_jpeg_xl_and_keeps_its_spectrum():
+    sky = five_maps()["SMICA"]
+    packed = cw.compress(sky, rms_error=0.1 * robust_sigma(sky))
+    assert packed.nbytes < 1.1 * 62_000  # the Gaussian limit; JPEG XL takes 72 kB
+    assert abs(spectrum_changes(sky, packed.decompress())).max() < 2

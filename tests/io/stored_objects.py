@@ -135,3 +135,18 @@ def polarised_and_separated():
         "weights": weights,
         "cmb": cmb,
     }
+
+
+def compressed_every_way():
+    """Format 2: wavelets, pixels over wavelets, pixels alone, and steps that follow σ."""
+    image = map_to_compress()
+    y, x = np.indices((80, 90))
+    smooth = cw.FlatMap(np.where(y < 40, ramp(7200).reshape(80, 90), 0) + x * y / 50)
+    sphere = cw.HealpixMap(ramp(768).astype("f4"), uncertainty=1 + ramp(768)[::-1], order="ring")
+    return {
+        "masked": cw.compress(image, rms_error=0.02),
+        "half_empty": cw.compress(smooth, rms_error=0.5),
+        "bounded": cw.compress(image, max_error=3),
+        "rounded": cw.compress(smooth, max_error=0.01),
+        "relative": cw.compress(sphere, max_error=0.1, relative=True, keep_uncertainty=True),
+    }

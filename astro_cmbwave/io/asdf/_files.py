@@ -10,14 +10,16 @@ from typing import Any
 from ..._core import FileFormatError, ignoring
 from .._files import MAP_FORMATS, PathLike, atomic, existing_file, first_bytes, format_of, parsing
 from ._nodes import LAZY_PATH, loaded
+from ._streamed import BLOCK_MAGIC, LAZY_BLOCKS, fill_blocks
 
 ASDF_MAGIC = b"#ASDF"
-_BLOCK_MAGIC = b"\xd3BLK"
 _OWN_KEYS = ("asdf_library", "history")
 
 
 def write_asdf(tree: Mapping[str, Any], path: PathLike, *, overwrite: bool = False) -> None:
     """Save maps, tables, models, coefficients and finders in one ASDF file, atomically.
+
+    A lazy map is written piece by piece.
 
     Examples
     --------
@@ -35,13 +37,20 @@ def write_asdf(tree: Mapping[str, Any], path: PathLike, *, overwrite: bool = Fal
         raise TypeError(f"Pass a dictionary such as {{'map': sky}}, not a {type(tree).__name__}.")
     tree = {key: fit_for_asdf(v) if isinstance(v, Table) else v for key, v in tree.items()}
     with atomic(path, overwrite) as scratch:
+        blocks: dict[int, Any] = {}
+        token, draft = LAZY_BLOCKS.set(blocks), scratch.with_suffix(".draft")
         try:
             asdf.AsdfFile(tree).write_to(scratch)
+            if blocks:
+                fill_blocks(scratch.replace(draft), scratch, blocks)
         except asdf.exceptions.AsdfSerializationError as error:
             reason = str(error.args[0]).split(". ")[0]
             raise TypeError(
                 f"Cannot write {path}: {reason}; remove or convert that entry."
             ) from None
+        finally:
+            LAZY_BLOCKS.reset(token)
+            draft.unlink(missing_ok=True)
 
 
 def write_compressed(packed: Any, path: PathLike, overwrite: bool) -> None:
@@ -62,7 +71,7 @@ def _check_blocks(path: Path) -> None:
             raise FileFormatError(
                 "its tree has no end; the file is cut off or damaged, so fetch it again."
             )
-        while stream.read(4) == _BLOCK_MAGIC:
+        while stream.read(4) == BLOCK_MAGIC:
             header = stream.read(int.from_bytes(stream.read(2)))
             allocated, used, unpacked = (int.from_bytes(header[k : k + 8]) for k in (8, 16, 24))
             packed = any(header[4:8])
@@ -148,15 +157,20 @@ def pick(tree: Mapping[str, Any], key: Any, default: str, kinds: Any, noun: str)
 
 
 def _entries(key: str, value: Any) -> Iterator[tuple[str, Any]]:
-    """A StokesMap's are its maps, as "map.q" and so on. Its I, if it has one, keeps its key."""
+    """A list's maps are "map.0" and so on, and a StokesMap's "map" for I, "map.q" and "map.u"."""
+    from ...compression import CompressedMap
     from ...maps import StokesMap
 
-    if not isinstance(value, StokesMap):
+    if isinstance(value, CompressedMap) and isinstance(value.rms_error, list):
+        value = value.decompress()
+    if isinstance(value, StokesMap):
+        named = (key, value.i), (f"{key}.q", value.q), (f"{key}.u", value.u)
+        yield from (pair for pair in named if pair[1] is not None)
+    elif isinstance(value, list):
+        for number, one in enumerate(value):
+            yield from _entries(f"{key}.{number}", one)
+    else:
         yield key, value
-        return
-    for name, sky in (key, value.i), (f"{key}.q", value.q), (f"{key}.u", value.u):
-        if sky is not None:
-            yield name, sky
 
 
 def read_asdf_maps(path: Path, key: Any, *, lazy: bool, every: bool) -> list[Any]:
@@ -164,10 +178,12 @@ def read_asdf_maps(path: Path, key: Any, *, lazy: bool, every: bool) -> list[Any
     from ...compression import CompressedMap
     from ...maps import SkyMap
 
-    kinds = SkyMap, CompressedMap
     with _opened(path, lazy=lazy) as tree:
-        tree = {name: one for key, value in tree.items() for name, one in _entries(key, value)}
-        entries = (one for v in tree.values() for one in (v if isinstance(v, list) else [v]))
-        found = [one for one in entries if isinstance(one, kinds)] if every else []
-        found = found or [pick(tree, key, "map", kinds, "map")]
+        tree = dict(entry for name, value in tree.items() for entry in _entries(name, value))
+        found = (
+            [one for one in tree.values() if isinstance(one, SkyMap | CompressedMap)]
+            if every
+            else []
+        )
+        found = found or [pick(tree, key, "map", SkyMap | CompressedMap, "map")]
         return [one.decompress() if isinstance(one, CompressedMap) else one for one in found]

@@ -1,11 +1,13 @@
 """Converters for maps."""
 
 import math
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 
-from ._nodes import LAZY_PATH, Converter, loaded, node_of
+from ._nodes import LAZY_PATH, TAG_ROOT, Converter, loaded, node_of
+from ._streamed import lazy_node
 
 
 def _lazily(array: Any, node: dict[str, Any], faces: int) -> Any:
@@ -32,14 +34,14 @@ class MapConverter(Converter):
     }
 
     def to_yaml_tree(self, sky: Any, tag: str, ctx: Any) -> dict[str, Any]:
-        from ...maps import arguments_of
+        from ...maps import arguments_of, grid_of
 
-        sky = sky.compute()
+        stored = partial(lazy_node, grid=grid_of(sky), ctx=ctx)
         noise = sky.uncertainty
         if noise is not None:
-            noise = node_of(kind=noise.uncertainty_type, array=noise.array, unit=noise.unit)
+            noise = node_of(kind=noise.uncertainty_type, array=stored(noise.array), unit=noise.unit)
         options = arguments_of(sky) | {"meta": dict(sky.meta) or None}
-        return node_of(data=sky.data, mask=sky.mask, uncertainty=noise, **options)
+        return node_of(data=stored(sky.data), mask=stored(sky.mask), uncertainty=noise, **options)
 
     def from_yaml_tree(self, node: dict[str, Any], tag: str, ctx: Any) -> Any:
         from astropy.nddata import InverseVariance, StdDevUncertainty, VarianceUncertainty
@@ -67,6 +69,9 @@ class MapConverter(Converter):
 
 class CompressedMapConverter(Converter):
     classes: ClassVar = {"compressed_map": "compression._compressed.CompressedMap"}
+
+    def select_tag(self, obj: Any, tags: list[str], ctx: Any) -> str:
+        return f"{TAG_ROOT}compressed_map-{obj._version}.0.0"
 
     def to_yaml_tree(self, packed: Any, tag: str, ctx: Any) -> dict[str, Any]:
         payload = np.frombuffer(packed._payload, np.uint8)

@@ -4,7 +4,7 @@ import gzip
 import re
 import shutil
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,25 +14,17 @@ import numpy as np
 from astropy.io import fits
 from astropy.table import Table
 
-from ..._core import (
-    Array,
-    MetadataWarning,
-    computed,
-    dask_batch_size,
-    is_lazy,
-    split_plain,
-    to_json,
-)
+from ..._core import Array, MetadataWarning, split_plain, to_json
 from ...instrument import is_per_pixel
 from ...maps import UNSEEN, FlatMap, HealpixMap, SkyMap, SphericalMap, float_type, grid_of, sigma_of
 from .._files import PathLike, atomic
+from .._rows import write_rows
 from ._cards import OF_THE_OLD_FILE, STRUCTURAL
 from ._companions import MASK_EXTENSION, UNCERTAINTY_EXTENSION
 from ._file import BANDPASS_EXTENSION, BEAM_EXTENSION, META_EXTENSION
 from ._frequency import mission
 from ._header import NO_BEAM, header_beam
 
-_ROWS_AT_ONCE = 4**10
 _FRAME_CODES = {"galactic": "G", "ecliptic": "E", "equatorial": "C"}
 
 
@@ -156,17 +148,6 @@ def _write_image(maps: Sequence[FlatMap], path: Path) -> None:
     hdus.writeto(path)
 
 
-def _batches(arrays: list[Array]) -> Iterator[tuple[int, list[np.ndarray]]]:
-    """Matching runs of some arrays, in memory a few at a time, each with its start."""
-    size = min(_ROWS_AT_ONCE, len(arrays[0]) // 12 if len(arrays[0]) % 12 == 0 else len(arrays[0]))
-    starts = range(0, len(arrays[0]), size)
-    step, count = 2 * dask_batch_size() if any(map(is_lazy, arrays)) else 1, len(arrays)
-    for first in range(0, len(starts), step):
-        batch = starts[first : first + step]
-        runs = computed([array[k : k + size] for k in batch for array in arrays])
-        yield from ((k, runs[n * count : (n + 1) * count]) for n, k in enumerate(batch))
-
-
 def _table_header(row: np.dtype, count: int, unit: u.UnitBase | None) -> fits.Header:
     header = fits.BinTableHDU(np.zeros(0, row)).header
     header["NAXIS2"] = count
@@ -217,32 +198,23 @@ def _write_sphere(maps: Sequence[SphericalMap], path: Path) -> None:
 
     masked = [k for k, one in enumerate(maps) if one.mask is not None]
     arrays = [*(values for values, _ in columns.values()), *(maps[k].mask for k in masked)]
-    # A lazy RING map is computed in nested order, so its rows are put in place one run at a time.
-    scatter = getattr(sky, "order", None) == "ring" and is_lazy(sky.data)
-    size = row.itemsize * grid.size
+
+    def rows_of(start: int, run: list[np.ndarray]) -> np.ndarray:
+        rows, masks = (
+            np.empty(len(run[0]), row),
+            dict(zip(masked, run[len(columns) :], strict=True)),
+        )
+        for (name, (_, k)), values in zip(columns.items(), run, strict=False):
+            rows[name] = values
+            rows[name][~np.isfinite(run[k]) | masks.get(k, False)] = UNSEEN
+        if not healpix:
+            rows["PIXEL"] = np.arange(start, start + len(rows))
+        return rows
+
     with path.open("wb") as stream:
         stream.write((primary.tostring() + header.tostring()).encode("ascii"))
-        offset = stream.tell()
-        for start in range(0, size if scatter else 0, 2**24):  # a full disk fails here, cleanly
-            stream.write(bytes(min(2**24, size - start)))
-        stream.flush()
-        for start, run in _batches([grid.to_nested(a) for a in arrays] if scatter else arrays):
-            rows = np.empty(len(run[0]), row)
-            masks = dict(zip(masked, run[len(columns) :], strict=True))
-            for (name, (_, k)), values in zip(columns.items(), run, strict=False):
-                rows[name] = values
-                rows[name][~np.isfinite(run[k]) | masks.get(k, False)] = UNSEEN
-            if not healpix:
-                rows["PIXEL"] = np.arange(start, start + len(rows))
-            if scatter:
-                from ...geometry import ring_numbers
-
-                index = np.empty(len(rows), np.int64)
-                ring_numbers(grid.side, start, index)
-                np.memmap(path, row, "r+", offset, grid.size)[index] = rows
-            else:
-                stream.write(rows.data)
-        stream.write(bytes(-size % 2880))
+        write_rows(stream, path, grid, arrays, row, rows_of)
+        stream.write(bytes(-row.itemsize * grid.size % 2880))
     for extension in extensions:
         fits.append(path, extension.data, extension.header, verify=False)
 

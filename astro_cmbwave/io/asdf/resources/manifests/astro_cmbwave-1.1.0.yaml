@@ -17,6 +17,9 @@ tags:
   - tag_uri: asdf://astro-cmbwave/tags/compressed_map-1.0.0
     schema_uri: asdf://astro-cmbwave/schemas/compressed_map-1.0.0
     title: A quantised and entropy-coded map
+  - tag_uri: asdf://astro-cmbwave/tags/compressed_map-2.0.0
+    schema_uri: asdf://astro-cmbwave/schemas/compressed_map-2.0.0
+    title: Maps as trellis-quantised wavelets or rounded pixels, in an arithmetic code
   - tag_uri: asdf://astro-cmbwave/tags/spherical_haar-1.0.0
     schema_uri: asdf://astro-cmbwave/schemas/spherical_haar-1.0.0
     title: The weighted spherical Haar transform

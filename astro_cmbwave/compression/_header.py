@@ -1,0 +1,115 @@
+"""The description of a compressed map: all but its values."""
+
+import base64
+import copy
+import dataclasses
+import io
+import zlib
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.io import fits
+from astropy.table import Table
+from astropy.wcs import WCS, FITSFixedWarning
+
+from .._core import ignoring, spelled, split_plain, unspelled
+from ..geometry import (
+    CubeGrid,
+    FlatGrid,
+    Grid,
+    HealpixGrid,
+    SphereGrid,
+    binned_wcs,
+    depth_of_nside,
+    frame_name,
+    order_name,
+)
+from ..instrument import is_per_pixel
+from ..maps import FlatMap, HealpixMap, SkyMap, arguments_of, float_type, grid_of, map_on_grid
+
+
+def header_of(sky: SkyMap) -> tuple[dict[str, Any], dict[Any, Any]]:
+    """What JSON can hold, and the metadata that it cannot."""
+    plain, other = split_plain(sky.meta)
+    header = {
+        "kind": "flat"
+        if isinstance(sky, FlatMap)
+        else "healpix"
+        if isinstance(sky, HealpixMap)
+        else "cube",
+        "face_shape": list(grid_of(sky).face_shape),
+        "dtype": float_type(sky.data.dtype).name,
+        "source_dtype": None if sky.data.dtype.kind == "f" else sky.data.dtype.name,
+        "masked": sky.mask is not None,
+        "unit": None if sky.unit is None else str(sky.unit),
+        "temperature_scale": sky.temperature_scale,
+        **{name: spelled(getattr(sky, name)) for name in ("beam", "blur", "frequency")},
+        "bandpass": [column.value.tolist() for column in sky.bandpass.itercols()]
+        if isinstance(sky.bandpass, Table)
+        else sky.bandpass,
+        "meta": plain or None,
+    }
+    header |= {k: v for k, v in arguments_of(sky).items() if k in ("frame", "order", "wcs")}
+    if header.get("wcs") is not None and len(hdus := sky.wcs.to_fits(relax=True)) > 1:
+        hdus.writeto(stream := io.BytesIO())
+        header |= {
+            "wcs": None,
+            "wcs_file": base64.b64encode(zlib.compress(stream.getvalue())).decode(),
+        }
+    elif header.get("wcs") is not None:
+        header["wcs"] = [card.image.rstrip() for card in _bare(sky.wcs.to_header(relax=True)).cards]
+    return {key: value for key, value in header.items() if value is not None}, copy.deepcopy(other)
+
+
+def _bare(header: fits.Header) -> fits.Header:
+    for card in header.cards:
+        card.comment = ""
+    return header
+
+
+def _stored_wcs(stored: dict[str, Any]) -> WCS | None:
+    with ignoring(FITSFixedWarning):  # which only says that dates were standardised
+        if "wcs_file" in stored:
+            hdus = fits.HDUList.fromstring(zlib.decompress(base64.b64decode(stored["wcs_file"])))
+            return WCS(hdus[0].header, hdus)
+        header = fits.Header.fromstring("\n".join(stored.get("wcs", [])), sep="\n")
+        return WCS(header, naxis=2) if header.get("CTYPE1") else None
+
+
+def grid_in(header: dict[str, Any]) -> Grid:
+    rows, columns = header["face_shape"]
+    if header["kind"] == "flat" and min(rows, columns) > 0:
+        return FlatGrid((rows, columns), None)
+    depth = depth_of_nside(rows)
+    if header["kind"] == "healpix":
+        return HealpixGrid(depth, frame_name(header["frame"]), order_name(header["order"]))
+    return {"cube": CubeGrid}[header["kind"]](depth, frame_name(header["frame"]))
+
+
+def described(
+    header: dict[str, Any],
+    other_meta: dict[Any, Any],
+    values: np.ndarray,
+    sigma: np.ndarray | None,
+    drop: int,
+) -> SkyMap:
+    """The map of these values, which are NaN in gaps and lack the ``drop`` finest levels."""
+    options = {
+        key: unspelled(header.get(key))
+        for key in ("beam", "blur", "frequency", "temperature_scale")
+    }
+    options["bandpass"] = header.get("bandpass")
+    if isinstance(options["bandpass"], list):
+        options["bandpass"] = options["bandpass"][0] * u.GHz, options["bandpass"][1]
+    options["unit"] = u.Unit(header["unit"]) if "unit" in header else None
+    if is_per_pixel(options["unit"]):
+        values *= 4**drop
+    options |= {"meta": copy.deepcopy(header.get("meta", {}) | other_meta), "uncertainty": sigma}
+    options["mask"] = np.isnan(values) if header["masked"] else None
+    if isinstance(grid := grid_in(header), SphereGrid):
+        return map_on_grid(dataclasses.replace(grid, depth=grid.depth - drop), values, **options)
+    wcs = _stored_wcs(header)
+    if wcs is not None and drop:
+        wcs = binned_wcs(wcs, 2**drop, (2**drop - 1) / 2)
+    return FlatMap(values, wcs=wcs, **options)
