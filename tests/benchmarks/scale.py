@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import astropy.units as u
@@ -16,6 +17,7 @@ import numpy as np
 
 import astro_cmbwave as cw
 from tests.benchmarks.tools import best_times, in_new_process, report, run
+from tests.real_data import DATA
 
 
 def noise_map(nside):
@@ -94,5 +96,35 @@ print(1000 * (time.perf_counter() - start))
             report(f"cmbwave demo, {name}, seconds", time.perf_counter() - start, at_most=30)
 
 
+def first_run():
+    """``cmbwave sources`` on the Parkes image, over a script that runs DAOStarFinder on it."""
+    path = DATA / "parkes" / "1904-66_TAN.fits"
+    peer = f"""
+import numpy as np
+from astropy.io import fits
+from astropy.stats import sigma_clipped_stats
+from photutils.detection import DAOStarFinder
+image = fits.getdata({str(path)!r})
+_, median, sigma = sigma_clipped_stats(image)
+DAOStarFinder(5 * sigma, 3.6)(image - median, mask=np.isnan(image)).write("b.ecsv", overwrite=True)
+"""
+    ours = ["-m", "astro_cmbwave", "sources", path, "-o", "a.ecsv", "--overwrite"]
+    with tempfile.TemporaryDirectory() as folder:
+        env = os.environ | {"NUMBA_CACHE_DIR": folder}
+        python = partial(subprocess.run, cwd=folder, env=env, check=True, capture_output=True)
+        start = time.perf_counter()
+        python([sys.executable, *ours])
+        first = time.perf_counter() - start
+        times = best_times(
+            {
+                "ours": partial(python, [sys.executable, *ours]),
+                "peer": partial(python, [sys.executable, "-c", peer]),
+            },
+            5,
+        )
+    report(f"first run ({first:.1f} s)", first / times["peer"], at_most=6)
+    report(f"later runs ({times['ours']:.1f} s)", times["ours"] / times["peer"], at_most=1.7)
+
+
 if __name__ == "__main__":
-    run([file_to_file, time_per_pixel, start_up])
+    run([file_to_file, time_per_pixel, start_up, first_run])

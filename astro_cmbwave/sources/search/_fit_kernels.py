@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._core import inline, kernel
+from ..._core import inline, kernel, pasted
 from . import _tuning as tuning
 from ._records import Scene
 from ._stamp_kernels import add_source, is_inside, value_at
@@ -63,7 +63,7 @@ def climb_all(image: np.ndarray, peaks: np.ndarray, fwhm: float) -> None:
         peak.x, peak.y, peak.flux = _climb(image, peak.x, peak.y, np.sign(peak.flux), fwhm)
 
 
-@inline
+@pasted
 def _refit(residual: np.ndarray, response: np.ndarray, source: Any, fwhm: float) -> float:
     """Fit one source again with the others held still; returns about how much that changed."""
     x, y, flux = source.x, source.y, source.flux
@@ -151,7 +151,7 @@ def _crowded(sources: np.ndarray, source: Any, fwhm: float) -> bool:
     return False
 
 
-@inline
+@pasted
 def _holds_up(
     residual: np.ndarray, sources: np.ndarray, source: Any, scene: Scene, threshold: float
 ) -> bool:
@@ -165,7 +165,7 @@ def _holds_up(
     )
 
 
-@inline
+@pasted
 def _try_source(
     residual: np.ndarray,
     response: np.ndarray,
@@ -178,11 +178,11 @@ def _try_source(
     fwhm = scene.fwhm
     new = sources[-1]
     first = 0 if jointly else len(sources) - 1
-    group = [
-        k
-        for k in range(first, len(sources))
-        if _squared_distance(sources[k], new) < (tuning.GROUP * fwhm) ** 2
-    ]
+    near, size = np.empty(len(sources) - first, np.int64), 0
+    for k in range(first, len(sources)):
+        if _squared_distance(sources[k], new) < (tuning.GROUP * fwhm) ** 2:
+            near[size], size = k, size + 1
+    group: Any = near[:size]  # a list is slow to compile
     before = sources.copy() if len(group) > 1 else sources
     add_source(residual, response, new.x, new.y, -new.flux)
     tolerance = 0.02 * noise_at(scene, new.x, new.y) + 3e-4 * abs(new.flux)
