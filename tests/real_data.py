@@ -202,10 +202,14 @@ MANUAL_FILES = {
 }
 
 
+def files_named_in(text):
+    every_band = "wmap_{name}" in text
+    return [name for name in MANUAL_FILES if name in text or (every_band and "wmap_" in name)]
+
+
 def link_files_named_in(text):
     """Put the real files that a page names into the working folder, or skip the test."""
-    for name, path in MANUAL_FILES.items():
-        if name in text or (name.startswith("wmap_") and "wmap_{name}" in text):
-            if needs_data.args[0]:
-                pytest.skip(needs_data.kwargs["reason"])
-            Path(name).symlink_to(path)
+    for name in files_named_in(text):
+        if needs_data.args[0]:
+            pytest.skip(needs_data.kwargs["reason"])
+        Path(name).symlink_to(MANUAL_FILES[name])

@@ -31,3 +31,8 @@ def test_the_readme_goes_from_fits_to_a_matched_catalogue_in_six_lines():
     exec(code, {})
     assert len([line for line in code.splitlines() if line]) <= 6
     assert cw.read_asdf("k.asdf")["sources"]["matched"].sum() > 250
+
+
+def test_the_figures_are_those_that_the_pages_show():
+    shown = re.findall(r"image:: figures/(\S+)", "".join(PAGES.values()))
+    assert sorted(shown) == sorted(path.name for path in (ROOT / "docs" / "figures").iterdir())
