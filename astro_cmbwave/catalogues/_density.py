@@ -5,7 +5,7 @@ from scipy.spatial import KDTree
 
 from .._core import thread_count
 from ..geometry import tangent_basis
-from ._pairs import tree_of
+from ._pairs import patches_of
 
 _NEIGHBOURS = 128
 # Among random points, the median of the density times the disc out to the second neighbour.
@@ -34,8 +34,7 @@ def local_density(vectors: np.ndarray, tree: KDTree) -> tuple[np.ndarray, np.nda
     if tree.n < 3:
         return np.full(len(vectors), max(tree.n, 1) / (4 * np.pi)), inside
     discs, (density, rings) = np.full(tree.n, np.nan), np.ones((2, len(vectors)))
-    order = tree_of(vectors).indices
-    for part in np.split(order, range(2**13, len(order), 2**13)):
+    for part in patches_of(vectors):
         chords, rows = tree.query(vectors[part], min(_NEIGHBOURS, tree.n), workers=workers)
         new = rows[np.isnan(discs[rows])]
         discs[new] = np.arange(len(new))  # of each row's repeats, one keeps its number

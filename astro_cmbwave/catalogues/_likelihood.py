@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
+from .._core import thread_map
 from ._density import local_density
 from ._pairs import SHIFTS, Pairs, pairs_within, shifted
 from ._prior import Spread, learn_prior
@@ -102,11 +103,14 @@ class Likelihood:
     def chance_rate(self, least: float) -> float:
         """The share of sources that get a match this probable when they are moved."""
         index = np.flatnonzero(sample_of(np.ones(len(self._vectors), bool)))
-        step, matched, tried = len(index) * len(SHIFTS) // (4 * MOST_SAMPLED) + 1, 0, 0
-        for turn, moved in enumerate(shifted(self._vectors[index], self._radius)):
+        step = len(index) * len(SHIFTS) // (4 * MOST_SAMPLED) + 1
+        moved = list(shifted(self._vectors[index], self._radius))
+
+        def counts(turn: int) -> tuple[int, int]:
             some = slice(turn % step, None, step)
-            pairs = pairs_within(moved[some], self._tree, self._radius)
+            pairs = pairs_within(moved[turn][some], self._tree, self._radius)
             probability, best = self.weigh(Pairs(index[some][pairs.source], *pairs[1:]))
-            matched += int(np.sum(probability[best] >= least))
-            tried += len(index[some])
+            return int(np.sum(probability[best] >= least)), len(index[some])
+
+        matched, tried = map(sum, zip(*thread_map(counts, range(len(moved))), strict=True))
         return matched / max(tried, 1)

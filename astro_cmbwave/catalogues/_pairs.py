@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from .._core import thread_count
+from .._core import thread_count, thread_map
 from ..geometry import tangent_basis
 
 # Chance matches are counted with the sources moved by these multiples of the radius.
 SHIFTS = (4, 5, 6, 7) * 4
 _LONG_LIST, _ENOUGH_MOVED = 30_000, 200_000
+_PATCH = 2**13
 
 
 class Pairs(NamedTuple):
@@ -31,13 +32,22 @@ def tree_of(vectors: np.ndarray) -> KDTree:
     return KDTree(vectors, balanced_tree=False, compact_nodes=False)  # quick to build
 
 
+def patches_of(vectors: np.ndarray) -> list[np.ndarray]:
+    """The positions' numbers, in groups that lie close together."""
+    return np.split(tree_of(vectors).indices, range(_PATCH, len(vectors), _PATCH))
+
+
 def _chord(radius: float) -> float:
     return 2 * np.sin(min(radius, np.pi) / 2) * (1 + 1e-12)
 
 
 def pairs_within(vectors: np.ndarray, tree: KDTree, radius: float) -> Pairs:
-    near = tree_of(vectors).sparse_distance_matrix(tree, _chord(radius), output_type="ndarray")
-    return Pairs(*(np.ascontiguousarray(near[name]) for name in "ijv"))
+    def near(part: np.ndarray) -> Pairs:
+        few = tree_of(vectors[part])
+        found = few.sparse_distance_matrix(tree, _chord(radius), output_type="ndarray")
+        return Pairs(part[found["i"]], found["j"], found["v"])
+
+    return Pairs(*map(np.concatenate, zip(*thread_map(near, patches_of(vectors)), strict=True)))
 
 
 def _one_to_one(pairs: Pairs) -> Pairs:

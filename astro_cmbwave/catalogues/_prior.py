@@ -3,7 +3,7 @@
 Only the ranks of the prior's column are used, so a flux serves as well as its logarithm.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse, special
@@ -46,6 +46,11 @@ class _Fit(NamedTuple):
     strays: float
 
 
+def _dot(first: Any, second: np.ndarray) -> float:
+    """Without BLAS, whose threads would fight with those of the minimiser's own."""
+    return np.einsum("i,i", first, second)
+
+
 def _fit(spreads: list[Spread], catalogue: np.ndarray, shapes: np.ndarray) -> _Fit:
     """The best mixture of one or two spreads, with log weights that are made of these ``shapes``.
 
@@ -72,8 +77,8 @@ def _fit(spreads: list[Spread], catalogue: np.ndarray, shapes: np.ndarray) -> _F
             1 / total - 1 / (1 - total),
         )
         for part, one in zip(mix, spreads, strict=False):
-            slope = slope + part * (inverse @ one.ratio / catalogue - inverse @ one.within)
-        pull, towards_strays = stiffness * parameters[1:], inverse @ (gains[-1] - gains[0])
+            slope = slope + part * (inverse @ one.ratio / catalogue - _dot(inverse, one.within))
+        pull, towards_strays = stiffness * parameters[1:], _dot(inverse, gains[-1] - gains[0])
         gradient = pull - shares * (slope - shares @ slope) @ basis
         return pull @ parameters[1:] / 2 - value, np.append(
             -towards_strays * mix[0] * mix[1], gradient
