@@ -5,7 +5,6 @@ from functools import partial
 
 import astropy.units as u
 import healpy as hp
-import imagecodecs as codecs
 import numpy as np
 from scipy import fft, ndimage, optimize
 
@@ -24,6 +23,8 @@ def whole_numbers(image, step):
 
 def jpeg_2000(image, error, threads=1):
     """On 24 bits, to the peak signal to noise that this error stands for."""
+    import imagecodecs as codecs
+
     step = max(float(np.ptp(image)) / (2**24 - 1), error / 30)
     numbers = whole_numbers(image, step)
     bits = max(int(numbers.max()).bit_length(), 17)
@@ -42,6 +43,8 @@ def jpeg_2000(image, error, threads=1):
 
 def jpeg_xl(image, bound):
     """Without loss, after rounding."""
+    import imagecodecs as codecs
+
     numbers = whole_numbers(image, 2 * bound)
     assert numbers.max() < 2**16
     return (
@@ -51,11 +54,15 @@ def jpeg_xl(image, bound):
 
 
 def sperr(image, error):
+    import imagecodecs as codecs
+
     level = 20 * np.log10(float(np.ptp(image)) / error)
     return lambda: codecs.sperr_encode(image, level, "psnr"), codecs.sperr_decode
 
 
 def sz3(image, bound):
+    import imagecodecs as codecs
+
     return (
         lambda: codecs.sz3_encode(image, mode="abs", abs=bound),
         lambda data: codecs.sz3_decode(data, image.shape, image.dtype),
