@@ -1,4 +1,8 @@
-"""Compilation of hot loops. Importing this loads numba, so only kernel modules do."""
+"""Compilation of hot loops. Importing this loads numba, so only kernel modules do.
+
+Slices, array expressions and ``np.zeros`` compile several times slower than indexed loops, so the
+finder's kernels avoid them. An unsigned index needs no test for wrapping, and so vectorises.
+"""
 
 import contextlib
 import functools
@@ -43,8 +47,8 @@ def _files_used(function: Any, seen: set[str]) -> set[str]:
 def _explain_the_wait() -> None:
     if sys.stderr is not None and sys.stderr.isatty():
         print(
-            "astro_cmbwave: compiling the loops for this kind of work. That takes up to half a "
-            "minute, the first time only.",
+            "astro_cmbwave: compiling the loops for this kind of work. That takes some "
+            "seconds, the first time only.",
             file=sys.stderr,
         )
 

@@ -1,11 +1,14 @@
 """Running a command, with errors and warnings as single lines."""
 
 import argparse
+import atexit
+import contextlib
+import gc
 import os
 import re
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from astropy.units import UnitsError
 from astropy.utils.exceptions import AstropyWarning
@@ -39,10 +42,22 @@ def _in_our_words(message: object, args: argparse.Namespace | None) -> str:
     return re.sub(r"(?<![\w/-])([a-z_0]+)=('\w+'|\w+)?", flag, text)
 
 
+@contextlib.contextmanager
+def _collecting_seldom() -> Iterator[None]:
+    """Looking for cycles among imported and compiled code would take a quarter of a short run."""
+    atexit.register(gc.freeze)
+    usual = gc.get_threshold()
+    gc.set_threshold(20_000)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*usual)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run ``cmbwave`` and return its exit status: 0, or 2 for bad input."""
     args = None
-    with warnings.catch_warnings(record=True) as caught:
+    with _collecting_seldom(), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("default", AstropyWarning)
         try:
             args = build_parser().parse_args(argv)

@@ -5,7 +5,6 @@ from typing import Any
 
 import astropy.units as u
 import numpy as np
-from scipy.interpolate import CubicSpline
 from scipy.special import j0
 
 from ..geometry import change_frame
@@ -35,6 +34,8 @@ def _smoothed(
     profile: PressureProfile, size: float, beam: Any, radius: float
 ) -> Callable[[np.ndarray], np.ndarray]:
     """A cluster of Y = 1 through the beam, by angle out to ``radius``."""
+    from scipy.interpolate import CubicSpline  # slow to import, and a search does without
+
     most = 5 * FWHM_PER_SIGMA / beam_fwhm(beam)
     count = int(np.clip(2 * most * radius, 512, 2**14))
     ell = (np.arange(count) + 0.5) * most / count

@@ -7,7 +7,6 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 from scipy import fft
-from scipy.optimize import brentq
 
 from .._core import MetadataWarning
 from ..instrument import beam_window, blurred, checked_beam, split_scale
@@ -172,6 +171,8 @@ def simulate_sky(
 
 def _damping_for(correlation: float) -> float:
     """The a for which a power of exp(-a f²) gives this correlation between neighbours."""
+    from scipy.optimize import brentq  # slow to import, and a search does without
+
     f = fft.fftfreq(4096)
     return brentq(
         lambda a: np.average(np.cos(2 * np.pi * f), weights=np.exp(-a * f**2)) - correlation,

@@ -109,20 +109,23 @@ _, median, sigma = sigma_clipped_stats(image)
 DAOStarFinder(5 * sigma, 3.6)(image - median, mask=np.isnan(image)).write("b.ecsv", overwrite=True)
 """
     ours = ["-m", "astro_cmbwave", "sources", path, "-o", "a.ecsv", "--overwrite"]
+
+    def python(arguments, cache):
+        env = os.environ | {"NUMBA_CACHE_DIR": cache}
+        subprocess.run(
+            [sys.executable, *arguments], cwd=folder, env=env, check=True, capture_output=True
+        )
+
     with tempfile.TemporaryDirectory() as folder:
-        env = os.environ | {"NUMBA_CACHE_DIR": folder}
-        python = partial(subprocess.run, cwd=folder, env=env, check=True, capture_output=True)
-        start = time.perf_counter()
-        python([sys.executable, *ours])
-        first = time.perf_counter() - start
         times = best_times(
             {
-                "ours": partial(python, [sys.executable, *ours]),
-                "peer": partial(python, [sys.executable, "-c", peer]),
+                "first": lambda: python(ours, tempfile.mkdtemp(dir=folder)),
+                "ours": partial(python, ours, folder),
+                "peer": partial(python, ["-c", peer], folder),
             },
             5,
         )
-    report(f"first run ({first:.1f} s)", first / times["peer"], at_most=6)
+    report(f"first run ({times['first']:.1f} s)", times["first"] / times["peer"], at_most=6)
     report(f"later runs ({times['ours']:.1f} s)", times["ours"] / times["peer"], at_most=1.7)
 
 

@@ -129,11 +129,16 @@ def test_a_bright_source_leaves_no_rings_and_hides_no_one_far_off(background, sn
     np.testing.assert_allclose(xy_of(table), truth, atol=0.3)
 
 
-def test_a_noiseless_image_gives_just_its_sources():
-    truth = [(40.2, 50.7), (100.5, 80.1)]
-    table = find(cw.add_sources(np.zeros((128, 150)), truth, [100, 10], fwhm=3), fwhm=3)
-    np.testing.assert_allclose(xy_of(table), truth, atol=0.02)
-    np.testing.assert_allclose(table["flux"], [100, 10], rtol=0.01)
+@pytest.mark.parametrize("fwhm", [2.5, 3, 5])
+def test_a_noiseless_image_gives_its_sources_and_nothing_far_from_them(fwhm, rng):
+    for truth in [(40, 50), (100, 80)] + 8 * rng.random((8, 2, 2)):
+        image = cw.add_sources(np.zeros((128, 150)), truth, [100, 10], fwhm=fwhm)
+        table = find(image, fwhm=fwhm)
+        np.testing.assert_allclose(xy_of(table)[:2], truth, atol=0.02)
+        np.testing.assert_allclose(table["flux"][:2], [100, 10], rtol=0.01)
+        # Only the brightest one's own misfit may be left, and never anything at the edges.
+        assert (np.hypot(*(xy_of(table)[2:] - truth[0]).T) < 4 * fwhm).all()
+        assert (table["flux"][2:] < 0.02).all()
 
 
 @pytest.mark.parametrize("apart", [0.9, 1.5])

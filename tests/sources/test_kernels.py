@@ -15,10 +15,9 @@ def blob(shape, x, y, sigma=1.7):
 
 
 def test_interpolation_and_stamps_are_those_of_a_band_limited_function():
-    np.testing.assert_allclose(
-        stamps.value_at(blob((40, 40), 20, 20), 20.4, 18.7), blob((1, 1), 0.4, 1.3)[0, 0], atol=5e-4
-    )
-    for place in (20.3, 30.8), (1.2, 48.6):
+    found = stamps.sampled(blob((40, 40), 20, 20), np.array([20.4]), np.array([18.7]))
+    np.testing.assert_allclose(found, blob((1, 1), 0.4, 1.3)[0], atol=5e-4)
+    for place in (20.3, 30.8), (1.2, 48.6), (-40.0, 20.0), (20.0, 90.0):
         image = np.zeros((50, 45), np.float32)
         stamps.add_source(image, blob((37, 37), 18, 18), *place, 2.0)
         np.testing.assert_allclose(image, 2 * blob(image.shape, *place), atol=1e-3)
@@ -27,7 +26,7 @@ def test_interpolation_and_stamps_are_those_of_a_band_limited_function():
 def test_spreading_adds_a_gaussian_for_each_point(rng):
     x, y, values, weights = rng.uniform(8, 20, (4, 30)).astype(np.float32)
     sums = np.zeros((30, 32, 2), np.float32)
-    spread(x, y, values, weights, spreading_table(0.9), sums)
+    spread(x, y, values, weights, spreading_table(0.9), sums.reshape(30, -1))
     blobs = np.array([blob((30, 32), *place, 0.9) for place in zip(x, y, strict=True)]) / (
         2 * np.pi * 0.81
     )
@@ -50,8 +49,7 @@ def test_folding_gives_each_bands_image_at_every_few_cells(rng):
 
 def test_binned_power_and_tent_sums(rng):
     image, usable = rng.normal(size=(12, 20)).astype(np.float32), rng.random((12, 20)) < 0.8
-    power, weight = np.empty((2, 3, 5))
-    bands.binned_power(image, usable, 4, power, weight)
+    power, weight = bands.binned(image, usable, 4)
     np.testing.assert_allclose(weight, usable.reshape(3, 4, 5, 4).mean(axis=(1, 3)))
     np.testing.assert_allclose(
         power * weight, (image**2 * usable).reshape(3, 4, 5, 4).mean(axis=(1, 3)), rtol=1e-5

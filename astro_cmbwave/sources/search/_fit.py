@@ -272,6 +272,7 @@ class TileFit:
         """
         about, area = self._describe(points, residual), self.response.sample_area
         background = self.residual if background is None else background
+        least = tuning.EDGE_RANGE * abs(self.sources["flux"]).max(initial=0)
         for k in np.flatnonzero(about["cover"] < tuning.EDGE_COVER):
             x, y, noise = points["x"][k], points["y"][k], about["noise"][k]
             about["error"][k] *= edge_excess(
@@ -285,6 +286,7 @@ class TileFit:
                 noise,
                 self.filter.outreaches_fill,
             )
+            about["error"][k] = max(about["error"][k], least)
         about["inner"] -= added * self.response.inner_level
         sensitivity = self.filter.point.sensitivity_at(points["x"], points["y"])
         for name in "noise", "error", "ring", "inner":
@@ -294,10 +296,8 @@ class TileFit:
 
     def _describe(self, points: np.ndarray, rings: np.ndarray) -> np.ndarray:
         out = np.empty(len(points), DESCRIPTION)
-        kernels.describe(
-            self.residual, self.response.stamp, self.gaps, self.sources, points, self.scene, out
-        )
-        kernels.describe_rings(rings, points, self.fwhm, out)
+        images = self.residual, self.response.stamp, rings, self.gaps
+        kernels.describe(*images, self.sources, points, self.scene, out)
         return out
 
     def _whole_residual(self) -> np.ndarray:

@@ -5,7 +5,7 @@ and the *residual* the filtered tile less the sources so far.
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,14 +17,27 @@ from ._stamp_kernels import add_source, is_inside, value_at
 _RING_POINTS = 16
 
 
+class _Ring(NamedTuple):
+    mean: float
+    mean_square: float
+    highest: float
+
+
 @inline
 def _squared_distance(first: Any, second: Any) -> float:
-    return (first.x - second.x) ** 2 + (first.y - second.y) ** 2
+    dx, dy = first.x - second.x, first.y - second.y
+    return dx * dx + dy * dy
 
 
 @inline
 def _outranks(first: float, second: float) -> bool:
     return max(first, -tuning.NEGATIVE_RANK * first) > max(second, -tuning.NEGATIVE_RANK * second)
+
+
+@inline
+def _rise(before: float, peak: float, after: float) -> float:
+    """Of a parabola's summit over its middle cell, which spares most peaks the climb."""
+    return (after - before) * (after - before) / (8 * abs(2 * peak - before - after) + 1e-30)
 
 
 @inline
@@ -76,12 +89,13 @@ def _refit(residual: np.ndarray, response: np.ndarray, source: Any, fwhm: float)
 
 
 @inline
-def _ring(residual: np.ndarray, x: float, y: float, radius: float) -> np.ndarray:
-    values = np.empty(_RING_POINTS)
+def _ring(residual: np.ndarray, x: float, y: float, radius: float) -> _Ring:
+    total = squares = highest = 0.0
     for k in range(_RING_POINTS):
         angle = 2 * math.pi * k / _RING_POINTS
-        values[k] = value_at(residual, x + radius * math.cos(angle), y + radius * math.sin(angle))
-    return values
+        value = value_at(residual, x + radius * math.cos(angle), y + radius * math.sin(angle))
+        total, squares, highest = total + value, squares + value**2, max(highest, abs(value))
+    return _Ring(total / _RING_POINTS, squares / _RING_POINTS, highest)
 
 
 @inline
@@ -123,7 +137,7 @@ def error_of(
         variance += (distrust[int(distance)] * min(abs(sources[k].flux), most)) ** 2
         if ring_reach and (distance < ring_reach * fwhm or doubt > 0.1 * sigma):
             ring = _ring(residual, sources[k].x, sources[k].y, distance)
-            variance += max(np.sum(ring * ring) / _RING_POINTS - 2 * sigma**2, 0.0)
+            variance += max(ring.mean_square - 2 * sigma**2, 0.0)
     if (
         alone
         and is_inside(residual, source.x - 4 * fwhm, source.y - 4 * fwhm)
@@ -132,8 +146,7 @@ def error_of(
         # A bright knot's misfit passes for local noise. Quiet sky all round shows that it is not.
         highest = typical
         for radius in 3.0, 3.5, 4.0:
-            for value in _ring(residual, source.x, source.y, radius * fwhm):
-                highest = max(highest, abs(value))
+            highest = max(highest, _ring(residual, source.x, source.y, radius * fwhm).highest)
         variance += min(highest**2 - sigma**2, 0.0)
     return math.sqrt(variance)
 
@@ -173,37 +186,43 @@ def _try_source(
     scene: Scene,
     threshold: float,
     jointly: bool,
+    near: np.ndarray,
+    before: np.ndarray,
 ) -> bool:
-    """Fit the last source, perhaps with its neighbours, and undo that unless it holds up."""
+    """Fit the last source, perhaps with its neighbours, and undo that unless it holds up.
+
+    ``near`` and ``before`` are room for the neighbours' numbers, and for copies of them.
+    """
     fwhm = scene.fwhm
     new = sources[-1]
     first = 0 if jointly else len(sources) - 1
-    near, size = np.empty(len(sources) - first, np.int64), 0
+    size = 0
     for k in range(first, len(sources)):
         if _squared_distance(sources[k], new) < (tuning.GROUP * fwhm) ** 2:
-            near[size], size = k, size + 1
-    group: Any = near[:size]  # a list is slow to compile
-    before = sources.copy() if len(group) > 1 else sources
+            near[size], before[k], size = k, sources[k], size + 1
     add_source(residual, response, new.x, new.y, -new.flux)
     tolerance = 0.02 * noise_at(scene, new.x, new.y) + 3e-4 * abs(new.flux)
-    for _ in range(60 if len(group) > 1 else 0):
+    for _ in range(60 if size > 1 else 0):
         change = 0.0
-        for k in group:
+        for n in range(size):
+            k = near[n]
             if sources[k].flux != 0:
                 change = max(change, _refit(residual, response, sources[k], fwhm))
         if change < tolerance:
             break
     sound = True
-    for k in group:
+    for n in range(size):
+        k = near[n]
         if sources[k].flux != 0 and _crowded(sources, sources[k], fwhm):
             sound = False
         # The fit may have swapped roles, so each member must hold up, not only the new one.
-        if k == group[-1] or abs(sources[k].flux) < abs(new.flux):
+        if n == size - 1 or abs(sources[k].flux) < abs(new.flux):
             sound = sound and _holds_up(residual, sources, sources[k], scene, threshold)
     if not sound:
-        for k in group:
+        for n in range(size):
+            k = near[n]
             add_source(residual, response, sources[k].x, sources[k].y, sources[k].flux)
-            if k != group[-1]:
+            if n < size - 1:
                 sources[k] = before[k]
                 add_source(residual, response, sources[k].x, sources[k].y, -sources[k].flux)
     return sound
@@ -223,25 +242,23 @@ def extract(
 ) -> int:
     """Turn peaks, brightest first, into sources after the first ``count``; returns the total."""
     fwhm = scene.fwhm
+    near, before = np.empty(len(sources), np.int64), np.empty(len(sources), sources.dtype)
     for k in range(len(peaks)):
         i, j, value = int(peaks[k].x), int(peaks[k].y), peaks[k].flux
         # A peak that has changed much was a brighter source's ring, or has moved.
         if count == len(sources) or abs(residual[j, i] - value) > 0.3 * abs(value):
             continue
         new = sources[count]
-        rise = 0.0  # by parabolas, which is enough to spare most peaks the climb
-        for before, after in (
-            (residual[j, i - 1], residual[j, i + 1]),
-            (residual[j - 1, i], residual[j + 1, i]),
-        ):
-            rise += (after - before) ** 2 / (8 * abs(2 * value - before - after) + 1e-30)
+        rise = _rise(residual[j, i - 1], value, residual[j, i + 1])
+        rise += _rise(residual[j - 1, i], value, residual[j + 1, i])
         if 1.1 * (abs(residual[j, i]) + rise) < threshold * noise_at(scene, float(i), float(j)):
             continue
         new.x, new.y, new.flux = _climb(residual, float(i), float(j), np.sign(value), fwhm)
-        if abs(new.flux) < threshold * error_of(residual, sources[:count], new, scene, 0.0):
+        known = sources[: count + 1]  # no source outranks itself
+        if abs(new.flux) < threshold * error_of(residual, known, new, scene, 0.0):
             continue
-        if not _crowded(sources[:count], new, fwhm) and _try_source(
-            residual, response, sources[: count + 1], scene, threshold, jointly
+        if not _crowded(known, new, fwhm) and _try_source(
+            residual, response, known, scene, threshold, jointly, near, before
         ):
             count += 1
         else:
@@ -281,21 +298,22 @@ def polish(
 def describe(
     residual: np.ndarray,
     response: np.ndarray,
+    rings: np.ndarray,
     gaps: np.ndarray,
     sources: np.ndarray,
     points: np.ndarray,
     scene: Scene,
     out: np.ndarray,
 ) -> None:
-    """Fill in each point's `DESCRIPTION`, but for its rings."""
+    """Fill in each point's `DESCRIPTION`; its rings are read from the image ``rings``."""
     fwhm = scene.fwhm
     centre, reach = len(response) // 2, int(1.5 * fwhm + 1)
     for n in range(len(points)):
         x, y = points[n].x, points[n].y
-        total = covered = 0.0
-        for j in range(max(round(y) - reach, 0), min(round(y) + reach + 1, gaps.shape[0])):
-            for i in range(max(round(x) - reach, 0), min(round(x) + reach + 1, gaps.shape[1])):
-                weight = response[centre + j - round(y), centre + i - round(x)] ** 2
+        column, row, total, covered = round(x), round(y), 0.0, 0.0
+        for j in range(max(row - reach, 0), min(row + reach + 1, gaps.shape[0])):
+            for i in range(max(column - reach, 0), min(column + reach + 1, gaps.shape[1])):
+                weight = response[centre + j - row, centre + i - column] ** 2
                 total += weight
                 covered += 0.0 if gaps[j, i] else weight
         nearest = second = np.inf
@@ -307,16 +325,7 @@ def describe(
         out[n].error = error_of(residual, sources, points[n], scene, tuning.RING_REACH)
         out[n].cover, out[n].nearest = covered / total, math.sqrt(nearest)
         out[n].second = math.sqrt(second)
-
-
-@kernel
-def describe_rings(residual: np.ndarray, points: np.ndarray, fwhm: float, out: np.ndarray) -> None:
-    """Fill in what each `DESCRIPTION` says of the residual round its point."""
-    for n in range(len(points)):
-        x, y = points[n].x, points[n].y
-        near = _ring(residual, x, y, tuning.MISFIT_RINGS[0] * fwhm)
-        far = _ring(residual, x, y, tuning.MISFIT_RINGS[1] * fwhm)
-        out[n].ring = np.sum(near) / _RING_POINTS
-        inner = np.sum(_ring(residual, x, y, tuning.INNER_RING * fwhm)) / _RING_POINTS
-        out[n].inner = inner
-        out[n].misfit = (np.sum(near * near) + np.sum(far * far)) / (2 * _RING_POINTS)
+        near = _ring(rings, x, y, tuning.MISFIT_RINGS[0] * fwhm)
+        far = _ring(rings, x, y, tuning.MISFIT_RINGS[1] * fwhm)
+        out[n].ring, out[n].misfit = near.mean, (near.mean_square + far.mean_square) / 2
+        out[n].inner = _ring(rings, x, y, tuning.INNER_RING * fwhm).mean

@@ -24,9 +24,8 @@ def _list_extrema(
     for y in range(RIM, residual.shape[0] - RIM):
         if y == RIM or y % bin_size == 0:
             for b in range(noise.shape[1]):  # a peak between cells is higher than they are
-                limits[b * bin_size : (b + 1) * bin_size] = (
-                    slack * threshold * noise[y // bin_size, b]
-                )
+                for x in range(b * bin_size, min((b + 1) * bin_size, len(limits))):
+                    limits[x] = slack * threshold * noise[y // bin_size, b]
         row, high = residual[y], 0
         for x in range(len(row)):
             high += abs(row[x]) > limits[x]

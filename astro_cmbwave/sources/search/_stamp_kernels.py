@@ -7,6 +7,7 @@ import numpy as np
 from ..._core import inline, kernel
 
 _HALF = 6
+_WIDTH = np.uint64(2 * _HALF)
 _PHASES = 512
 _OFFSETS = np.arange(1 - _HALF, _HALF + 1) - np.arange(_PHASES + 2)[:, None] / _PHASES
 _SINC = np.sinc(_OFFSETS) * np.i0(6.5 * np.sqrt(np.maximum(1 - (_OFFSETS / _HALF) ** 2, 0)))
@@ -16,14 +17,18 @@ RIM = _HALF + 2
 
 
 @inline
-def _taps(position: float, out: np.ndarray) -> int:
-    """Fill in windowed-sinc weights; returns the first cell that they apply to."""
+def _window(position: float) -> tuple[np.uint64, float]:
+    """The first cell that interpolation reads, and the phase for `_tap`."""
     whole = math.floor(position)
-    phase = (position - whole) * _PHASES
+    return np.uint64(whole + 1 - _HALF), (position - whole) * _PHASES
+
+
+@inline
+def _tap(phase: float, k: np.uint64) -> float:
+    """The windowed sinc's weight for the ``k``-th cell."""
     row = int(phase)
-    for k in range(2 * _HALF):
-        out[k] = _SINC[row, k] + (phase - row) * (_SINC[row + 1, k] - _SINC[row, k])
-    return int(whole) + 1 - _HALF
+    low, high = _SINC[np.uint64(row), k], _SINC[np.uint64(row + 1), k]
+    return low + (phase - row) * (high - low)
 
 
 @inline
@@ -31,19 +36,17 @@ def is_inside(image: np.ndarray, x: float, y: float) -> bool:
     return RIM - 1 <= x <= image.shape[1] - RIM and RIM - 1 <= y <= image.shape[0] - RIM
 
 
-@kernel
+@inline
 def value_at(image: np.ndarray, x: float, y: float) -> float:
     """The band-limited image between its cells; 0 too near the edge."""
     if not is_inside(image, x, y):
         return 0.0
-    taps = np.empty((2, 2 * _HALF))
-    x0, y0 = _taps(x, taps[0]), _taps(y, taps[1])
-    total = 0.0
-    for j in range(2 * _HALF):
-        row, line = image[y0 + j, x0 : x0 + 2 * _HALF], 0.0
-        for i in range(2 * _HALF):
-            line += taps[0, i] * row[i]
-        total += taps[1, j] * line
+    (x0, x_phase), (y0, y_phase), total = _window(x), _window(y), 0.0
+    for j in range(_WIDTH):
+        line = 0.0
+        for i in range(_WIDTH):
+            line += _tap(x_phase, i) * image[y0 + j, x0 + i]
+        total += _tap(y_phase, j) * line
     return total
 
 
@@ -68,18 +71,19 @@ def add_source(image: np.ndarray, stamp: np.ndarray, x: float, y: float, flux: f
     x0, y0 = max(round(x) - radius, 0), max(round(y) - radius, 0)
     columns = min(round(x) + radius + 1, image.shape[1]) - x0
     rows = min(round(y) + radius + 1, image.shape[0]) - y0
-    taps = np.empty((2, 2 * _HALF), np.float32)
-    i0, j0 = _taps(centre + x0 - x, taps[0]), _taps(centre + y0 - y, taps[1])
-    shifted = np.zeros((rows + 2 * _HALF - 1, columns), np.float32)
-    for j in range(len(shifted)):
-        out = shifted[j]
-        for k in range(2 * _HALF):
-            weight, row = taps[0, k], stamp[j0 + j, i0 + k : i0 + k + columns]
-            for i in range(columns):
-                out[i] += weight * row[i]
-    for j in range(rows):
-        out = image[y0 + j, x0 : x0 + columns]
-        for k in range(2 * _HALF):
-            weight, row = np.float32(flux * taps[1, k]), shifted[j + k]
-            for i in range(columns):
-                out[i] += weight * row[i]
+    if rows <= 0 or columns <= 0:
+        return
+    (i0, x_phase), (j0, y_phase) = _window(centre + x0 - x), _window(centre + y0 - y)
+    shifted = np.empty((rows + 2 * _HALF - 1, columns), np.float32)
+    for j in range(np.uint64(len(shifted))):
+        for i in range(np.uint64(columns)):
+            total = np.float32(0)
+            for k in range(_WIDTH):
+                total += np.float32(_tap(x_phase, k)) * stamp[j0 + j, i0 + i + k]
+            shifted[j, i] = total
+    for j in range(np.uint64(rows)):
+        for i in range(np.uint64(columns)):
+            total = np.float32(0)
+            for k in range(_WIDTH):
+                total += np.float32(flux * _tap(y_phase, k)) * shifted[j + k, i]
+            image[y0 + j, np.uint64(x0) + i] += total

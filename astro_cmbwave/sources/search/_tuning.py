@@ -122,7 +122,9 @@ MODEL_ERROR = 0.02
 # Share of that, which is left even of a source that has been painted over.
 PAINTED_ERROR = 0.01
 # Share of the brightest source. Single precision leaves this much everywhere.
-DYNAMIC_RANGE = 2e-6
+DYNAMIC_RANGE = 5e-6
+# And the fill of a gap, which was first made with that source still in, this much beside it.
+EDGE_RANGE = 1e-4
 
 # ---- Peaks
 

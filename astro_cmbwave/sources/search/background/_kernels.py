@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ...._core import inline, kernel
+from ...._core import kernel
 
 
 @kernel
@@ -30,32 +30,37 @@ def fold_bands(
 
 
 @kernel
-def binned_power(
+def _sum_bins(
     image: np.ndarray, usable: np.ndarray, size: int, power: np.ndarray, weight: np.ndarray
 ) -> None:
-    """The mean square of the usable cells in each bin, and their share of it."""
-    squares, counts = np.zeros(image.shape[1], np.float32), np.zeros(image.shape[1], np.float32)
+    rows, columns = image.shape
+    squares, counts = np.empty(columns, np.float32), np.empty(columns, np.float32)
     for j in range(power.shape[0]):
-        squares[:] = 0
-        counts[:] = 0
-        for y in range(j * size, min((j + 1) * size, image.shape[0])):
-            row, use = image[y], usable[y]
-            for x in range(len(row)):
-                squares[x] += row[x] * row[x] * np.float32(use[x])
-                counts[x] += np.float32(use[x])
+        for x in range(columns):
+            squares[x] = counts[x] = 0
+        for y in range(j * size, min((j + 1) * size, rows)):
+            for x in range(columns):
+                squares[x] += image[y, x] * image[y, x] * np.float32(usable[y, x])
+                counts[x] += np.float32(usable[y, x])
         for i in range(power.shape[1]):
             total = count = 0.0
-            for x in range(i * size, min((i + 1) * size, len(squares))):
+            for x in range(i * size, min((i + 1) * size, columns)):
                 total += squares[x]
                 count += counts[x]
-            power[j, i], weight[j, i] = total / max(count, 1.0), count / size**2
+            power[j, i], weight[j, i] = total / max(count, 1.0), count / (size * size)
 
 
-@inline
-def _box_down(values: np.ndarray, reach: int) -> np.ndarray:
-    """Sums over ``reach`` rows to each side, transposed."""
+def binned(image: np.ndarray, usable: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """The mean square of the usable cells in each bin, and their share of it."""
+    power, weight = np.empty((2, *(max(-(-n // size), 2) for n in image.shape)))
+    _sum_bins(image, usable, size, power, weight)
+    return power, weight
+
+
+@kernel
+def _box_down(values: np.ndarray, reach: int, running: np.ndarray, out: np.ndarray) -> None:
+    """Sums over ``reach`` rows to each side, transposed; ``running`` starts at 0."""
     rows, columns = values.shape
-    out, running = np.empty((columns, rows)), np.zeros(columns)
     for j in range(-reach, rows):
         if j + reach < rows:
             for i in range(columns):
@@ -66,50 +71,33 @@ def _box_down(values: np.ndarray, reach: int) -> np.ndarray:
         if j >= 0:
             for i in range(columns):
                 out[i, j] = running[i]
-    return out
 
 
-@kernel
 def tent_sum(values: np.ndarray, reach: int) -> np.ndarray:
     """Sums under a tent of peak 1: two boxes, each ``2 reach + 1`` wide."""
     for _ in range(4):
-        values = _box_down(values, reach)
+        sums = np.empty(values.shape[::-1])
+        _box_down(values, reach, np.zeros(len(sums)), sums)
+        values = sums
     return values / (2 * reach + 1) ** 2
 
 
 @kernel
-def refine_variance(
-    variance: np.ndarray,
-    power: np.ndarray,
-    weight: np.ndarray,
-    support: np.ndarray,
-    reach: int,
-    scatter: float,
-    cut: float,
-    lower: bool,
+def rescale(
+    variance: np.ndarray, sums: np.ndarray, support: np.ndarray, chance: float, lower: bool
 ) -> float:
-    """Correct ``variance`` where the mean power within ``reach`` differs from it beyond chance.
+    """Multiply ``variance`` by ``sums / support``, whose log is shrunk by the garrote rule.
 
-    ``scatter`` is the relative σ of one bin's power, and ``support`` the `tent_sum` of the weights.
-    The log of the ratio is shrunk by the garrote rule at ``cut`` σ. Returns the largest rise.
+    The cut is ``chance`` for a single bin. Returns the largest rise.
     """
-    ratios, ceiling = np.empty_like(power), 1 + 4 * scatter
-    for j in range(power.shape[0]):
-        for i in range(power.shape[1]):
-            ratios[j, i] = weight[j, i] * min(power[j, i] / variance[j, i], ceiling)
-    sums, most = tent_sum(ratios, reach), 0.0
-    for j in range(power.shape[0]):
-        for i in range(power.shape[1]):
-            if support[j, i] < 1e-3:
-                continue
-            # A tent's effective area is 9/4 of the sum under it.
+    most, squared = 0.0, chance * chance / 2.25  # a tent's effective area is 9/4 of its sum
+    for j in range(variance.shape[0]):
+        for i in range(variance.shape[1]):
             total, count = max(sums[j, i], 1e-3 * support[j, i]), support[j, i]
-            if (total - count) ** 2 > (cut * scatter) ** 2 / 2.25 * total and (
-                lower or total > count
-            ):
-                least, ratio = (cut * scatter) ** 2 / (2.25 * count), total / count
-                change = math.log(ratio)
-                change *= max(1 - least / change**2, 0.0)
+            excess = total - count
+            if count >= 1e-3 and excess * excess > squared * total and (lower or excess > 0):
+                change = math.log(total / count)
+                change *= max(1 - squared / (count * change * change), 0.0)
                 variance[j, i] *= math.exp(change)
                 most = max(most, change)
     return most

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from .. import _tuning as tuning
-from ._kernels import binned_power, refine_variance, tent_sum
+from ._kernels import binned, rescale, tent_sum
 
 
 class Window(NamedTuple):
@@ -20,12 +20,6 @@ class Window(NamedTuple):
 def noise_bin(fwhm: float) -> int:
     """The side in cells of the bins in which noise is measured."""
     return max(round(tuning.NOISE_BIN * fwhm), 2)
-
-
-def binned(image: np.ndarray, usable: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
-    power, weight = np.empty((2, *(max(-(-n // size), 2) for n in image.shape)))
-    binned_power(image, usable, size, power, weight)
-    return power, weight
 
 
 def binned_at(values: np.ndarray, size: int, x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -103,19 +97,23 @@ class LocalNoise:
         if self._pixel_variance is not None:
             variance = _pattern(power, weight, self._pixel_variance, scatter)
         variance *= max(_robust_mean(power / variance, weight, scatter), 1e-30)
+
+        def refine(window: Window, cut: float = tuning.NOISE_CUT, *, lower: bool) -> float:
+            """Correct the variance where the window's power differs from it by ``cut`` σ."""
+            ratios = window.weight * np.minimum(power / variance, 1 + 4 * scatter)
+            sums = tent_sum(ratios, window.reach)
+            return rescale(variance, sums, window.support, cut * scatter, lower)
+
         for window in both_ways:
-            refine_variance(variance, power, *window, scatter, tuning.NOISE_CUT, True)
+            refine(window, lower=True)
         for window in wider, wide:
-            refine_variance(variance, power, *window, scatter, tuning.NOISE_CUT, False)
+            refine(window, lower=False)
         broad = np.sqrt(variance)
         # Each step is capped for robustness, so a bright Galaxy takes several to climb.
         for _ in range(12):
-            if (
-                refine_variance(variance, power, *narrow, scatter, tuning.NARROW_NOISE_CUT, False)
-                < 0.2
-            ):
+            if refine(narrow, tuning.NARROW_NOISE_CUT, lower=False) < 0.2:
                 break
-            refine_variance(variance, power, *wide, scatter, tuning.NOISE_CUT, True)
+            refine(wide, lower=True)
         noise = np.sqrt(variance)
         return np.minimum(noise, np.maximum(broad, noise / 2)) if hopeful else noise
 

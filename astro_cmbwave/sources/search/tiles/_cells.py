@@ -9,7 +9,6 @@ from scipy import ndimage
 
 from ....wavelets import fill_gaps
 from .. import _tuning as tuning
-from ._kernels import normalise
 from ._tile import Tile
 
 
@@ -55,9 +54,11 @@ def _cells(tile: Tile, values: np.ndarray, sigma: np.ndarray | None, bad: np.nda
     sparse = (..., slice(None, None, 17), slice(None, None, 17))
     good = values[sparse][~bad[sparse]]
     good = good if good.size > 100 else values[~bad]
-    offset = float(np.median(good))
-    scaled = np.empty(values.shape, np.float32)
-    unit = normalise(*(a.reshape(-1, a.shape[-1]) for a in (values, bad, scaled)), offset)
+    centred = values - np.median(good)
+    centred[bad] = 0
+    # Within ±1, their squares fit single precision, whatever the map's own unit.
+    unit = float(max(centred.max(), -centred.min())) or 1.0
+    scaled = np.divide(centred, unit, out=np.empty(values.shape, np.float32))
     image, gaps = tile.cells(scaled, bad)
     if sigma is not None:
         relative = np.where(bad, 1, sigma / np.median(sigma[~bad][::17])).clip(1e-6, 1e6) ** 2

@@ -1,4 +1,4 @@
-"""Compiled loops that turn a map's pixels into a tile's cells."""
+"""The compiled loop that turns a map's pixels into a tile's cells."""
 
 import numpy as np
 
@@ -24,45 +24,20 @@ def spread(
     table: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Add each point's (weight · value, weight) to the cells round it; ``out`` is (y, x, 2)."""
+    """Add each point's (weight · value, weight) to the cells round it; ``out`` is (y, 2 x)."""
     width = table.shape[1]
-    rows, columns = out.shape[:2]
-    flat, line = out.reshape(-1), np.empty(2 * width, np.float32)
+    rows, columns, line = len(out), out.shape[1] // 2, np.empty(2 * width, np.float32)
     reach = width // 2 - 1
     for k in range(x.size):
         px, py, weight = x[k] - reach, y[k] - reach, weights[k]
         if not (weight > 0 and 0 <= px < columns - width and 0 <= py < rows - width):
             continue
         ix, iy = int(px), int(py)
-        along_x, along_y = (
-            table[int((px - ix) * PHASES + 0.5)],
-            table[int((py - iy) * PHASES + 0.5)],
-        )
+        x_phase, y_phase = np.uint64((px - ix) * PHASES + 0.5), np.uint64((py - iy) * PHASES + 0.5)
         weighted = weight * values[k]
         for i in range(width):
-            line[2 * i], line[2 * i + 1] = along_x[i] * weighted, along_x[i] * weight
+            line[2 * i], line[2 * i + 1] = table[x_phase, i] * weighted, table[x_phase, i] * weight
         for j in range(width):
-            start, share = np.uint64(2 * ((iy + j) * columns + ix)), along_y[j]
+            row, start, share = np.uint64(iy + j), np.uint64(2 * ix), table[y_phase, j]
             for i in range(np.uint64(2 * width)):
-                flat[start + i] += share * line[i]
-
-
-@kernel
-def normalise(values: np.ndarray, bad: np.ndarray, out: np.ndarray, offset: float) -> float:
-    """Write (values - offset) / unit, or 0 where bad; the unit returned keeps them within ±1.
-
-    So their squares fit single precision, whatever the map's own unit.
-    """
-    highest = np.zeros(values.shape[1])
-    for y in range(len(values)):
-        for x in range(len(highest)):
-            size = 0.0 if bad[y, x] else abs(values[y, x] - offset)
-            highest[x] = size if size > highest[x] else highest[x]
-    unit = 0.0
-    for size in highest:
-        unit = max(unit, size)
-    unit = unit or 1.0
-    for y in range(len(values)):
-        for x in range(len(highest)):
-            out[y, x] = 0.0 if bad[y, x] else (values[y, x] - offset) * (1 / unit)
-    return unit
+                out[row, start + i] += share * line[i]

@@ -204,7 +204,9 @@ class SkyTile(Tile):
         rim = table.shape[1]
         sums = np.zeros((self.shape[0] + 2 * rim, self.shape[1] + 2 * rim, 2), np.float32)
         x, y = (self._positions + np.float32(rim)).reshape(2, -1)
-        spread(x, y, values.ravel(), (self._areas * ~bad).ravel(), table, sums)
+        spread(
+            x, y, values.ravel(), (self._areas * ~bad).ravel(), table, sums.reshape(len(sums), -1)
+        )
         total, cover = np.moveaxis(sums[rim:-rim, rim:-rim], -1, 0)
         gaps = cover < tuning.LEAST_CELL_COVER
         if gaps.any():
