@@ -150,7 +150,7 @@ def compress(args: argparse.Namespace) -> None:
     maps = input_maps(args)
     if args.stokes and len(maps) > 1:
         raise UsageError("With --stokes a file holds one band; compress each apart.")
-    names = "rms_error", "max_error", "ratio", "relative", "keep_uncertainty", "denoise"
+    names = "rms_error", "max_error", "ratio", "relative", "keep_uncertainty", "rounding", "denoise"
     options = {name: getattr(args, name) for name in names} | noise_options(
         args, maps[0], len(maps)
     )

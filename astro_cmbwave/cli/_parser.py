@@ -355,6 +355,9 @@ def build_parser() -> argparse.ArgumentParser:
         "--relative", action="store_true", help="the error is a share of each pixel's sigma"
     )
     compress.add_argument("--keep-uncertainty", action="store_true", help="store sigma too")
+    compress.add_argument(
+        "--rounding", action="store_true", help="only round the pixels: larger, with a white error"
+    )
     compress.add_argument("--ratio", type=float, help="instead, how many times smaller")
     compress.add_argument("--denoise", action="store_true", help="denoise first")
 

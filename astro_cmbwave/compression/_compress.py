@@ -97,6 +97,7 @@ def compress(
     max_error: Any = None,
     relative: bool = False,
     keep_uncertainty: bool = False,
+    rounding: bool = False,
     progress: bool | None = None,
     **noise: Any,
 ) -> CompressedMap:
@@ -123,6 +124,9 @@ def compress(
         Whether ``rms_error`` or ``max_error`` is a share of each pixel's own uncertainty.
     keep_uncertainty
         Whether to store the uncertainty too, as σ to 1.1 %.
+    rounding
+        Whether only to round each pixel. The file is larger, but its error is like white noise,
+        and so makes few false sources.
     progress
         Whether to show a progress bar. By default, long runs do on a terminal.
     **noise
@@ -179,6 +183,7 @@ def compress(
             for one in maps
         ]
     options: dict[str, Any] = {
+        "rounding": rounding or relative,
         "relative": relative,
         "keeps_sigma": keep_uncertainty,
         "progress": progress,

@@ -10,7 +10,7 @@ from scipy.linalg import norm
 from .._core import computed, is_lazy, run_tasks
 from ..maps import SkyMap, grid_of, sigma_of, values_of
 from ._layout import PieceLayout
-from .codec import Piece, Steps, Trial
+from .codec import Piece, Steps
 
 T = TypeVar("T")
 
@@ -61,6 +61,10 @@ class Coded(NamedTuple):
     rms_share: float
     largest: float
 
+    def finished(self) -> "Coded":
+        data = self.finish()
+        return self._replace(finish=lambda: data)
+
 
 def _piece(layout: PieceLayout, per_octave: int, arrays: Any) -> Piece:
     values, mask, sigma = arrays
@@ -68,55 +72,63 @@ def _piece(layout: PieceLayout, per_octave: int, arrays: Any) -> Piece:
     return Piece(layout.stack(values), None if sigma is None else layout.stack(sigma), per_octave)
 
 
-def _bounded(piece: Piece, bound: float, relative: bool) -> tuple[Trial, bytes]:
+def _stepped(steps: Steps, piece: Piece) -> Coded:
+    trial = piece.tried(steps)
+    return Coded(lambda: [piece.encoded(trial)], trial.rms_error, trial.rms_share, trial.largest)
+
+
+def _bounded(bound: float, relative: bool, shares: tuple[float, ...], piece: Piece) -> Coded:
     """The smallest of the ways to keep every error within the bound."""
     half_step = bound * (1 - piece.rounding(bound, relative))
-    shares = _UNDER_PIXELS[: 1 if relative else None]
-    trials = (piece.tried(Steps(share * bound, half_step, relative)) for share in shares)
-    return min(((trial, piece.encoded(trial)) for trial in trials), key=lambda pair: len(pair[1]))
+    ways = (_stepped(Steps(share * bound, half_step, relative), piece) for share in shares)
+    return min((way.finished() for way in ways), key=lambda way: len(way.finish()[0]))
 
 
-def _code(load: Callable[[Any], Piece], how: Any, number: int, arrays: Any) -> tuple[Any, ...]:
-    """``how`` is the `Steps`, or a bound and whether it is relative."""
-    piece = load(arrays)
-    if isinstance(how, Steps):
-        data = piece.encoded(trial := piece.tried(how))
-    else:
-        trial, data = _bounded(piece, *how)
-    return (
-        data,
-        piece.count**0.5 * np.array([trial.rms_error, trial.rms_share]),
-        trial.largest,
-        piece.count,
-    )
+def _code(
+    load: Callable[[Any], Piece], how: Callable[[Piece], Coded], number: int, arrays: Any
+) -> tuple[Any, ...]:
+    coded = how(piece := load(arrays))
+    errors = piece.count**0.5 * np.array([coded.rms_error, coded.rms_share])
+    return coded.finish()[0], errors, coded.largest, piece.count
+
+
+def _some_squares(faces: np.ndarray, count: int, seed: int) -> np.ndarray:
+    side = _SAMPLE_SIDE
+    rows, columns = (n // side for n in faces.shape[1:])
+    blocks = faces[:, : rows * side, : columns * side].reshape(-1, rows, side, columns, side)
+    blocks = blocks.swapaxes(2, 3).reshape(-1, side, side)
+    return blocks[np.random.default_rng(seed).permutation(len(blocks))[:count]]
 
 
 class MapCoder:
-    """If ``relative``, errors are shares of each pixel's σ, and only pixels are coded."""
+    """``rounding`` codes pixels and no wavelets, as ``relative`` errors, in shares of σ, need."""
 
     def __init__(
-        self, sky: SkyMap, *, relative: bool, keeps_sigma: bool, progress: bool | None
+        self,
+        sky: SkyMap,
+        *,
+        rounding: bool,
+        relative: bool,
+        keeps_sigma: bool,
+        progress: bool | None,
     ) -> None:
         layout, self._relative, self._progress = PieceLayout(grid_of(sky)), relative, progress
         arrays = [values_of(sky), sky.mask, sigma_of(sky) if relative or keeps_sigma else None]
-        self._is_lazy = any(map(is_lazy, arrays))
+        self._is_lazy, self._rounds = any(map(is_lazy, arrays)), rounding
         self._tasks = list(enumerate(map(list, zip(*map(layout.cut, arrays), strict=True))))
         self._load = partial(
             _piece, layout, 0 if arrays[2] is None else _KEPT if keeps_sigma else _COARSE
         )
-        self._side, self._only = max(layout.shapes[0][1:]), None
-        if len(self._tasks) == 1:
-            self._only = self._load(computed(self._tasks[0][1]))
+        self._side = max(layout.shapes[0][1:])
+        # A single piece is kept, with its wavelets, from one trial to the next.
+        self._only = self._load(computed(self._tasks[0][1])) if len(self._tasks) == 1 else None
 
     def _steps(self, half_step: float) -> Steps:
-        return Steps(0.0, half_step, True) if self._relative else Steps(half_step)
+        return Steps(0.0, half_step, self._relative) if self._rounds else Steps(half_step)
 
-    def _coded(self, how: Any) -> Coded:
-        if self._only is not None and isinstance(how, Steps):
-            piece, trial = self._only, self._only.tried(how)
-            return Coded(
-                lambda: [piece.encoded(trial)], trial.rms_error, trial.rms_share, trial.largest
-            )
+    def _coded(self, how: Callable[[Piece], Coded]) -> Coded:
+        if self._only is not None:
+            return how(self._only)
         work = partial(_code, self._load, how)
         results = run_tasks(
             work, self._tasks, lazy=self._is_lazy, progress=self._progress, title="Compressing"
@@ -125,30 +137,20 @@ class MapCoder:
         rms, share = (float(norm(one)) / max(sum(counts), 1) ** 0.5 for one in np.transpose(errors))
         return Coded(lambda: list(data), rms, share, max(largest))
 
+    def _with(self, steps: Steps) -> Coded:
+        return self._coded(partial(_stepped, steps))
+
     def _sample(self) -> Piece:
         """Squares from all over the map, or all of a small one."""
         if self._only is not None:
             return self._only
-        squares, side = [], _SAMPLE_SIDE
+        squares, each = [], max(_SAMPLED_PIECES // len(self._tasks), 1)
         for number, arrays in self._tasks[:: len(self._tasks) // _SAMPLED_PIECES + 1]:
             values, mask, _ = computed(arrays)
             faces = self._load([values, mask, None]).faces()
-            if min(faces.shape[1:]) >= side:
+            if min(faces.shape[1:]) >= _SAMPLE_SIDE:
                 # Each piece gives other squares, so that no latitude or edge is favoured.
-                rows, columns = (n // side for n in faces.shape[1:])
-                blocks = (
-                    faces[:, : rows * side, : columns * side]
-                    .reshape(-1, rows, side, columns, side)
-                    .swapaxes(2, 3)
-                )
-                blocks = blocks.reshape(-1, side, side)
-                squares += list(
-                    blocks[
-                        np.random.default_rng(number).permutation(len(blocks))[
-                            : max(24 // len(self._tasks), 1)
-                        ]
-                    ]
-                )
+                squares += list(_some_squares(faces, each, number))
         return Piece(np.array(squares or faces))
 
     def for_rms(self, error: float) -> Coded | None:
@@ -166,6 +168,7 @@ class MapCoder:
             sample = self._sample()
             if sample.span > error * 2.0**52 / self._side:
                 return None
+        if not self._rounds:
             half_step = sample.wavelets.half_step_for(error)
             if self._only is None and (
                 near := search(
@@ -174,11 +177,12 @@ class MapCoder:
             ):
                 half_step = near.steps.wavelets
         return search(
-            partial(trial, self._coded, error), half_step, limits, 0.01 if self._only else 0.03
+            partial(trial, self._with, error), half_step, limits, 0.01 if self._only else 0.03
         )
 
     def for_bound(self, bound: float) -> Coded | None:
-        coded = self._coded((bound, self._relative))
+        shares = (0.0,) if self._rounds else _UNDER_PIXELS
+        coded = self._coded(partial(_bounded, bound, self._relative, shares))
         return coded if coded.largest <= bound else None
 
     def for_size(self, size: float) -> tuple[Coded | None, int]:
@@ -186,10 +190,9 @@ class MapCoder:
         span, fewest = self._sample().span or 1.0, [0]
 
         def trial(fineness: float) -> tuple[float, Coded]:
-            coded = self._coded(Steps(1 / fineness))
-            data = coded.finish()
-            fewest[0] = sum(4 + len(piece) for piece in data)
-            return fewest[0] / max(size, 1), Coded(lambda: data, *coded[1:])
+            coded = self._with(self._steps(1 / fineness)).finished()
+            fewest[0] = sum(4 + len(piece) for piece in coded.finish())
+            return fewest[0] / max(size, 1), coded
 
         coarsest = 4 * span * self._side
         return search(trial, 200 / span, (1 / coarsest, 2.0**54 / coarsest), 0.01), fewest[0]

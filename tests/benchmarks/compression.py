@@ -165,10 +165,13 @@ def science():
         versions = {
             "rms_error": cw.compress(sky, rms_error=share * sigma).decompress(),
             "max_error": cw.compress(sky, max_error=step / 2).decompress(),
-            "rounding": sky.with_data(np.rint(sky.data / step) * step),
+            "rounding=True": cw.compress(sky, rms_error=share * sigma, rounding=True).decompress(),
+            "plain rounding": sky.with_data(np.rint(sky.data / step) * step),
         }
         noise = cw.simulate_noise(share * sigma, like=sky, rng=0)
         versions["rms_error, and as much noise"] = versions["rms_error"] + noise
+        sizes = [cw.compress(sky, rms_error=share * sigma, rounding=one).nbytes for one in (0, 1)]
+        report(f"WMAP K, {share}σ: bytes with rounding=True, over without", sizes[1] / sizes[0])
         for name, version in versions.items():
             table = finder(version)
             kept, true = (cw.crossmatch(table, one, radius=30 * u.arcmin) for one in (known, real))

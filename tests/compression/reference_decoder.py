@@ -154,7 +154,43 @@ def joined(low, high, axis):
     return np.moveaxis(both, 0, axis)
 
 
-def wavelets(bits, good):
+def cosines(x, cos):
+    """Lee's DCT-II along the first axis; ``cos[n]`` is cos(π (2k + 1) / 2n) for k < n."""
+    if (half := len(x) // 2) == 0:
+        return x
+    a, b = x[:half], x[::-1][:half]
+    out, odd = np.empty(x.shape), cosines(((a - b).T * (0.5 / cos[len(x)][:half])).T, cos)
+    out[::2], out[1::2] = cosines(a + b, cos), odd
+    out[1:-1:2] += odd[1:]
+    return out
+
+
+def from_cosines(x, cos):
+    if (half := len(x) // 2) == 0:
+        return x
+    odd = x[1::2].copy()
+    odd[1:] += x[1:-1:2]
+    a, b = from_cosines(x[::2], cos), (from_cosines(odd, cos).T * (0.5 / cos[len(x)][:half])).T
+    return np.concatenate([a + b, (a - b)[::-1]])
+
+
+def gained(face, gains):
+    cos = {1: np.zeros(1)}
+    for n in 2 ** np.arange(10):
+        cos[2 * n] = np.append(root := np.sqrt((1 + cos[n]) / 2), -root[::-1])
+    x = np.pad(face, [(0, 2 ** (n - 1).bit_length() - n) for n in face.shape], "symmetric")
+    scales = [np.sqrt(np.where(np.arange(n), 2, 1) / n) for n in x.shape]
+    for scale in scales:
+        x = cosines(x, cos).T * scale
+    for (j, i), value in np.ndenumerate(x):
+        k2 = (j * max(x.shape) // x.shape[0]) ** 2 + (i * max(x.shape) // x.shape[1]) ** 2
+        x[j, i] = value * (gains[ring] if (ring := (k2 * k2).bit_length()) < len(gains) else 0)
+    for scale in scales:
+        x = from_cosines(x * scale[:, None], cos).T
+    return face + x[: face.shape[0], : face.shape[1]]
+
+
+def wavelets(bits, good, gains=()):
     """The faces in half steps, and the misses of their finest bands."""
     count, n, m = good.shape
     if (n, m) == (1, 1):
@@ -195,6 +231,7 @@ def wavelets(bits, good):
                 )
         bands.append(band)
         misses.append(missed)
+    smooth = np.array([gained(face, gains) for face in smooth]) if len(gains) else smooth
     return joined(joined(smooth, bands[1], 1), joined(bands[0], bands[2], 1), 2), misses
 
 
@@ -210,7 +247,8 @@ def decode(text, payload):
     if masked:
         mask = zlib.decompress(stream.read(int.from_bytes(stream.read(4), "little")), -15)
         good = np.unpackbits(np.frombuffer(mask, np.uint8))[: good.size].reshape(shape) == 0
-    bits = Bits(stream.read()[4:])
+    bits = Bits(stream.read(int.from_bytes(stream.read(4), "little")))
+    gains = np.frombuffer(stream.read(), "<f2").astype(float)
     if per_octave:
         levels = (plane(bits, shape, follows=True, used=good)[0] / 2 * (32 // per_octave)).astype(
             int
@@ -222,7 +260,7 @@ def decode(text, payload):
             sigma *= np.where(levels >> bit & 1, root[bit], 1)
         sigma = np.ldexp(sigma, levels >> 5)
     if wavelet_step:
-        total = total + wavelets(bits, good)[0] * wavelet_step
+        total = total + wavelets(bits, good, gains)[0] * wavelet_step
     if pixel_step:
         scales = sigma if pixel_step < 0 else None
         total = total + plane(bits, shape, follows=not wavelet_step, used=good, scales=scales)[

@@ -6,17 +6,18 @@ import asdf
 import astropy.units as u
 import astropy_healpix as ah
 import dask.array as da
-import healpy as hp
 import numpy as np
 import pytest
 from astropy.table import Table
 from astropy.wcs import Sip
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import fft
 
 import astro_cmbwave as cw
 from astro_cmbwave.compression import _layout
 from astro_cmbwave.compression._compressed import _digest
+from astro_cmbwave.compression.codec._gains import _transformed
 from astro_cmbwave.compression.codec._stream import Plane, Stream
 from tests.compression import first_decoder, reference_decoder
 from tests.compression.maps import five_maps, robust_sigma, spectrum_changes
@@ -224,14 +225,31 @@ def test_a_preview_keeps_a_distorted_wcs():
     assert preview.coords[0, 15].separation(wcs.pixel_to_world(61.5, 1.5)) < 0.1 * u.arcsec
 
 
-def test_compression_takes_no_more_power_than_its_error_holds():
-    sky = cw.simulate_sky("lcdm", like=blank_healpix(64, order="ring", beam=1 * u.deg), rng=0)
-    back = cw.compress(sky, rms_error=0.1 * sky.data.std()).decompress().data
-    before, after, error = (
-        hp.anafast(m) * (2 * np.arange(192) + 1) for m in (sky.data, back, back - sky.data)
+@pytest.mark.parametrize(("degrees", "share"), [(1, 0.1), (3, 0.1), (3, 0.03)])
+def test_compression_takes_no_more_power_than_its_error_holds(degrees, share):
+    sky = cw.simulate_sky("lcdm", like=blank_healpix(64, beam=degrees * u.deg), rng=0)
+    back = cw.compress(sky, rms_error=share * sky.data.std()).decompress()
+    assert abs(spectrum_changes(sky, back)).max() < 2
+
+
+@pytest.mark.parametrize("shape", [(2, 1, 8), (1, 128, 2), (3, 16, 256)])
+def test_the_cosine_transform_is_scipys(shape, rng):
+    faces = rng.normal(size=shape)
+    cosines = fft.dctn(faces, axes=(1, 2), norm="ortho")
+    np.testing.assert_allclose(_transformed(faces, True), cosines, atol=1e-11)
+    np.testing.assert_allclose(_transformed(cosines, False), faces, atol=1e-11)
+
+
+@pytest.mark.parametrize("target", [{"rms_error": 30}, {"max_error": 50}, {"ratio": 35}])
+def test_rounding_leaves_a_white_and_uniform_error(target):
+    sky = cw.simulate_sky(
+        "lcdm",
+        like=cw.FlatMap(np.zeros((256, 256)), wcs=image_wcs((256, 256), 0.25), unit="uK"),
+        rng=0,
     )
-    for band in slice(30, 80), slice(80, 128):
-        assert abs((after - before)[band].sum()) < 2 * error[band].sum()
+    errors = cw.compress(sky, rounding=True, **target).decompress().data - sky.data
+    assert abs(errors).max() / rms(errors) == pytest.approx(3**0.5, rel=0.02)
+    assert abs(np.mean(errors[1:] * errors[:-1])) < 0.1 * errors.var()
 
 
 @given(
@@ -304,9 +322,9 @@ def test_a_lazy_map_is_coded_in_pieces_to_the_same_bytes(kind, sky, monkeypatch)
 @pytest.mark.parametrize("target", [{"rms_error": 0.1}, {"max_error": 0.3, "relative": True}])
 def test_the_decoder_refuses_damage_even_under_a_fresh_checksum(target, rng):
     sky = cw.FlatMap(
-        rng.normal(size=(40, 50)).cumsum(0),
-        mask=rng.random((40, 50)) < 0.1,
-        uncertainty=rng.uniform(1, 2, (40, 50)),
+        rng.normal(size=(60, 70)).cumsum(0),
+        mask=rng.random((60, 70)) < 0.1,
+        uncertainty=rng.uniform(1, 2, (60, 70)),
     )
     packed, refused = cw.compress(sky, **target), 0
     for trial in range(300):

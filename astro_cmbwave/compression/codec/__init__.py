@@ -1,3 +1,3 @@
 """The codec of format 2. The manual's format page is its specification."""
 
-from ._piece import Piece, Steps, Trial, decode_piece
+from ._piece import Piece, Steps, decode_piece

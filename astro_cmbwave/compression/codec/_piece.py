@@ -16,6 +16,7 @@ from scipy.linalg import norm
 
 from ...wavelets import fill_gaps
 from .._bytes import Reader, damaged, deflate, inflate, sized
+from ._gains import GAIN, NO_GAINS, best_gains
 from ._stream import Plane, Stream
 from ._wavelets import Quantised, Wavelets, code_wavelets
 
@@ -72,6 +73,7 @@ class Trial(NamedTuple):
 
     steps: Steps
     wavelets: Quantised | None
+    gains: np.ndarray
     pixels: np.ndarray | None
     values: np.ndarray
     rms_error: float
@@ -136,11 +138,19 @@ class Piece:
         # A kept σ may have been rounded up.
         return min(needed, 0.5) + 0.011 * (relative and self._per_octave == 32)
 
+    def _gains(self, faces: np.ndarray, half_step: float) -> np.ndarray:
+        misses = self._given - self._means[:, None, None]
+        misses /= half_step
+        misses -= faces
+        return best_gains(faces, misses if self._good is None else misses * self._good)
+
     def tried(self, steps: Steps) -> Trial:
-        layers, wavelets, pixels = [], None, None
+        layers, wavelets, gains, pixels = [], None, NO_GAINS, None
         if steps.wavelets:
             wavelets = self.wavelets.quantised(steps.wavelets)
-            layers.append((wavelets.faces[-1], steps.wavelets))
+            if not steps.pixels:
+                gains = self._gains(wavelets.faces[-1], steps.wavelets)
+            layers.append((wavelets.finest(gains), steps.wavelets))
         if steps.pixels:
             scales = self._scales if steps.relative else 1.0
             rest = self._given - _values(self._means, layers, self._good, np.dtype(float))
@@ -156,7 +166,7 @@ class Piece:
         error = float(norm(misses, check_finite=False)) / max(self.count, 1) ** 0.5
         share = error if shares is misses else float(norm(shares)) / max(self.count, 1) ** 0.5
         largest = float(max(shares.max(), -shares.min()))
-        return Trial(steps, wavelets, pixels, values, error, share, largest)
+        return Trial(steps, wavelets, gains, pixels, values, error, share, largest)
 
     def encoded(self, trial: Trial) -> bytes:
         shape, good, steps = self._given.shape, self._good, trial.steps
@@ -167,7 +177,7 @@ class Piece:
             code_wavelets(stream, shape, good, trial.wavelets)
         if trial.pixels is not None:
             plane = Plane(trial.pixels, good, follows=not steps.wavelets)
-            stream.plane(Plane(*plane[:-1], self._scales) if steps.relative else plane)
+            stream.plane(plane._replace(scales=self._scales) if steps.relative else plane)
         pixels = -steps.pixels if steps.relative else steps.pixels
         head = _HEAD.pack(
             good is not None, self._per_octave, steps.wavelets, pixels, _checksum(trial.values)
@@ -178,6 +188,7 @@ class Piece:
             + self._means.astype(self._dtype.newbyteorder("<")).tobytes()
             + mask
             + sized(stream.finished())
+            + trial.gains.tobytes()
         )
 
 
@@ -194,16 +205,20 @@ def decode_piece(
         size = math.prod(shape)
         good = np.unpackbits(inflate(reader.sized(), -(-size // 8)), count=size).reshape(shape) == 0
     stream = Stream(reader.sized())
-    reader.finish()
+    if len(gains := reader.rest()) % GAIN.itemsize:
+        raise damaged("a piece's gains are cut short")
     with np.errstate(all="ignore"):  # damage may give any number, which the checksum then refuses
         if per_octave:
             stream.plane(Plane(levels := np.zeros(shape), good, follows=True))
             sigma = _sigma_of(levels, per_octave)
         if wavelets:
-            layers.append((code_wavelets(stream, shape, good, None), wavelets))
+            faces = code_wavelets(stream, shape, good, None, np.frombuffer(gains, GAIN))
+            layers.append((faces, wavelets))
         if pixels:
             plane = Plane(np.zeros(shape), good, follows=not wavelets)
-            stream.plane(Plane(*plane[:-1], sigma) if pixels < 0 and sigma is not None else plane)
+            stream.plane(
+                plane._replace(scales=sigma) if pixels < 0 and sigma is not None else plane
+            )
             layers.append((plane.values, abs(pixels)))
         values = _values(means, layers, good, dtype)
     if _checksum(values) != checksum:

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import ndimage
 
 from ._coder import TRELLIS, WITH_ZERO
+from ._gains import NO_GAINS, with_gains
 from ._kernels import add_neighbours, join_columns, split_columns
 from ._stream import Plane, Stream
 from ._trellis import quantise
@@ -84,6 +85,11 @@ class Quantised(NamedTuple):
 
     bands: list[list[Band]]
     faces: list[np.ndarray]
+
+    def finest(self, gains: np.ndarray) -> np.ndarray:
+        if not len(gains):
+            return self.faces[-1]
+        return _finer(with_gains(self.faces[-2], gains), [band.values for band in self.bands[-1]])
 
 
 class _Coefficients:
@@ -179,13 +185,18 @@ def _code_band(
 
 
 def code_wavelets(
-    stream: Stream, shape: tuple[int, ...], good: np.ndarray | None, known: Quantised | None
+    stream: Stream,
+    shape: tuple[int, ...],
+    good: np.ndarray | None,
+    known: Quantised | None,
+    gains: np.ndarray = NO_GAINS,
 ) -> np.ndarray:
-    """Write what is ``known``, or else read it. Returns the faces, in half steps."""
+    """Write what is ``known``; or else read it, and return the faces in half steps."""
     smooth = np.zeros((shape[0], 1, 1)) if known is None else known.faces[0]
     stream.plane(Plane(smooth))
     parents: list[np.ndarray] = []
-    for level, (shapes, usage) in enumerate(zip(_shapes(shape), _usage(good, shape), strict=True)):
+    levels = list(zip(_shapes(shape), _usage(good, shape), strict=True))
+    for level, (shapes, usage) in enumerate(levels):
         bands: list[np.ndarray] = []
         misses: list[np.ndarray] = []
         for k, used in enumerate(usage):
@@ -198,5 +209,7 @@ def code_wavelets(
             ]
             misses.append(_code_band(stream, band, plane, earlier))
             bands.append(plane.values)
+        if level == len(levels) - 1:
+            smooth = with_gains(smooth, gains)
         smooth, parents = _finer(smooth, bands) if known is None else known.faces[level + 1], misses
     return smooth
