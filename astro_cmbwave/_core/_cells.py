@@ -90,10 +90,8 @@ def column_of(name: str, cells: Sequence[str], unit: str, decimal: str | None) -
     filled = list(itertools.compress(cells, ~blank))
     numbers = _numbers(name, filled, decimal) if filled else None
     if numbers is None:
-        values, blank = (
-            np.array([_unquoted(c) for c in cells], str),
-            np.array([not c for c in cells], bool),
-        )
+        values = np.array([_unquoted(c) for c in cells], str)
+        blank = np.array([not c for c in cells], bool)
     else:
         values = np.zeros(len(cells), numbers.dtype)
         values[~blank] = numbers

@@ -188,9 +188,8 @@ def _without_comments(body: str, separator: str, width: int, keys: list[int]) ->
 def _body(lines: list[str], layout: _Layout, keys: list[int]) -> list[list[str]]:
     """The rows under the header, each with a cell for every name."""
     separator, names, before = layout
-    text = re.split(r"(?m)^#(?:Table|RESOURCE)", "\n".join(lines[before:]))[
-        0
-    ]  # VizieR's next table
+    # VizieR's next table starts with one of these.
+    text = re.split(r"(?m)^#(?:Table|RESOURCE)", "\n".join(lines[before:]))[0]
     text = _without_comments(text, separator, len(names), keys)
     width, rows = max(k + 1 for k, name in enumerate(names) if name), []
     for number, cells in _rows(text, separator):

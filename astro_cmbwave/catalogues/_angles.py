@@ -148,10 +148,8 @@ def _from_pieces(table: Table, name: str, pieces: dict[str, str]) -> np.ndarray:
         raise ValueError(
             f"Row {row + 1} has over 60 minutes or seconds beside column {name!r}; correct it."
         )
-    negative, hours = (
-        np.signbit(whole) | (minutes < 0) | (seconds < 0),
-        bool(re.match("ra(?!d)", name_key(name))),
-    )
+    negative = np.signbit(whole) | (minutes < 0) | (seconds < 0)
+    hours = bool(re.match("ra(?!d)", name_key(name)))
     if "sign" in pieces:
         signs = np.ma.filled(table[pieces["sign"]].astype(str), "+")
         negative |= np.array(

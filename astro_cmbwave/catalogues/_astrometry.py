@@ -58,10 +58,8 @@ def _reweighted(start: Candidates, assumed: Odds) -> Candidates:
         squares = np.sum(((offsets - mean) / ratio) ** 2, axis=0) / variance
         odds = np.exp(np.minimum(logs + gain - squares / 2, 300))
         weight = odds / np.maximum(absent + np.bincount(source, odds), 1e-300)[source]
-        change, now = (
-            np.sum(abs(weight - now.weight)),
-            Candidates(source, offsets, variance, weight),
-        )
+        change = np.sum(abs(weight - now.weight))
+        now = Candidates(source, offsets, variance, weight)
         if change < 1e-3 * weight.sum():
             break
     return now

@@ -34,6 +34,8 @@ def tree_of(vectors: np.ndarray) -> KDTree:
 
 def patches_of(vectors: np.ndarray) -> list[np.ndarray]:
     """The positions' numbers, in groups that lie close together."""
+    if len(vectors) <= _PATCH:
+        return [np.arange(len(vectors))]
     return np.split(tree_of(vectors).indices, range(_PATCH, len(vectors), _PATCH))
 
 

@@ -72,10 +72,8 @@ def _fit(spreads: list[Spread], catalogue: np.ndarray, shapes: np.ndarray) -> _F
         gains = [one.ratio @ (shares / catalogue) - total * one.within for one in spreads]
         inverse = 1 / (1 + sum(part * gain for part, gain in zip(mix, gains, strict=False)))
         # One made-up source with a counterpart and one without keep a short list modest.
-        value, slope = (
-            np.log(total * (1 - total)) - np.log(inverse).sum(),
-            1 / total - 1 / (1 - total),
-        )
+        value = np.log(total * (1 - total)) - np.log(inverse).sum()
+        slope = 1 / total - 1 / (1 - total)
         for part, one in zip(mix, spreads, strict=False):
             slope = slope + part * (inverse @ one.ratio / catalogue - _dot(inverse, one.within))
         pull, towards_strays = stiffness * parameters[1:], _dot(inverse, gains[-1] - gains[0])

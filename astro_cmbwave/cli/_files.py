@@ -68,10 +68,8 @@ def _read_stokes(path: str, lazy: bool, *, field: Any = None, **options: Any) ->
 def input_maps(args: argparse.Namespace) -> list[Any]:
     paths = args.map if isinstance(args.map, list) else [args.map]
     options = {name: getattr(args, name) for name in _PASSED_ON}
-    beams, frequencies = (
-        _for_each(args.beam, _beam, len(paths)),
-        _for_each(args.frequency, quantity, len(paths)),
-    )
+    beams = _for_each(args.beam, _beam, len(paths))
+    frequencies = _for_each(args.frequency, quantity, len(paths))
     for name in "frequency", "bandpass":
         if len(paths) > 1 and "," not in (getattr(args, name) or ","):
             raise UsageError(f"Give --{name} for each map, with commas between them.")

@@ -2,6 +2,7 @@
 
 import argparse
 import re
+from functools import partial
 from typing import Any, NoReturn
 
 from .. import __version__
@@ -208,14 +209,16 @@ def _cutouts(parser: argparse.ArgumentParser) -> None:
     add("--no-residual", action="store_true", help="leave out the stamps after subtraction")
 
 
-def _indices(text: str) -> Any:
+def _word_or_numbers(words: tuple[str, ...], text: str) -> Any:
+    if text in words:
+        return text
     try:
-        numbers = [] if text == "any" else [float(part) for part in text.split(",")]
+        numbers = [float(part) for part in text.split(",")]
     except ValueError:
         raise argparse.ArgumentTypeError(
-            f"{text!r} is no number, list with commas, or 'any'"
+            f"{text!r} is no number, list with commas, or {' or '.join(map(repr, words))}"
         ) from None
-    return numbers[0] if len(numbers) == 1 else numbers or text
+    return numbers[0] if len(numbers) == 1 else numbers
 
 
 def _sources(parser: argparse.ArgumentParser) -> None:
@@ -226,7 +229,7 @@ def _sources(parser: argparse.ArgumentParser) -> None:
     add("--sign", choices=["positive", "negative", "both"], default="positive")
     add(
         "--spectral-index",
-        type=_indices,
+        type=partial(_word_or_numbers, ("any",)),
         default=0.0,
         help="for several maps: a number, a list with commas, or any (default: 0)",
     )
@@ -256,26 +259,16 @@ def _clusters(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _component(text: str) -> Any:
-    try:
-        numbers = [] if text in ("cmb", "sz") else [float(part) for part in text.split(",")]
-    except ValueError:
-        raise argparse.ArgumentTypeError(
-            f"{text!r} is not cmb, sz, a number or a list with commas"
-        ) from None
-    return numbers[0] if len(numbers) == 1 else numbers or text
-
-
 def _ilc(parser: argparse.ArgumentParser) -> None:
     _reading(parser, several=True, stokes=True)
     _writing(parser, ".fits or .asdf, which also holds the weights", required=True)
-    add = parser.add_argument
+    add, component = parser.add_argument, partial(_word_or_numbers, ("cmb", "sz"))
     add(
         "--component",
-        type=_component,
+        type=component,
         help="cmb (the default), sz, a spectral index, or a value for each map",
     )
-    add("--deproject", type=_component, action="append", help="another to null; may be repeated")
+    add("--deproject", type=component, action="append", help="another to null; may be repeated")
     add("--output-beam", type=quantity, metavar="FWHM", help="(default: the sharpest band's)")
     add("--levels", type=int, help="of the needlets (default: as many as fit)")
     add("--weights", metavar="FILE", help="apply those in this earlier ASDF output")

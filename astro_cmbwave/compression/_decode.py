@@ -6,20 +6,12 @@ from typing import Any
 import numpy as np
 
 from .._core import thread_map
-from ..geometry import FaceStack, Grid, SphereGrid
+from ..geometry import FaceStack, Grid, SphereGrid, block_sums
 from ._bytes import Reader, damaged
 from ._layout import PieceLayout
 
 # A piece holds this many levels.
 _DEEPEST = 10
-
-
-def _block_sums(faces: np.ndarray, levels: int) -> np.ndarray:
-    for axis in -2, -1:
-        faces = np.add.reduceat(
-            faces, np.arange(0, faces.shape[axis], 2**levels), axis, dtype=float
-        )
-    return faces
 
 
 def _second_format(header: dict[str, Any], reader: Reader, grid: Grid, drop: int) -> list[Any]:
@@ -39,7 +31,7 @@ def _second_format(header: dict[str, Any], reader: Reader, grid: Grid, drop: int
     def decode(number: int) -> None:
         faces, sigma = decode_piece(pieces[number], layout.shapes[number], dtype)
         parts = (
-            [_block_sums(one, first) for one in (np.nan_to_num(faces), ~np.isnan(faces))]
+            [block_sums(one, 2**first) for one in (np.nan_to_num(faces), ~np.isnan(faces))]
             if drop
             else [faces, sigma]
         )
@@ -52,7 +44,7 @@ def _second_format(header: dict[str, Any], reader: Reader, grid: Grid, drop: int
     if drop:
         rest = drop - first
         sums, counts = (
-            one.reshape(-1, 4**rest).sum(axis=1) if is_sphere else _block_sums(one, rest)
+            one.reshape(-1, 4**rest).sum(axis=1) if is_sphere else block_sums(one, 2**rest)
             for one in outs
         )
         outs = [(sums / np.where(counts > 0, counts, np.nan)).astype(dtype)]

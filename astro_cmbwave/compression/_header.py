@@ -26,18 +26,14 @@ from ..geometry import (
     order_name,
 )
 from ..instrument import is_per_pixel
-from ..maps import FlatMap, HealpixMap, SkyMap, arguments_of, float_type, grid_of, map_on_grid
+from ..maps import FlatMap, SkyMap, arguments_of, float_type, grid_of, map_on_grid
 
 
 def header_of(sky: SkyMap) -> tuple[dict[str, Any], dict[Any, Any]]:
     """What JSON can hold, and the metadata that it cannot."""
     plain, other = split_plain(sky.meta)
     header = {
-        "kind": "flat"
-        if isinstance(sky, FlatMap)
-        else "healpix"
-        if isinstance(sky, HealpixMap)
-        else "cube",
+        "kind": {1: "flat", 6: "cube", 12: "healpix"}[grid_of(sky).n_faces],
         "face_shape": list(grid_of(sky).face_shape),
         "dtype": float_type(sky.data.dtype).name,
         "source_dtype": None if sky.data.dtype.kind == "f" else sky.data.dtype.name,

@@ -63,7 +63,7 @@ class Coded(NamedTuple):
 
     def finished(self) -> "Coded":
         data = self.finish()
-        return self._replace(finish=lambda: data)
+        return Coded(lambda: data, self.rms_error, self.rms_share, self.largest)
 
 
 def _piece(layout: PieceLayout, per_octave: int, arrays: Any) -> Piece:

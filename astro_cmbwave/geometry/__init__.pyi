@@ -2,6 +2,7 @@ from ._cube_grid import FACE_AXES as FACE_AXES
 from ._cube_grid import CubeGrid as CubeGrid
 from ._discs import pixels_near as pixels_near
 from ._faces import FaceStack as FaceStack
+from ._faces import block_sums as block_sums
 from ._flat_grid import FlatGrid as FlatGrid
 from ._flat_grid import binned_wcs as binned_wcs
 from ._frames import FRAMES as FRAMES

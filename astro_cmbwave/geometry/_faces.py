@@ -41,6 +41,13 @@ def _edges(grid: SphereGrid, width: int) -> np.ndarray:
     return np.array([[beyond_edge(grid, face, side, width) for face in faces] for side in range(4)])
 
 
+def block_sums(faces: np.ndarray, side: int) -> np.ndarray:
+    """Over squares of the last two axes; those at the far edges may be cut short."""
+    for axis in -2, -1:
+        faces = np.add.reduceat(faces, np.arange(0, faces.shape[axis], side), axis, dtype=float)
+    return faces
+
+
 class FaceStack:
     """Moves values between a grid's own order and an array (face, y, x)."""
 

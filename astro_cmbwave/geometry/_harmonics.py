@@ -48,10 +48,8 @@ def _solved(
 ) -> np.ndarray:
     """The coefficients that ``normal`` turns into ``right``, by conjugate gradients."""
     # Each stored m > 0 stands for -m too.
-    root, scale = (
-        np.sqrt(np.where(np.arange(right.shape[-1]) > lmax, 2.0, 1.0)),
-        abs(right).max() or 1,
-    )
+    root = np.sqrt(np.where(np.arange(right.shape[-1]) > lmax, 2.0, 1.0))
+    scale = abs(right).max() or 1
 
     def packed(alm: np.ndarray) -> np.ndarray:
         return (alm * root).view(float).ravel()

@@ -49,11 +49,9 @@ def flat_variance(
     """
     steps = pixel_steps(FlatGrid(grid.shape, grid.wcs))
     shape = tuple(fft.next_fast_len(n + n // 2, real=True) for n in grid.shape)
-    (east, north), ell, area = (
-        multipoles(steps, shape),
-        np.arange(len(power)),
-        abs(np.linalg.det(steps)),
-    )
+    east, north = multipoles(steps, shape)
+    ell = np.arange(len(power))
+    area = abs(np.linalg.det(steps))
     folds = (
         2
         * np.pi

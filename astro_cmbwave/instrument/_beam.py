@@ -1,5 +1,6 @@
 """Beams: a Gaussian FWHM, an ellipse, or a tabulated b_ell."""
 
+import os
 from typing import Any
 
 import astropy.units as u
@@ -15,6 +16,11 @@ def checked_beam(beam: Any) -> Any:
     """A FWHM; an angle array (major, minor, position angle); a plain b_ell array; or None."""
     if beam is None:
         return None
+    if isinstance(beam, str | os.PathLike):
+        raise TypeError(
+            f"The beam is the text {str(beam)!r}; pass an angle such as 1 * u.deg or, for a file, "
+            "what read_beam makes of it."
+        )
     if all(hasattr(beam, name) for name in ("major", "minor", "pa")):  # radio_beam.Beam
         beam = (beam.major, beam.minor, beam.pa)
     if isinstance(beam, tuple | list) and any(isinstance(part, u.Quantity) for part in beam):

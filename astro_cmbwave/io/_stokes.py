@@ -25,8 +25,7 @@ def _in_one_file(path: PathLike, options: dict[str, Any]) -> list[Any]:
         return maps
     raise FileFormatError(
         f"{path} holds {len(maps)} map(s), and not just one Q and one U; name them with fields=, "
-        "as "
-        "columns or planes, or pass a path for each."
+        "as columns or planes, or pass a path for each."
     )
 
 
@@ -42,8 +41,7 @@ def _stated_convention(q: SkyMap, has_stokes_axis: bool) -> str:
     if isinstance(q, FlatMap) and not has_stokes_axis:
         warn_of_metadata(
             "The images name no convention for the sign of U, so the IAU's is assumed; for maps "
-            "cut "
-            "from HEALPix or made by pixell, pass convention='cosmo'."
+            "cut from HEALPix or made by pixell, pass convention='cosmo'."
         )
     return "iau" if isinstance(q, FlatMap) else "cosmo"
 

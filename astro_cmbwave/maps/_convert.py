@@ -121,8 +121,7 @@ def regridded(sky: SkyMap, grid: Grid, method: str = "bilinear") -> Any:
     ):
         warn_of_metadata(
             f"This is a lone Stokes {sky.meta[STOKES_CARD]} map, whose values still refer to the "
-            "old "
-            "frame's north; to turn them, regrid a StokesMap of Q and U."
+            "old frame's north; to turn them, regrid a StokesMap of Q and U."
         )
     even = as_brightness(sky)
     if method == "bilinear":

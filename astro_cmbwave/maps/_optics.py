@@ -104,10 +104,8 @@ class Optics:
         else:
             beam = sky.beam if fwhm is None else checked_beam(fwhm)
         # Without a WCS, the made-up scale cancels only in units per beam or per pixel.
-        per_pixel, unit_beam = (
-            is_per_pixel(sky.unit),
-            sky.beam if on_sky and sky.beam is not None else beam,
-        )
+        per_pixel = is_per_pixel(sky.unit)
+        unit_beam = sky.beam if on_sky and sky.beam is not None else beam
         jansky = Calibration(
             band_of(sky), beam_area(unit_beam), grid.pixel_area
         ).jansky_per_steradian(

@@ -96,9 +96,8 @@ def without_padding(sky: Any) -> Any:
         return sky
     padding = np.isin(sky._values(), levels)
     if np.unique(rest[~is_level]).size < np.isfinite(rest[~is_level]).sum() / 8:
-        padding = _wide_parts(
-            sky, np.asarray(padding)
-        )  # whole numbers take that value by chance too
+        # Whole numbers take that value by chance too.
+        padding = _wide_parts(sky, np.asarray(padding))
     warnings.warn(
         f"About {flat.mean():.1%} of the map is exactly {' or '.join(f'{v:g}' for v in levels)}, "
         "and "

@@ -41,8 +41,7 @@ def _check_wider(new: np.ndarray, old: np.ndarray, sky: SkyMap) -> None:
     if np.any(new - old > 0.002):
         raise ValueError(
             f"The beam of {sky!r} is already wider than that, at least in some direction; "
-            "smoothing "
-            "cannot sharpen a map, so choose a wider one."
+            "smoothing cannot sharpen a map, so choose a wider one."
         )
 
 

@@ -7,6 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.patheffects import withStroke
 
+from ..catalogues import CrossMatch
 from ..maps import FlatMap, Optics, SkyMap, as_map, grid_of, map_like
 from ..wavelets import Needlets, PlanarWavelet, SphericalHaar, WaveletCoefficients
 from ._sky import axes_for, draw, robust_limits
@@ -94,8 +95,8 @@ def plot_denoised(before: Any, after: Any, *, axes: Any = None, **options: Any) 
 def plot_sources(sky: Any, sources: Any, *, ax: Any = None, **options: Any) -> Any:
     """Draw a map with a ring on each source, and return the Axes.
 
-    ``sources`` is a table, a path, a SkyCoord or None. In a cross-match's table, the unmatched
-    get squares. ``options`` are `plot_map`'s.
+    ``sources`` is a table, a `CrossMatch`, a path, a SkyCoord or None. Unmatched sources get
+    squares. ``options`` are `plot_map`'s.
 
     Examples
     --------
@@ -109,6 +110,7 @@ def plot_sources(sky: Any, sources: Any, *, ax: Any = None, **options: Any) -> A
     if sources is None:
         return ax
     optics = Optics.of(view.sky, required=False, fluxes=False)
+    sources = sources.table if isinstance(sources, CrossMatch) else sources
     vectors = optics.locate(sources)
     if not len(vectors):
         return ax

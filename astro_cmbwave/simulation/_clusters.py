@@ -68,10 +68,8 @@ def cluster_image(
         )
     sizes = np.broadcast_to(sizes, len(vectors))
     integrated = y0 * profile.area * sizes**2 * value_per_y(sky)
-    image, width = (
-        np.zeros(optics.grid.size, values_of(sky).dtype),
-        optics.fwhm / optics.grid.pixel_size,
-    )
+    image = np.zeros(optics.grid.size, values_of(sky).dtype)
+    width = optics.fwhm / optics.grid.pixel_size
     for size in np.unique(sizes).tolist():
         own, radius = sizes == size, CLUSTER_EDGE * size + 2.5 * optics.fwhm
         smoothed = _smoothed(profile, size, optics.beam, radius)

@@ -80,10 +80,8 @@ def _filtered(image: np.ndarray, optics: Optics, transfer: Any) -> np.ndarray:
         if optics.on_sky
         else (1, 1)
     )
-    lx, ly = (
-        2 * np.pi * fft.rfftfreq(image.shape[1], dx),
-        2 * np.pi * fft.fftfreq(image.shape[0], dy),
-    )
+    lx = 2 * np.pi * fft.rfftfreq(image.shape[1], dx)
+    ly = 2 * np.pi * fft.fftfreq(image.shape[0], dy)
     with np.errstate(all="ignore"):
         passed = np.nan_to_num(transfer(*np.broadcast_arrays(lx, ly[:, None])))
     return fft.irfft2(fft.rfft2(image) * passed, image.shape).astype(image.dtype)

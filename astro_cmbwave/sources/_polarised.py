@@ -22,12 +22,10 @@ def debiased(p: np.ndarray, sigma: np.ndarray) -> np.ndarray:
 def add_polarisation(table: QTable, rows: Rows, searched: SearchedMaps, convention: str) -> None:
     """``rows`` are those of the engine's `PolarisedSources`, in the table's order."""
     assert rows.band_flux is not None
-    (q, u_iau), error, sky, optics = (
-        rows.band_flux.T,
-        rows.flux_err,
-        searched.maps[0],
-        searched.optics[0],
-    )
+    q, u_iau = rows.band_flux.T
+    error = rows.flux_err
+    sky = searched.maps[0]
+    optics = searched.optics[0]
     p, areas = debiased(rows.flux, error), optics.pixel_areas(rows.vectors)
     for name, flux in ("q", q), ("u", u_iau if convention == "iau" else -u_iau), ("p", p):
         table.update(flux_columns(f"{name}_", flux, error, sky, optics, areas))

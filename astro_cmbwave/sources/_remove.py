@@ -10,6 +10,7 @@ from astropy.utils.masked import Masked
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
+from .._core import warn_of_metadata
 from ..geometry import Grid, pixels_near
 from ..instrument import angle_in_radians, pressure_profile
 from ..maps import (
@@ -203,6 +204,11 @@ def remove_sources(
             values -= _cluster_model(original, optics, vectors, sources)
         elif method == "subtract":
             flux = _fluxes(sources, band, optics)
+            if original.frequency is None and "frequencies" in meta:
+                warn_of_metadata(
+                    f"The map has no frequency, so the fluxes at {meta['frequencies'][0]:.4g} are "
+                    "subtracted; give it its own to be sure that they fit."
+                )
             known = np.isfinite(flux)
             values -= source_image(original, optics, vectors[known], flux[known])
         else:

@@ -88,11 +88,9 @@ def _add_meta(table: QTable, searched: SearchedMaps, meta: dict[str, Any]) -> No
 
 def source_table(rows: Rows, searched: SearchedMaps, meta: dict[str, Any]) -> QTable:
     """The table for rows in their final order."""
-    (table, vectors), maps, optics = (
-        _positions(rows, searched),
-        searched.given,
-        searched.given_optics,
-    )
+    table, vectors = _positions(rows, searched)
+    maps = searched.given
+    optics = searched.given_optics
     # A unit per pixel changes with the pixels.
     factors = [
         new.jansky / old.jansky if new.jansky and old.jansky else 1.0

@@ -55,13 +55,9 @@ class LowModes:
     def __init__(self, sky: SphericalMap, noise: Any, count: int) -> None:
         grid, sigma = grid_of(sky), noise_sigma(noise, sky)
         areas = grid.relative_areas()
-        weights = (
-            inverse_variance(np.asarray(sigma), float(np.nanmin(abs(sigma)) or 1))
-            if np.ndim(sigma)
-            else 1.0
-            if areas is None
-            else areas
-        )
+        weights = 1.0 if areas is None else areas
+        if np.ndim(sigma):
+            weights = inverse_variance(np.asarray(sigma), float(np.nanmin(abs(sigma)) or 1))
         self._weights = np.where(bad_pixels(sky), 0.0, weights)
         self._rows = over_pixels(lambda index: templates(grid.centres(index), count).T, grid)
         self._gram = np.einsum("in,jn,n->ij", self._rows, self._rows, self._weights)

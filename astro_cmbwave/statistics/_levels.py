@@ -50,11 +50,9 @@ class Levels:
         self.sigma = noise_sigma(noise, sky)
         if np.ndim(self.sigma) and not np.isfinite(self.sigma).all():
             sky = sky.with_mask(~np.isfinite(self.sigma))
-        self.sky, self.transform, self._gaps = (
-            map_like(sky, values_of(sky)),
-            transform,
-            bad_pixels(sky),
-        )
+        self.sky = map_like(sky, values_of(sky))
+        self.transform = transform
+        self._gaps = bad_pixels(sky)
         if self._gaps.all():
             raise ValueError("No good pixel is left; check the mask.")
         self._bank = None

@@ -110,9 +110,8 @@ class WaveletLikelihood:
             lower = sky.resolution - int(np.ceil(np.log(count / MOST_GOOD_PIXELS) / np.log(4)))
             raise ValueError(
                 f"The likelihood costs O(N³) and takes at most {MOST_GOOD_PIXELS:,} good pixels, "
-                f"not {count:,}. "
-                f"Degrade the map with to_resolution({lower}) and pass pixel_window=True, or use "
-                "null_test."
+                f"not {count:,}. Degrade the map with to_resolution({lower}) and pass "
+                "pixel_window=True, or use null_test."
             )
         weights, grid = parts.nested_weights(), grid_of(parts.sky)
         good = np.flatnonzero(weights)
@@ -191,10 +190,8 @@ class WaveletLikelihood:
             raise ValueError(
                 "The spectrum puts no power in these coefficients; check it and the beam."
             )
-        strengths, modes = (
-            np.maximum(strengths, 0),
-            vectors.T @ np.column_stack([self._nuisance, self.coefficients]),
-        )
+        strengths = np.maximum(strengths, 0)
+        modes = vectors.T @ np.column_stack([self._nuisance, self.coefficients])
 
         def value(amplitude: float) -> float:
             variances = 1 + amplitude**2 * strengths

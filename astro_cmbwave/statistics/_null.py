@@ -11,10 +11,9 @@ from astropy.table import QTable
 from .._core import is_lazy, thread_map
 from ..maps import as_map, values_of
 from ..simulation import observed_spectrum
-from ..wavelets import SphericalHaar
 from ._dipole import LowModes, term_count, without_low_modes
 from ._levels import MOMENTS, Levels
-from ._power import haar_options, level_table, power_table, z_statistic
+from ._power import haar_asked_for, level_table, power_table, z_statistic
 from ._skies import Skies
 from ._sums import Decomposition
 
@@ -87,10 +86,8 @@ def _p_values(values: np.ndarray, statistic: str) -> tuple[np.ndarray, np.ndarra
     departure = (values - np.median(values, axis=0)) / np.where(spread > 0, spread, np.inf)
     departure = {"minimum": -departure, "maximum": departure}.get(statistic, abs(departure))
     highest = departure[:, spread > 0].max(axis=1, keepdims=True, initial=-np.inf)
-    alone, among = (
-        np.mean(departure >= departure[0], axis=0),
-        np.mean(highest >= departure[0], axis=0),
-    )
+    alone = np.mean(departure >= departure[0], axis=0)
+    among = np.mean(highest >= departure[0], axis=0)
     return alone, np.maximum(among, alone)
 
 
@@ -150,26 +147,22 @@ def null_test(
         )
     if statistic not in ("power", *MOMENTS):
         raise ValueError(f"statistic must be one of {('power', *MOMENTS)}, not {statistic!r}.")
-    haar, lazy = haar_options(transform, levels, gaps, patches), is_lazy(as_map(sky).data)
+    haar, lazy = haar_asked_for(transform, levels, gaps, patches), is_lazy(as_map(sky).data)
     sky = without_low_modes(as_map(sky).compute(), noise, remove)
     parts: Decomposition | Levels
     if haar is not None and statistic == "power":
         parts = Decomposition(
-            sky, haar[0], noise, patches, haar[1], "null_test with Haar's wavelets"
+            sky, haar.levels, noise, patches, haar.gaps, "null_test with Haar's wavelets"
         )
         measure, sums = partial(_haar_squares, parts), parts.sums(values_of(sky))
-        table, observed = (
-            power_table(parts, sums, by_patch=patches is not None),
-            sums.squares.ravel(),
-        )
+        table = power_table(parts, sums, by_patch=patches is not None)
+        observed = sums.squares.ravel()
     elif patches is not None:
         raise ValueError(
             "Patches go with the statistic 'power'; for another, mask the map instead."
         )
     else:
-        parts = Levels(
-            sky, transform if haar is None else SphericalHaar(haar[0], gaps=haar[1]), noise
-        )
+        parts = Levels(sky, haar or transform, noise)
         measure, samples = partial(_level_values, parts, statistic), parts.samples(values_of(sky))
         table, observed = level_table(parts, samples), parts.measured(statistic, samples)
         parts.add_columns(table, {statistic} - {"power"}, samples)

@@ -48,10 +48,10 @@ def power_table(parts: Decomposition, sums: Sums, *, by_patch: bool) -> QTable:
     return table
 
 
-def haar_options(transform: Any, levels: int, gaps: str, patches: Any) -> tuple[int, str] | None:
-    """The levels and gaps of the Haar transform that is asked for; None if it is another."""
+def haar_asked_for(transform: Any, levels: int, gaps: str, patches: Any) -> SphericalHaar | None:
+    """The Haar transform that the options mean; None if it is another."""
     if transform is None:
-        return levels, gaps
+        return SphericalHaar(levels, gaps=gaps)
     if (levels, gaps) != (3, "adapt"):
         raise ValueError("A transform has its own levels and gaps; leave those out.")
     if isinstance(transform, SphericalHaar):
@@ -59,7 +59,7 @@ def haar_options(transform: Any, levels: int, gaps: str, patches: Any) -> tuple[
             raise ValueError(
                 "Here the noise sets the weights; leave the transform's out, and pass noise=."
             )
-        return transform.levels, transform.gaps
+        return SphericalHaar(transform.levels, gaps=transform.gaps)
     if patches is not None:
         raise ValueError("Patches need the Haar transform; for another, mask the map instead.")
     return None
@@ -149,19 +149,19 @@ def scale_power(
     >>> table["dof"].tolist(), bool(np.all(abs(table["z"]) < 3))
     ([96, 288, 1152, 4608], True)
     """
-    haar = haar_options(transform, levels, gaps, patches)
+    haar = haar_asked_for(transform, levels, gaps, patches)
     if moments and (cross is not None or patches is not None):
         raise ValueError("Moments are of one whole map; leave out cross= and patches=.")
 
     def power(sky: Any) -> QTable:
         if haar is not None:
             sums = Decomposition(
-                sky, haar[0], noise, patches, haar[1], "scale_power with Haar's wavelets"
+                sky, haar.levels, noise, patches, haar.gaps, "scale_power with Haar's wavelets"
             )
             table = power_table(sums, sums.sums(values_of(sky)), by_patch=patches is not None)
             if not moments:
                 return table
-        parts = Levels(sky, transform if haar is None else sums.transform, noise)
+        parts = Levels(sky, haar or transform, noise)
         samples = parts.samples(values_of(parts.sky))
         table = level_table(parts, samples) if haar is None else table
         parts.add_columns(table, MOMENTS if moments else (), samples)

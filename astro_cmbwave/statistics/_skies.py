@@ -50,10 +50,8 @@ class Skies:
         if self.power is None:
             return lambda rng: 0.0
         if isinstance(grid, FlatGrid):
-            (rows, columns), (shape, variance) = (
-                grid.shape,
-                flat_variance(grid, self.power, aliased=True),
-            )
+            rows, columns = grid.shape
+            shape, variance = flat_variance(grid, self.power, aliased=True)
             return lambda rng: fft.irfft2(
                 fft.rfft2(rng.standard_normal(shape)) * np.sqrt(variance), shape
             )[:rows, :columns]

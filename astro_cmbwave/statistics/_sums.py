@@ -85,10 +85,8 @@ class Decomposition:
     ) -> None:
         self.transform = SphericalHaar(levels, gaps=gaps)
         sky = self.transform._checked(as_sphere(sky, user))
-        if (
-            noise is not None or sky.uncertainty is not None
-        ):  # padding would pass for too little noise
-            sky = without_padding(sky)
+        if noise is not None or sky.uncertainty is not None:
+            sky = without_padding(sky)  # which would pass for too little noise
         self.sky: SphericalMap = sky
         self.levels, grid = levels, grid_of(self.sky)
         self.sigma = noise_sigma(noise, sky)
@@ -107,8 +105,8 @@ class Decomposition:
             if not grid.root_resolution <= int(patches) <= coarsest:
                 raise ValueError(
                     f"Patches of resolution {patches} do not fit: with {levels} levels it must be "
-                    "from "
-                    f"{grid.root_resolution} to {coarsest}. Use larger patches or fewer levels."
+                    f"from {grid.root_resolution} to {coarsest}. Use larger patches or fewer "
+                    "levels."
                 )
             self.patch_pixels = 4 ** (grid.resolution - int(patches))
         elif patches is not None:

@@ -20,10 +20,8 @@ from tests.skies import SIGMA_PER_FWHM
 def best_mexican_hat(sky):
     """WMAP sources for a hat over its local noise, at the scale that does best on this score."""
     outside = abs(sky.coords.b.deg) > 10
-    alm, scores = (
-        hp.map2alm(np.where(outside, sky.data, sky.data.clip(max=sky.data[outside].max() / 4))),
-        [],
-    )
+    alm = hp.map2alm(np.where(outside, sky.data, sky.data.clip(max=sky.data[outside].max() / 4)))
+    scores = []
     for scale in peers.HAT_SCALES:
         hat = hp.alm2map(
             hp.almxfl(

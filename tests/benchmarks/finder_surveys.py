@@ -167,11 +167,9 @@ def bright():
     """Four sources of S/N 10⁵ among many of 10, with a beam that is not the stated 1.4'."""
     field = Field(896, 0.35)
     power = field.cmb * field.beam(1.4) ** 2 + field.noise(10, 2000)
-    sigma, cmb, noise = (
-        np.mean(field.beam(1.4) ** 2 / power) ** -0.5,
-        field.draw(field.cmb),
-        field.draw(field.noise(10, 2000)),
-    )
+    sigma = np.mean(field.beam(1.4) ** 2 / power) ** -0.5
+    cmb = field.draw(field.cmb)
+    noise = field.draw(field.noise(10, 2000))
     strong, faint = field.places(298), field.places(28)
     distance = KDTree(strong).query(faint)[0] / 4
     faint, far = faint[distance > 2.5], faint[distance > 12]

@@ -37,19 +37,15 @@ def denoising():
     truth = cw.simulate_sky(cl, like=blank_healpix(128), rng=rng)
     for snr in 0.9, 0.7, 0.6:
         sigma = truth.data.std() / snr
-        sky, name = (
-            truth + cw.simulate_noise(sigma, like=truth, rng=rng),
-            f"CDM at nside 128, s/n {snr}",
-        )
+        sky = truth + cw.simulate_noise(sigma, like=truth, rng=rng)
+        name = f"CDM at nside 128, s/n {snr}"
         wiener = rms(cw.wiener_filter(sky, cl, noise=sigma) - truth) / sigma
         report(f"{name}: Haar SureShrink", rms(cw.denoise(sky, noise=sigma) - truth) / sigma)
         report(f"{name}: Wiener, given the true spectrum", wiener)
         adaptive(name, sky, truth, sigma, at_most=round(1.03 * wiener, 4))
 
-    truth, name = (
-        cw.read_map(DATA / "planck" / "HFI_SkyMap_100_128_R2.00_RING.fits").to("uK"),
-        "Planck 100 GHz + 150 µK",
-    )
+    truth = cw.read_map(DATA / "planck" / "HFI_SkyMap_100_128_R2.00_RING.fits").to("uK")
+    name = "Planck 100 GHz + 150 µK"
     sky = truth + cw.simulate_noise(150, like=truth, rng=rng)
     report(f"{name}: Haar SureShrink", rms(cw.denoise(sky, noise=150) - truth) / 150)
     report(

@@ -203,10 +203,8 @@ def wavelets(bits, good, gains=()):
         shape = count, rows, columns
         band = missed = np.zeros(shape)
         if band.size:
-            (has_zero, has_empty), blocks = (
-                numbers(bits, 2),
-                np.ones((count, -(-rows // 16), -(-columns // 16))),
-            )
+            has_zero, has_empty = numbers(bits, 2)
+            blocks = np.ones((count, -(-rows // 16), -(-columns // 16)))
             blocks = plane(bits, blocks.shape)[0] if has_empty else blocks
             used = needed[:, :rows, :columns] & (
                 blocks.repeat(16, 1).repeat(16, 2)[:, :rows, :columns] != 0

@@ -328,10 +328,8 @@ def test_the_decoder_refuses_damage_even_under_a_fresh_checksum(target, rng):
     )
     packed, refused = cw.compress(sky, **target), 0
     for trial in range(300):
-        payload, place = (
-            bytearray(packed._payload),
-            rng.integers(len(packed._payload) if trial % 2 else 80),
-        )
+        payload = bytearray(packed._payload)
+        place = rng.integers(len(packed._payload) if trial % 2 else 80)
         payload[place] ^= rng.integers(1, 256)
         payload = bytes(payload if trial % 5 else payload[:place])
         try:

@@ -90,10 +90,8 @@ def test_a_new_process_needs_no_import():
 
 
 def test_a_compound_model_is_stored(rng):
-    model, image = (
-        cw.SureShrink(cw.PlanarWavelet(), thresholds=1) | models.Scale(2),
-        rng.normal(size=(8, 8)),
-    )
+    model = cw.SureShrink(cw.PlanarWavelet(), thresholds=1) | models.Scale(2)
+    image = rng.normal(size=(8, 8))
     cw.write_asdf({"model": model}, "model.asdf")
     np.testing.assert_array_equal(cw.read_asdf("model.asdf")["model"](image), model(image))
 

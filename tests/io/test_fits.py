@@ -215,10 +215,8 @@ def test_noise_comes_from_any_of_its_columns(column, values, unit, options):
 
 
 def test_cobe_tables_as_the_archive_lays_them_out():
-    cobe, pixels = (
-        {"TELESCOP": "COBE", "PIXRESOL": 2, "TEMPTYPE": "ANTENNA"},
-        np.arange(24, dtype="i4"),
-    )
+    cobe = {"TELESCOP": "COBE", "PIXRESOL": 2, "TEMPTYPE": "ANTENNA"}
+    pixels = np.arange(24, dtype="i4")
     signal = pixels.astype("f4")
     dmr = write_table(
         {
@@ -269,11 +267,9 @@ def test_a_sideways_t_is_folded(frame, rng):
 @pytest.mark.parametrize("flip", [1, -1])
 def test_a_cubeface_axis(flip):
     wcs = WCS(naxis=3)
-    wcs.wcs.ctype, wcs.wcs.crpix, wcs.wcs.cdelt = (
-        ["GLON-CSC", "GLAT-CSC", "CUBEFACE"],
-        [4.5, 4.5, 1],
-        [flip * 11.25, 11.25, 1],
-    )
+    wcs.wcs.ctype = ["GLON-CSC", "GLAT-CSC", "CUBEFACE"]
+    wcs.wcs.crpix = [4.5, 4.5, 1]
+    wcs.wcs.cdelt = [flip * 11.25, 11.25, 1]
     face, y, x = np.indices((6, 8, 8))
     lon, lat, _ = wcs.wcs_pix2world(x, y, face, 0)
     fits.writeto("six.fits", lon + 1000 * lat, wcs.to_header())
@@ -486,10 +482,8 @@ def test_dirbes_mark_is_not_applied_to_our_own_files():
 @pytest.mark.parametrize(("layout", "maps"), [(1, maps_for_fits), (2, maps_with_bands)])
 @pytest.mark.parametrize("name", ["healpix", "cube", "flat"])
 def test_stored_fits_files_still_open(layout, maps, name):
-    stored, expected = (
-        cw.read_map(Path(__file__).parent / "stored" / f"{name}-{layout}.fits.gz"),
-        maps()[name],
-    )
+    stored = cw.read_map(Path(__file__).parent / "stored" / f"{name}-{layout}.fits.gz")
+    expected = maps()[name]
     assert_same(stored, expected)
     assert np.all(stored.beam == expected.beam)
     assert np.all(stored.bandpass == expected.bandpass)

@@ -123,11 +123,9 @@ def mutated(whole, rng):
     ],
 )
 def test_fuzzed_files_give_only_our_own_errors(name, rng):
-    whole, read, refused = (
-        write_sample(name),
-        cw.read_catalogue if name.startswith("catalogue") else cw.read_map,
-        [],
-    )
+    whole = write_sample(name)
+    read = cw.read_catalogue if name.startswith("catalogue") else cw.read_map
+    refused = []
     for _ in range(100):
         Path(name).write_bytes(mutated(whole, rng))
         with warnings.catch_warnings():

@@ -107,10 +107,8 @@ def test_smoothing_is_that_of_a_spin_2_field(rng):
 def test_simulations_have_all_four_spectra():
     cl, blank = cw.cmb_spectrum(polarised=True, lmax=128), blank_healpix(64, order="ring")
     stokes = cw.simulate_sky(cl, like=blank, rng=0)
-    found, cl = (
-        hp.anafast([stokes.i.data, stokes.q.data, stokes.u.data], lmax=128)[:, 2:],
-        cl.value[:, 2:],
-    )
+    found = hp.anafast([stokes.i.data, stokes.q.data, stokes.u.data], lmax=128)[:, 2:]
+    cl = cl.value[:, 2:]
     weights = 2 * np.arange(2, 129) + 1
     np.testing.assert_allclose(np.average(found[:3] / cl[:3], 1, weights), 1, atol=0.04)
     expected = cl[3] / np.sqrt(cl[0] * cl[1])
@@ -211,10 +209,8 @@ def test_vectors_are_drawn_at_their_angle_from_north_through_east():
         cw.FlatMap(np.full((40, 40), one), wcs=image_wcs((40, 40), 0.01)) for one in (0.5, -0.866)
     )
     ax = cw.StokesMap(None, q, v).plot(across=4)  # 30°, as COSMO's U is the IAU's negated
-    (dx, dy), count = (
-        np.diff(ax.collections[0].get_segments()[5], axis=0)[0],
-        len(ax.collections[0].get_segments()),
-    )
+    dx, dy = np.diff(ax.collections[0].get_segments()[5], axis=0)[0]
+    count = len(ax.collections[0].get_segments())
     assert (np.degrees(np.arctan2(-dx, dy)), count) == (pytest.approx(30, abs=0.2), 16)
 
 

@@ -174,3 +174,8 @@ def test_an_amount_per_pixel_follows_each_pixels_area(latitude, rng):
     np.testing.assert_allclose(
         cw.add_sources(blank, place, 1 * u.Jy, pixel_window=False).data, image.data, atol=1e-4
     )
+
+
+def test_a_path_in_place_of_a_beam_points_to_the_reader():
+    with pytest.raises(TypeError, match="read_beam"):
+        cw.HealpixMap(np.zeros(12), beam="beam.dat")

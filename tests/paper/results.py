@@ -43,10 +43,8 @@ def table_2(snr, wavelet, size, trials=10):
     for _ in range(trials):
         cx, cy = rng.uniform(56, 72, 2)
         source = snr * np.exp(-((x - cx) ** 2 + (y - cy) ** 2) / (2 * sigma_squared))
-        error, inside = (
-            finder.source_field(source + rng.normal(size=PATCH))[0] - source,
-            source > 0.01,
-        )
+        error = finder.source_field(source + rng.normal(size=PATCH))[0] - source
+        inside = source > 0.01
         results.append((rms(error[inside]) / rms(source[inside]), rms(error[~inside])))
     return np.mean(results, axis=0)
 

@@ -98,3 +98,12 @@ def test_blank_fluxes_from_a_file_are_skipped():
     for kind in Table, QTable:
         left = cw.remove_sources(image, kind.read("t.fits"), method="subtract", fwhm=3)
         assert left.data.sum() == pytest.approx(-5, rel=1e-3)
+
+
+def test_subtracting_from_a_map_of_unknown_frequency_is_reported(rng):
+    sky = cw.HealpixMap(rng.normal(size=12288), unit="uK_CMB", beam=5 * u.deg, frequency=30 * u.GHz)
+    sky = cw.add_sources(sky, SkyCoord(30, 40, unit="deg"), 900 * u.Jy)
+    table = cw.WaveletSourceFinder()(sky)
+    with pytest.warns(cw.MetadataWarning, match="fluxes at 30 GHz"):
+        left = cw.remove_sources(sky.with_data(sky.data, frequency=None), table, method="subtract")
+    assert left.data.max() < 0.01 * sky.data.max()

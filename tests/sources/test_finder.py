@@ -367,10 +367,8 @@ def test_an_elliptical_beam_in_jansky_per_beam(projection, rng):
         np.zeros((200, 200)), wcs=wcs, unit="Jy/beam", beam=(8 * u.arcmin, 4 * u.arcmin, 30 * u.deg)
     )
     centre = wcs.pixel_to_world(90.3, 110.6)
-    angle, distance = (
-        centre.position_angle(blank.coords) - 30 * u.deg,
-        centre.separation(blank.coords).arcmin,
-    )
+    angle = centre.position_angle(blank.coords) - 30 * u.deg
+    distance = centre.separation(blank.coords).arcmin
     source = (
         2 * 0.5 ** ((distance * np.cos(angle) / 4) ** 2 + (distance * np.sin(angle) / 2) ** 2).value
     )
@@ -412,10 +410,8 @@ def test_bands_together_cancel_the_cmb_and_give_a_flux_each(rng):
 @pytest.mark.parametrize("unit", [1, u.mJy])
 @pytest.mark.parametrize("kind", [PSFPhotometry, IterativePSFPhotometry])
 def test_it_serves_photutils_psf_photometry(kind, unit, rng):
-    truth, flux = (
-        np.array([(30.2, 40.7), (70.6, 20.1), (75.0, 80.5), (79.5, 81.0)]),
-        [900, 700, 500, 400],
-    )
+    truth = np.array([(30.2, 40.7), (70.6, 20.1), (75.0, 80.5), (79.5, 81.0)])
+    flux = [900, 700, 500, 400]
     image = cw.add_sources(rng.normal(size=(101, 101)), truth, flux, fwhm=3) * unit
     photometry = kind(
         CircularGaussianPRF(fwhm=3),

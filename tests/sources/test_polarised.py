@@ -29,10 +29,8 @@ def test_the_search_in_p_is_as_deep_as_the_ideal_filter_whatever_the_file_says(c
 
 def test_a_bright_source_and_a_ragged_gap_leave_no_false_rows():
     field = PolarisedField(Field(256, 2.0), 7.3, 5)
-    xy, flux = (
-        np.array([[100.3, 120.7], [112, 124], [190, 60]]),
-        np.array([3000j, 200, 9 - 9j]) * field.error,
-    )
+    xy = np.array([[100.3, 120.7], [112, 124], [190, 60]])
+    flux = np.array([3000j, 200, 9 - 9j]) * field.error
     y, x = np.indices((256, 256))
     stokes = cw.StokesMap(None, *field.maps(xy, flux), convention="iau").with_mask(
         np.hypot(x - 190, y - 190) < 25

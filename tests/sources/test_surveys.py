@@ -159,10 +159,8 @@ def test_each_band_keeps_its_own_pixels():
 @pytest.mark.parametrize("width", [1.4, 1.54])
 def test_a_dazzling_source_hides_only_its_surroundings(width):
     field = Field(448, 0.35)
-    sigma, strong = (
-        np.mean(field.beam(1.4) ** 2 / ground(field)) ** -0.5,
-        np.array([[220.3, 230.6]]),
-    )
+    sigma = np.mean(field.beam(1.4) ** 2 / ground(field)) ** -0.5
+    strong = np.array([[220.3, 230.6]])
     faint = field.places(28)
     faint = faint[np.hypot(*(faint - strong).T) > 24]
     modes = (

@@ -32,10 +32,8 @@ def test_it_equals_the_pixel_likelihood_up_to_a_constant(sphere, marginalise, rn
         noise=rng.uniform(10, 40, blank.shape),
         rng=0,
     )
-    likelihood, beam = (
-        cw.WaveletLikelihood(sky, marginalise=marginalise),
-        hp.gauss_beam(np.radians(15), 20),
-    )
+    likelihood = cw.WaveletLikelihood(sky, marginalise=marginalise)
+    beam = hp.gauss_beam(np.radians(15), 20)
     spectra = [cw.power_law_spectrum(q, n, lmax=20) for q, n in ((10, 1), (18, 1), (30, 0.5))]
     assert (
         np.ptp(

@@ -57,10 +57,8 @@ def test_each_patch_is_the_map_with_the_rest_masked(sphere, kind, rng):
     labels = sky._grid.from_nested(nested)
     sky = sky.with_mask((rng.random(sky.shape) < 0.2) | (labels == 14))
     patches = sky.resolution - 3 if kind == "resolution" else labels
-    table, maps = (
-        cw.scale_power(sky, levels=2, patches=patches),
-        cw.local_z(sky, levels=2, patches=patches),
-    )
+    table = cw.scale_power(sky, levels=2, patches=patches)
+    maps = cw.local_z(sky, levels=2, patches=patches)
     assert 14 not in table["patch"]
     assert table["patch"].min() == 0
     for label in 0, 7, 21:

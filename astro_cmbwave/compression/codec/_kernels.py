@@ -32,10 +32,8 @@ def _lift(low: np.ndarray, high: np.ndarray, is_forward: bool) -> None:
         weight = _LIFTS[step] if is_forward else -_LIFTS[step]
         changed, other = (low, high) if step % 2 else (high, low)
         for k in range(len(changed)):
-            row, first = (
-                changed[k],
-                other[max(k - step % 2, 0) if k - step % 2 < len(other) else len(other) - 1],
-            )
+            row = changed[k]
+            first = other[max(k - step % 2, 0) if k - step % 2 < len(other) else len(other) - 1]
             second = other[min(k + 1 - step % 2, len(other) - 1)]
             for x in range(len(row)):
                 row[x] += weight * (first[x] + second[x])

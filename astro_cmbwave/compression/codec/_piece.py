@@ -17,7 +17,7 @@ from scipy.linalg import norm
 from ...wavelets import fill_gaps
 from .._bytes import Reader, damaged, deflate, inflate, sized
 from ._gains import GAIN, NO_GAINS, best_gains
-from ._stream import Plane, Stream
+from ._stream import NONE, Plane, Stream
 from ._wavelets import Quantised, Wavelets, code_wavelets
 
 # Whether it is masked; the levels of σ to an octave; the half steps of the wavelets and of the
@@ -88,11 +88,9 @@ class Piece:
         self, faces: np.ndarray, sigma: np.ndarray | None = None, per_octave: int = 0
     ) -> None:
         good = np.isfinite(faces)
-        self.count, self._dtype, self._per_octave = (
-            int(np.count_nonzero(good)),
-            faces.dtype,
-            per_octave,
-        )
+        self.count = int(np.count_nonzero(good))
+        self._dtype = faces.dtype
+        self._per_octave = per_octave
         self._good = None if self.count == good.size else good
         self._given = (
             faces.astype(float) if self._good is None else np.where(good, faces, 0).astype(float)
@@ -176,8 +174,8 @@ class Piece:
         if trial.wavelets is not None:
             code_wavelets(stream, shape, good, trial.wavelets)
         if trial.pixels is not None:
-            plane = Plane(trial.pixels, good, follows=not steps.wavelets)
-            stream.plane(plane._replace(scales=self._scales) if steps.relative else plane)
+            scales = self._scales if steps.relative else NONE
+            stream.plane(Plane(trial.pixels, good, follows=not steps.wavelets, scales=scales))
         pixels = -steps.pixels if steps.relative else steps.pixels
         head = _HEAD.pack(
             good is not None, self._per_octave, steps.wavelets, pixels, _checksum(trial.values)
@@ -215,10 +213,8 @@ def decode_piece(
             faces = code_wavelets(stream, shape, good, None, np.frombuffer(gains, GAIN))
             layers.append((faces, wavelets))
         if pixels:
-            plane = Plane(np.zeros(shape), good, follows=not wavelets)
-            stream.plane(
-                plane._replace(scales=sigma) if pixels < 0 and sigma is not None else plane
-            )
+            scales = sigma if pixels < 0 and sigma is not None else NONE
+            stream.plane(plane := Plane(np.zeros(shape), good, follows=not wavelets, scales=scales))
             layers.append((plane.values, abs(pixels)))
         values = _values(means, layers, good, dtype)
     if _checksum(values) != checksum:

@@ -8,7 +8,7 @@ import numpy as np
 from ._coder import CONTEXTS, ROUNDED, TAPS, code_planes
 from ._kernels import add_neighbours
 
-_NONE, _ALL_USED = np.empty((0, 0, 0)), np.empty((0, 0, 0), bool)
+NONE, _ALL_USED = np.empty((0, 0, 0)), np.empty((0, 0, 0), bool)
 # Weights are whole numbers over this.
 _WEIGHT_SCALE = 256
 # A filter is fitted to at most this many values, and to no fewer than this.
@@ -29,8 +29,8 @@ class Plane(NamedTuple):
     taps: int = len(TAPS)
     follows: bool = False
     others: Sequence[np.ndarray] = ()
-    hints: np.ndarray = _NONE
-    scales: np.ndarray = _NONE
+    hints: np.ndarray = NONE
+    scales: np.ndarray = NONE
 
 
 def _fitted(plane: Plane) -> np.ndarray | None:

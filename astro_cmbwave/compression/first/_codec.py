@@ -11,25 +11,10 @@ from typing import Any
 import numpy as np
 
 from ..._core import thread_map
-from ...geometry import Grid
+from ...geometry import Grid, block_sums
 from .._bytes import inflate
 from ._entropy import SymbolReader
 from ._format import FILTER_SCALE, TAPS, level_shapes
-
-
-def _even(face: np.ndarray) -> np.ndarray:
-    odd = [(0, n % 2) for n in face.shape]
-    return np.pad(face, odd, mode="edge") if odd != [(0, 0)] * 2 else face
-
-
-def _corners(face: np.ndarray) -> list[np.ndarray]:
-    return [face[y::2, x::2] for y in (0, 1) for x in (0, 1)]
-
-
-def _coarser_use(used: np.ndarray) -> np.ndarray:
-    """The parents that have a used child."""
-    a, b, c, d = _corners(_even(used))
-    return a | b | c | d
 
 
 def _usage(good: np.ndarray) -> list[np.ndarray]:
@@ -39,17 +24,12 @@ def _usage(good: np.ndarray) -> list[np.ndarray]:
         return [np.ones((len(good), *shape), bool) for shape in shapes]
     levels = [good]
     for _ in shapes[1:]:
-        levels.insert(0, np.stack([_coarser_use(face) for face in levels[0]]))
+        levels.insert(0, block_sums(levels[0], 2) > 0)
     return levels
 
 
 def _padded(face: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return np.pad(face[: shape[0], : shape[1]], 2, mode="edge")
-
-
-def _level_step(step: float, level: int, count: int) -> float:
-    """The step in one level's offsets, which in orthonormal terms is the same at all."""
-    return step * 0.5 ** (count - 1 - level)
 
 
 def _decode(
@@ -68,7 +48,8 @@ def _decode(
     def expand(level: int, filters: np.ndarray, symbols: np.ndarray, k: int) -> Any:
         rows, columns = used[level].shape[1:]
         children = np.empty((2 * rows, 2 * columns))
-        unit, own = _level_step(step, level, len(used)), np.ascontiguousarray(symbols[:, k])
+        unit = step * 0.5 ** (len(used) - 1 - level)  # in orthonormal terms, alike at all levels
+        own = np.ascontiguousarray(symbols[:, k])
         decode_level(_padded(means[k], (rows, columns)), filters, unit, own, children)
         if level < last - 1:
             return children

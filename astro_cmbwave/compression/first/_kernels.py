@@ -21,10 +21,8 @@ def _predict(means: np.ndarray, y: int, filters: np.ndarray, out: np.ndarray) ->
     centre, along_x, along_y, checker = means[y + 2, 2 : 2 + n], out[0], out[1], out[2]
     for tap in range(len(_TAP_Y)):
         dy, dx = _TAP_Y[tap], _TAP_X[tap]
-        ahead, behind = (
-            means[y + 2 + dy, 2 + dx : 2 + dx + n],
-            means[y + 2 - dy, 2 - dx : 2 - dx + n],
-        )
+        ahead = means[y + 2 + dy, 2 + dx : 2 + dx + n]
+        behind = means[y + 2 - dy, 2 - dx : 2 - dx + n]
         f0, f1, f2 = filters[0, tap], filters[1, tap], filters[2, tap]
         for x in range(n):
             slope = ahead[x] - behind[x]

@@ -81,8 +81,7 @@ def component_in(maps: Sequence[SkyMap], given: Any) -> Component:
     if not (np.isfinite(values).all() and values[0]):
         raise ValueError(
             f"The spectrum reads {np.array(values)} in the maps; it must be finite, and not 0 in "
-            "the "
-            "first, to which the result refers."
+            "the first, to which the result refers."
         )
     return Component(np.array(values) / values[0], _labels_of(maps[0]))
 
@@ -99,8 +98,7 @@ def responses(
     if not can_tell_apart(matrix):
         raise ValueError(
             f"{len(maps)} map(s) cannot tell these {1 + len(nulled)} components apart; add bands "
-            "at "
-            "other frequencies, or null fewer."
+            "at other frequencies, or null fewer."
         )
     return matrix, wanted.labels
 

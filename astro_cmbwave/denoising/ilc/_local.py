@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...geometry import FaceStack
+from ...geometry import FaceStack, block_sums
 
 # Two smoothings make a domain that counts as this many blocks.
 _BLOCKS_IN_DOMAIN = 13.6
@@ -25,12 +25,6 @@ class LocalWeights(NamedTuple):
 
     weights: np.ndarray
     bias: float
-
-
-def _block_sums(faces: np.ndarray, side: int) -> np.ndarray:
-    for axis in -2, -1:
-        faces = np.add.reduceat(faces, np.arange(0, faces.shape[axis], side), axis)
-    return faces
 
 
 def _least_variance(covariance: np.ndarray, responses: np.ndarray) -> np.ndarray:
@@ -90,18 +84,16 @@ def local_weights(
     products = (
         levels[i] * (levels[j] * good) for i, j in zip(*np.triu_indices(len(levels)), strict=True)
     )
-    finest = np.array([_block_sums(one, 2**first) for one in itertools.chain(products, [good])])
+    finest = np.array([block_sums(one, 2**first) for one in itertools.chain(products, [good])])
     # Bright places would rule every wide domain; they get their own weights in the narrowest.
     sums = [finest * _quiet_shares(stacks[first], finest, responses)]
     for _ in stacks[first + 1 :]:
-        sums.append(_block_sums(sums[-1], 2))
+        sums.append(block_sums(sums[-1], 2))
     total = sums[-1].sum(axis=(1, 2, 3))
     known = max(total[-1] * density, 1)
     weights = _least_variance(_covariance(total), responses)[:, None, None, None]
-    weights, bias = (
-        weights * np.ones(sums[-1].shape[1:]),
-        np.full(sums[-1].shape[1:], min(free / known, 1)),
-    )
+    weights = weights * np.ones(sums[-1].shape[1:])
+    bias = np.full(sums[-1].shape[1:], min(free / known, 1))
     steps, last = list(zip(stacks[first:], sums, strict=True))[::-1], stacks[-1]
     for stack, blocks in [*steps[:-1], (stacks[first], finest)]:
         if stack is not last:
@@ -109,10 +101,8 @@ def local_weights(
             weights, last = np.array(finer), stack
         means = _in_domains(stack, blocks)
         covariance, before = _covariance(means), np.moveaxis(weights, 0, -1)
-        best, local = (
-            _least_variance(covariance, responses),
-            np.minimum(_BLOCKS_IN_DOMAIN * density * means[-1], known),
-        )
+        best = _least_variance(covariance, responses)
+        local = np.minimum(_BLOCKS_IN_DOMAIN * density * means[-1], known)
         gain = local * (_variance(covariance, before) / _variance(covariance, best) - 1)
         trust = np.maximum(1 - _CHANCE * free / np.maximum(gain, 1e-9), 0) * (local > 2 * free)
         weights += np.moveaxis(best - before, -1, 0) * trust

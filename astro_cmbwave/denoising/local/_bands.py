@@ -3,7 +3,7 @@
 Stored models hold weights for exactly these terms, so changing them needs a new schema version.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -50,18 +50,18 @@ class Typical(NamedTuple):
 
 
 class LocalBands:
-    """Arrays here are the patch's stacks. ``pieces`` are of the values, NaN in gaps, and of σ."""
+    """Arrays here are the patch's stacks. It takes pieces of the values (NaN in gaps) and σ."""
 
-    def __init__(self, patch: Patch, count: int, pieces: Sequence[Any]) -> None:
+    def __init__(self, patch: Patch, count: int, values: Any, sigma: Any) -> None:
         self._faces, self._count = patch.faces(), count
         self._side = min(patch.grid.face_shape)
-        self.values = patch.gather(pieces[0]).astype(float)
+        self.values = patch.gather(values).astype(float)
         self.good = np.isfinite(self.values)
         self.values[~self.good] = 0
         self._weights = None if self.good.all() else self.good.astype(float)
         self.variance = None
-        if pieces[1] is not None:
-            self.variance = np.where(self.good, patch.gather(pieces[1]), 0).astype(float) ** 2
+        if sigma is not None:
+            self.variance = np.where(self.good, patch.gather(sigma), 0).astype(float) ** 2
             self._weights = np.divide(
                 1, self.variance, where=self.good, out=np.zeros(self.good.shape)
             )

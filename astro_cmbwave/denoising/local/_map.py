@@ -35,12 +35,13 @@ def _sampled(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Of the map plus ``nudge`` times a draw, which is made here unless it is among the pieces."""
     number, patch = numbered
-    local = LocalBands(patch, count, pieces)
+    values, relative, given_draw = pieces
+    local = LocalBands(patch, count, values, relative)
     chosen = np.zeros(local.good.shape, bool)
     chosen[patch.core] = local.good[patch.core]
     where = np.unravel_index(np.flatnonzero(chosen)[::stride], chosen.shape)
-    if pieces[2] is not None:
-        draw = patch.gather(pieces[2]).astype(float)
+    if given_draw is not None:
+        draw = patch.gather(given_draw).astype(float)
     else:
         spread = local.good if local.variance is None else np.sqrt(local.variance)
         draw = sigma * spread * random_signs((index, number), chosen.shape)
@@ -57,9 +58,10 @@ def _sampled(
 def _denoised(
     weights: np.ndarray, typical: list[Typical], numbered: tuple[int, Patch], pieces: Any
 ) -> np.ndarray:
-    """The core less its weighted terms. The last pieces are the values with no NaN put in."""
-    patch = numbered[1]
-    local, values = LocalBands(patch, len(typical), pieces), patch.gather(pieces[2])[patch.core]
+    """The core less its weighted terms."""
+    (_, patch), (with_nan, relative, given) = numbered, pieces
+    local = LocalBands(patch, len(typical), with_nan, relative)
+    values = patch.gather(given)[patch.core]
     removed = np.zeros(values.size)
     if local.good[patch.core].any():
         for band, usual, row in zip(
@@ -140,10 +142,8 @@ class LocalMap:
 
     def denoised(self, weights: np.ndarray) -> Array:
         """A lazy map's result is lazy too."""
-        work, values = (
-            partial(_denoised, np.array(weights, float), self.typical),
-            values_of(self._noise.sky),
-        )
+        work = partial(_denoised, np.array(weights, float), self.typical)
+        values = values_of(self._noise.sky)
         del self.sample
         if not self._is_lazy:
             return self._patches.joined(self._run(work, values, "Denoising"))

@@ -7,6 +7,7 @@ replaced as the file is copied.
 import hashlib
 import itertools
 import struct
+from collections.abc import Iterator
 from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -41,14 +42,19 @@ def lazy_node(array: Array | None, grid: Grid, ctx: Any) -> Any:
     return TaggedDict(node, "tag:stsci.edu:asdf/core/ndarray-1.1.0")
 
 
+def _runs(stream: BinaryIO, size: int) -> Iterator[bytes]:
+    for done in range(0, size, _COPIED_AT_ONCE):
+        yield stream.read(min(_COPIED_AT_ONCE, size - done))
+
+
 def _write_array(array: Array, grid: Grid, path: Path, out: BinaryIO) -> None:
     start, digest = out.tell() + _BLOCK_HEAD.size, hashlib.md5(usedforsecurity=False)
     out.write(bytes(_BLOCK_HEAD.size))
     stored = array.dtype.newbyteorder("<")
     write_rows(out, path, grid, [array], stored, lambda _, run: run[0].astype(stored))
     out.seek(start)
-    for done in range(0, array.nbytes, _COPIED_AT_ONCE):
-        digest.update(out.read(min(_COPIED_AT_ONCE, array.nbytes - done)))
+    for run in _runs(out, array.nbytes):
+        digest.update(run)
     out.seek(start - _BLOCK_HEAD.size)
     out.write(_BLOCK_HEAD.pack(bytes(8), *[array.nbytes] * 3, digest.digest()))
     out.seek(start + array.nbytes)
@@ -69,6 +75,5 @@ def fill_blocks(draft: Path, path: Path, blocks: dict[int, tuple[Array, Grid]]) 
                 _write_array(*blocks[number], path, out)
                 continue
             out.write(head[: _BLOCK_HEAD.size])
-            size = _BLOCK_HEAD.unpack_from(head)[1]
-            for done in range(0, size, _COPIED_AT_ONCE):
-                out.write(source.read(min(_COPIED_AT_ONCE, size - done)))
+            _, allocated, *_ = _BLOCK_HEAD.unpack_from(head)
+            out.writelines(_runs(source, allocated))

@@ -77,8 +77,7 @@ def _check_sizes(path: Path) -> None:
             if min([size, *axes]) < 0 or stream.tell() + size > length:
                 raise FileFormatError(
                     f"a header promises {size:,} bytes of data but {length - stream.tell():,} "
-                    "follow; "
-                    "the file is cut off or damaged, so fetch it again."
+                    "follow; the file is cut off or damaged, so fetch it again."
                 )
             stream.seek(size + -size % 2880, 1)
 

@@ -168,17 +168,15 @@ def _healpix_keywords(frame: str, ordering: str, scheme: str) -> dict[str, Any]:
 
 def _columns(maps: Sequence[SphericalMap]) -> dict[str, tuple[Array, int]]:
     """Each column's values, and which of the maps it belongs to."""
-    signals: dict[str, tuple[Array, int]] = {}
-    noises = dict(signals)
-    for k, sky in enumerate(maps):
-        sigma, letter = sigma_of(sky), "IQU"[k - len(maps)]
-        if len(maps) > 1:
-            signals[f"{letter}_STOKES"] = sky.data, k
-            noises |= {} if sigma is None else {f"{letter * 2}_COV": (sigma**2, k)}
-        else:
-            name = "SIGMA" if isinstance(sky, HealpixMap) else "SERROR"
-            signals, noises = {"SIGNAL": (sky.data, k)}, {} if sigma is None else {name: (sigma, k)}
-    return signals | noises
+    if len(maps) == 1:
+        name, sigma = "SIGMA" if isinstance(maps[0], HealpixMap) else "SERROR", sigma_of(maps[0])
+        return {"SIGNAL": (maps[0].data, 0)} | ({} if sigma is None else {name: (sigma, 0)})
+    letters = "IQU"[-len(maps) :]
+    columns = {f"{letters[k]}_STOKES": (sky.data, k) for k, sky in enumerate(maps)}
+    for k, sigma in enumerate(map(sigma_of, maps)):
+        if sigma is not None:
+            columns[f"{letters[k] * 2}_COV"] = sigma**2, k
+    return columns
 
 
 def _write_sphere(maps: Sequence[SphericalMap], path: Path) -> None:
@@ -200,10 +198,8 @@ def _write_sphere(maps: Sequence[SphericalMap], path: Path) -> None:
     arrays = [*(values for values, _ in columns.values()), *(maps[k].mask for k in masked)]
 
     def rows_of(start: int, run: list[np.ndarray]) -> np.ndarray:
-        rows, masks = (
-            np.empty(len(run[0]), row),
-            dict(zip(masked, run[len(columns) :], strict=True)),
-        )
+        rows = np.empty(len(run[0]), row)
+        masks = dict(zip(masked, run[len(columns) :], strict=True))
         for (name, (_, k)), values in zip(columns.items(), run, strict=False):
             rows[name] = values
             rows[name][~np.isfinite(run[k]) | masks.get(k, False)] = UNSEEN

@@ -90,13 +90,9 @@ def read_catalogue(
         raise TypeError(
             f"columns must be two names, as ('RA', 'Dec') or ('col2', 'col3'), not {columns!r}."
         )
-    system = (
-        None
-        if frame is None
-        else "fk4"
-        if str(frame).lower() in ("fk4", "b1950")
-        else FRAMES[frame_name(frame)].name
-    )
+    system = "fk4" if str(frame).lower() in ("fk4", "b1950") else None
+    if frame is not None and system is None:
+        system = FRAMES[frame_name(frame)].name
 
     def by_name(names: list[str]) -> PositionColumns | None:
         return position_columns(names) if columns is None else _chosen(names, columns, system)

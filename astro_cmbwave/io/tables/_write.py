@@ -128,10 +128,8 @@ def _write_regions(table: Table, path: Path) -> None:
         x, y = np.asarray(table["x_centroid"]) + 1, np.asarray(table["y_centroid"]) + 1
     else:
         coords = table_positions(table).icrs
-        system, size = (
-            "icrs",
-            f"{np.ravel(fwhm.to_value(u.deg))[0]:.6g}" if isinstance(fwhm, u.Quantity) else None,
-        )
+        system = "icrs"
+        size = f"{np.ravel(fwhm.to_value(u.deg))[0]:.6g}" if isinstance(fwhm, u.Quantity) else None
         x, y = coords.ra.deg, coords.dec.deg
     labels = table["id"] if "id" in table.colnames else range(1, len(table) + 1)
     lines = ["# Region file format: DS9 version 4.1", system]

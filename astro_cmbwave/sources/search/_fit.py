@@ -72,9 +72,8 @@ class TileFit:
         image = self._cleaned - self.filter.draw(sources)
         before = image[self._paint.holes]
         self.residual = self.filter.adapt(image, self._paint.holes, self.usable, self._cleaned)
-        self._cleaned[self._paint.holes] += (
-            image[self._paint.holes] - before
-        )  # the next pass starts from this fill
+        # The next pass starts from this fill.
+        self._cleaned[self._paint.holes] += image[self._paint.holes] - before
 
     def _measure_noise(self, *, hopeful: bool = False) -> None:
         noise = self._local_noise(self.residual, self.response.sample_area, hopeful=hopeful)

@@ -169,10 +169,8 @@ def _holds_up(
     residual: np.ndarray, sources: np.ndarray, source: Any, scene: Scene, threshold: float
 ) -> bool:
     """However low the threshold, a source must stand well clear of its neighbours' misfit."""
-    error, sigma = (
-        error_of(residual, sources, source, scene, tuning.RING_REACH),
-        noise_at(scene, source.x, source.y),
-    )
+    error = error_of(residual, sources, source, scene, tuning.RING_REACH)
+    sigma = noise_at(scene, source.x, source.y)
     return abs(source.flux) >= max(
         threshold * error, tuning.CLEAR * math.sqrt(max(error**2 - sigma**2, 0.0))
     )

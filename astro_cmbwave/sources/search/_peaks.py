@@ -23,7 +23,7 @@ def _list_extrema(
     limits = np.empty(residual.shape[1], np.float32)
     for y in range(RIM, residual.shape[0] - RIM):
         if y == RIM or y % bin_size == 0:
-            for b in range(noise.shape[1]):  # a peak between cells is higher than they are
+            for b in range(noise.shape[1]):
                 for x in range(b * bin_size, min((b + 1) * bin_size, len(limits))):
                     limits[x] = slack * threshold * noise[y // bin_size, b]
         row, high = residual[y], 0

@@ -24,10 +24,8 @@ class Depth:
         )
         #: Where to measure the spectrum: a filter for deep cells does little harm in others.
         self.deep = usable & (sigma <= tuning.SAME_DEPTH * least)
-        logs, side = (
-            2 * np.log(sigma / least).astype(np.float32),
-            2 * round(tuning.DEPTH_REACH * fwhm) + 1,
-        )
+        logs = 2 * np.log(sigma / least).astype(np.float32)
+        side = 2 * round(tuning.DEPTH_REACH * fwhm) + 1
         nearby = ndimage.minimum_filter(ndimage.uniform_filter(logs, 3), 2 * side - 1)
         slow = ndimage.uniform_filter(nearby, side)
         excess = np.expm1((logs - slow).clip(0, np.log(_LEVELS[-1])))

@@ -151,11 +151,9 @@ class Plane:
         counts = totals * np.count_nonzero(usable)
         known = counts > 4
         known[np.argmax(totals)] = True
-        shares, variances, centres = (
-            self._shares[known],
-            np.maximum(variances[known], 1e-24),
-            self.bands.centres[:-1][known],
-        )
+        shares = self._shares[known]
+        variances = np.maximum(variances[known], 1e-24)
+        centres = self.bands.centres[:-1][known]
         logs = np.log(variances / totals[known])
         # Left free, the corrections would zigzag from band to band.
         least = ndimage.minimum_filter(logs, 3, mode="constant", cval=-np.inf)

@@ -23,10 +23,8 @@ from ._fit import ClusterFit, Seen
 
 def default_sizes(optics: Optics) -> np.ndarray:
     """θ500 in radians, from well inside the beam to the largest that the map has room for."""
-    least, most = (
-        tuning.LEAST_SIZE * optics.fwhm,
-        min(tuning.MOST_SIZE * optics.fwhm, tuning.LARGEST_CLUSTER),
-    )
+    least = tuning.LEAST_SIZE * optics.fwhm
+    most = min(tuning.MOST_SIZE * optics.fwhm, tuning.LARGEST_CLUSTER)
     if isinstance(optics.grid, FlatGrid):
         most = min(
             most, tuning.LARGEST_SHARE * min(optics.grid.face_shape) * optics.grid.pixel_size
@@ -134,10 +132,8 @@ class Clusters(Target):
         if given is not None:
             best = np.argmin(abs(np.log(sizes / given[:, None])), axis=1)
             clusters["size"] = filters.fine[best]
-        cover, distrust = (
-            _cover(fit, clusters),
-            np.minimum(fit.distrust(clusters, forced=forced), 1e3),
-        )
+        cover = _cover(fit, clusters)
+        distrust = np.minimum(fit.distrust(clusters, forced=forced), 1e3)
         # The nominal errors of all sizes, scaled to the one measured at the nearest to the best.
         nearest = np.round(filters.fine[best]).astype(int)
         scale = seen.noise[index, nearest] / filters.nominal[nearest * tuning.FINE_SIZES]
@@ -151,11 +147,9 @@ class Clusters(Target):
             squares = (values - values[index, best, None]) ** 2 + errors**2
             return values[index, best], np.sqrt(np.sum(odds * squares, axis=1) / odds.sum(axis=1))
 
-        flux, error, area = (
-            flux * unit,
-            scale * filters.nominal * unit,
-            self.profile.area * sizes**2,
-        )
+        flux = flux * unit
+        error = scale * filters.nominal * unit
+        area = self.profile.area * sizes**2
         total, total_err = with_error(flux, error)
         central, central_err = with_error(flux / area, error / area)
         step = np.gradient(sizes) / 12**0.5 if len(sizes) > 1 and given is None else 0 * sizes

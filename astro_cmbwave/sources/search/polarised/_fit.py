@@ -91,9 +91,8 @@ class PolarisedFit:
         model, source = self._model(), self._filter.source
         weights, gentle = self._precisions(self._images - model)
         if self.gaps.any():
-            self._fill(
-                self._given - model, gentle / gentle.max()
-            )  # anew: the last one met the sources
+            # Anew, as the last fill met the sources.
+            self._fill(self._given - model, gentle / gentle.max())
         # Over all directions, a source in Q or in U meets E's and B's weights half each.
         passed = source**2 * weights.mean(axis=0)
         total = np.float32(self._plane.mean(passed))

@@ -55,10 +55,8 @@ class PolarisedSources(Target):
         kept = (cover > tuning.LEAST_COVER) & (
             tile.depth(sources["x"], sources["y"]) > -tuning.OVERLAP * fit.fwhm
         )
-        result, area = (
-            _rows(tile, fit, sources[kept], cover[kept]),
-            core_area(tile, fit.usable, fit.fwhm),
-        )
+        result = _rows(tile, fit, sources[kept], cover[kept])
+        area = core_area(tile, fit.usable, fit.fwhm)
         trials = np.array(
             [(area * fit.response.curvature, np.tan(np.pi / _ANGLES), 0)] * _ANGLES, TRIAL
         )
@@ -80,8 +78,6 @@ class PolarisedSources(Target):
         if (fit := _fit_of(bands)) is None:
             return None
         pixel, x, y = bands.tile.core_pixels()
-        height, noise = (
-            np.hypot(*(sampled(one, x, y) for one in fit.filtered())),
-            fit.noise_at(x, y),
-        )
+        height = np.hypot(*(sampled(one, x, y) for one in fit.filtered()))
+        noise = fit.noise_at(x, y)
         return TilePixels(pixel, (height / noise).astype(np.float32), noise * fit.unit)
