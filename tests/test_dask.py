@@ -80,6 +80,31 @@ def test_lazy_maps_give_the_same_results(sky, order, name):
     )
 
 
+@pytest.mark.filterwarnings("ignore:About .* of the map is exactly 0")
+@pytest.mark.parametrize("padded", [False, True])
+def test_a_ring_file_is_worked_on_without_a_shuffle(padded, rng, monkeypatch):
+    """One holds whole belts of the sky at once: 2.7 GB at nside 8192."""
+    values = rng.standard_normal(12 * 512**2, "f4")
+    values[: 300_000 * padded], values[-9] = 0, np.nan
+    sky = cw.HealpixMap(values, order="ring", unit="uK", beam=0.5 * u.deg)
+    sky.write("a.fits")
+    lazy = cw.read_map("a.fits", lazy=True)
+    np.testing.assert_array_equal(lazy.filled(7), np.nan_to_num(values, nan=7))
+
+    monkeypatch.setattr("astro_cmbwave.geometry._lazy_order._gather", refuse_to_compute)
+    lazy = cw.read_map("a.fits", lazy=True)
+    with pytest.raises(AssertionError, match="stayed lazy"):
+        lazy.data.compute()
+    cw.denoise(lazy).write("clean.fits")
+    np.testing.assert_allclose(
+        cw.read_map("clean.fits").filled(), cw.denoise(sky).filled(), atol=1e-5
+    )
+    finder = cw.WaveletSourceFinder(snr=4)
+    same_table(finder(lazy), finder(sky))
+    np.testing.assert_allclose(cw.scale_power(lazy)["power"], cw.scale_power(sky)["power"])
+    assert cw.compress(lazy, rms_error=0.1).rms_error.value <= 0.1
+
+
 def test_healpys_rows_of_1024_and_images_are_read_lazily(sky, rng):
     hp.write_map("rows.fits", [sky.data, -sky.data], coord="G", dtype=np.float32)
     np.testing.assert_array_equal(cw.read_map("rows.fits", field=1, lazy=True).data, -sky.data)

@@ -8,7 +8,7 @@ from scipy.special import ndtri
 
 from .._core import Array, NoiseWarning, computed
 from ..instrument import on_scale
-from ..maps import SkyMap, SphericalMap, as_map, either, grid_of, without_padding
+from ..maps import SkyMap, SphericalMap, as_map, either, grid_of, unmasked_count, without_padding
 
 # Sibling groups that the estimate reads at most; they fix σ to 0.3 %.
 _MOST_GROUPS = 2**17
@@ -68,7 +68,7 @@ def _regions(sky: SkyMap, stride: int, count: int) -> np.ndarray:
 
 
 def finest_details(sky: SkyMap, relative: Array | None = None) -> Finest:
-    good = sky.data.size - (0 if sky.mask is None else int(sky.mask.sum()))
+    good = unmasked_count(sky)
     stride = good // (4 * _MOST_GROUPS) | 1  # odd, so as not to lock on to the quadtree
     values, bad, sigma = _sibling_groups(sky, [sky.data, sky.mask, relative], stride)
     used = ~either(bad, ~np.isfinite(values)).any(axis=1)

@@ -36,6 +36,7 @@ from ._patches import Patch as Patch
 from ._patches import Patches as Patches
 from ._pixel_window import pixel_window as pixel_window
 from ._ring_kernels import ring_numbers as ring_numbers
+from ._ring_order import pixelwise as pixelwise
 from ._waves import flat_variance as flat_variance
 from ._waves import mode_turns as mode_turns
 from ._waves import multipoles as multipoles

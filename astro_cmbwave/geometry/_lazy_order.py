@@ -24,21 +24,27 @@ def _gather(
     return result
 
 
+def before_reordering(values: Any, *, was_ring: bool) -> da.Array | None:
+    """The array from which this one was made by `reorder_lazily`, if it was."""
+    prefix = _NESTED_OF if was_ring else _RING_OF
+    earlier = values.name.removeprefix(prefix)
+    if values.name.startswith(prefix) and earlier in getattr(values.dask, "layers", ()):
+        return da.Array(values.dask, earlier, values.chunks, values.dtype)
+    return None
+
+
 def reorder_lazily(values: Any, side: int, *, to_ring: bool) -> da.Array:
+    # Going back costs nothing, and spares a shuffle that holds many chunks at once.
+    if (earlier := before_reordering(values, was_ring=to_ring)) is not None:
+        return earlier
     size = min(CHUNK, side**2)
     count = len(values) // size
-    prefix, undone = (_RING_OF, _NESTED_OF) if to_ring else (_NESTED_OF, _RING_OF)
-    earlier = values.name.removeprefix(undone)
-    if values.name.startswith(undone) and earlier in getattr(values.dask, "layers", ()):
-        # Going back costs nothing, and spares a shuffle that holds many chunks at once.
-        return da.Array(values.dask, earlier, values.chunks, values.dtype)
-
     # A nested chunk runs from its southernmost pixel to its northernmost.
     starts = np.arange(count) * size
     south, north = ah.HEALPix(side).nested_to_ring(np.array([starts, starts + size - 1]))
     touches = (starts + size > north[:, None] - 4 * side) & (starts <= south[:, None] + 4 * side)
     values = values.rechunk(size)
-    name = prefix + values.name
+    name = (_RING_OF if to_ring else _NESTED_OF) + values.name
     layer: dict[Any, Any] = {}
     for target, row in enumerate(touches.T if to_ring else touches):
         sources = np.flatnonzero(row).tolist()

@@ -1,6 +1,7 @@
 """Whole maps between HEALPix's RING and nested orders."""
 
 import math
+from collections.abc import Callable
 from functools import lru_cache
 
 import astropy_healpix as ah
@@ -38,3 +39,17 @@ def reorder(values: Array, *, to_ring: bool) -> Array:
     move = scatter if to_ring else gather
     list(thread_map(lambda k: move(side, k, nested[k : k + run], ring), range(0, len(source), run)))
     return result
+
+
+def pixelwise(function: Callable[..., Array], *arrays: Array) -> Array:
+    """``function(*arrays)``, which must treat each pixel alone.
+
+    Lazy RING arrays are read in nested order. Working there keeps the way back to it free.
+    """
+    if all(map(is_lazy, arrays)):
+        from ._lazy_order import before_reordering
+
+        nested = [before_reordering(array, was_ring=False) for array in arrays]
+        if all(array is not None for array in nested):
+            return reorder(function(*nested), to_ring=True)
+    return function(*arrays)

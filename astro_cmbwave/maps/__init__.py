@@ -22,7 +22,15 @@ from ._inputs import (
     noise_sigma,
     pixel_values,
 )
-from ._interface import arguments_of, bad_pixels, grid_of, map_like, sigma_of, values_of
+from ._interface import (
+    arguments_of,
+    bad_pixels,
+    grid_of,
+    map_like,
+    sigma_of,
+    unmasked_count,
+    values_of,
+)
 from ._optics import Optics, width_in_pixels, working_grid
 from ._padding import without_padding
 from ._regrid import regrid

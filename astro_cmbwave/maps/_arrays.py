@@ -1,5 +1,6 @@
 """Checks and conversions of a map's data, mask and uncertainty."""
 
+import operator
 from typing import Any
 
 import astropy.units as u
@@ -8,6 +9,7 @@ from astropy.nddata import InverseVariance, NDUncertainty, StdDevUncertainty, Va
 from astropy.utils.masked import Masked
 
 from .._core import Array, is_lazy
+from ..geometry import pixelwise
 from ..instrument import in_unit
 
 UNSEEN = -1.6375e30
@@ -45,7 +47,7 @@ def either(first: Array, second: Array) -> Array:
     """The union of two masks, of which each may be None."""
     if first is None or second is None:
         return second if first is None else first
-    return first | second
+    return pixelwise(operator.or_, first, second)
 
 
 def checked_mask(mask: Any, shape: tuple[int, ...]) -> Array | None:

@@ -3,7 +3,7 @@
 import copy
 from typing import Any, overload
 
-from .._core import Array
+from .._core import Array, is_lazy
 from ..geometry import CubeGrid, FlatGrid, Grid, SphereGrid
 from ._flat import FlatMap
 from ._skymap import SkyMap
@@ -33,6 +33,16 @@ def values_of(sky: SkyMap) -> Array:
 def bad_pixels(sky: SkyMap) -> Array:
     """An array, even where there is no mask, that is True where a pixel holds no data."""
     return sky._bad()
+
+
+def unmasked_count(sky: SkyMap) -> int:
+    """How many pixels the mask leaves."""
+    if sky.mask is None:
+        return sky.data.size
+    mask = sky.mask
+    if is_lazy(mask) and isinstance(sky, SphericalMap):
+        mask = grid_of(sky).to_nested(mask)  # the order in which a file is read
+    return sky.data.size - int(mask.sum())
 
 
 def sigma_of(sky: SkyMap) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from .._core import Array, NoiseWarning, is_lazy
-from ..geometry import FaceStack, SphereGrid
+from ..geometry import FaceStack, SphereGrid, pixelwise
 from ._arrays import as_floats
 from ._skymap import SkyMap
 
@@ -94,7 +94,7 @@ def without_padding(sky: Any) -> Any:
         or not _holds_a_background(np.where(is_level, np.nan, rest))
     ):
         return sky
-    padding = np.isin(sky._values(), levels)
+    padding = pixelwise(lambda values: np.isin(values, levels), sky._values())
     if np.unique(rest[~is_level]).size < np.isfinite(rest[~is_level]).sum() / 8:
         # Whole numbers take that value by chance too.
         padding = _wide_parts(sky, np.asarray(padding))

@@ -13,7 +13,7 @@ from astropy.utils.masked import Masked
 from astropy.wcs import WCS
 
 from .._core import Array, computed, is_lazy
-from ..geometry import FRAMES, Grid, change_frame, over_pixels, to_coords, to_vectors
+from ..geometry import FRAMES, Grid, change_frame, over_pixels, pixelwise, to_coords, to_vectors
 from ..instrument import (
     angle_in_radians,
     band_holds,
@@ -124,7 +124,7 @@ class SkyMap(MapArithmetic, NDData):
         unit = own_unit if unit is None else unit
         mask = _arrays.either(_arrays.checked_mask(mask, data.shape), own_mask)
         if is_lazy(data):
-            mask = _arrays.either(mask, _arrays.invalid_values(data))
+            mask = _arrays.either(mask, pixelwise(_arrays.invalid_values, data))
         elif data.size and not _arrays.all_valid(data):
             invalid = _arrays.invalid_values(data)
             mask = _arrays.either(mask, invalid if invalid.any() else None)
@@ -262,7 +262,7 @@ class SkyMap(MapArithmetic, NDData):
 
     def _bad(self) -> Array:
         """The mask as an array, with any NaN written into the data since it was made."""
-        return _arrays.either(self.mask, ~np.isfinite(self.data))
+        return _arrays.either(self.mask, pixelwise(lambda data: ~np.isfinite(data), self.data))
 
     def _sigma(self) -> Array:
         """The uncertainty as a standard deviation in the map's unit, or None."""
@@ -331,8 +331,11 @@ class SkyMap(MapArithmetic, NDData):
 
     def filled(self, value: float = np.nan) -> Array:
         """A floating-point copy of the data with ``value`` in the masked pixels."""
-        values = self._values()
-        return np.where(self._bad(), values.dtype.type(value), values)
+        return pixelwise(
+            lambda values, bad: np.where(bad, values.dtype.type(value), values),
+            self._values(),
+            self._bad(),
+        )
 
     def to(self, unit: Any) -> Self:
         """The map in another unit.

@@ -148,6 +148,10 @@ def max_error():
             )
 
 
+def reliable(table):
+    return table[table["reliability"] > 0.9]
+
+
 def science():
     """What compression does to the spectrum, to the largest error and to a source list."""
     for name, sky in five_maps().items():
@@ -160,6 +164,7 @@ def science():
     sky = wmap("K")
     finder, sigma = cw.WaveletSourceFinder(), robust_sigma(sky)
     known, real = finder(sky), cw.WaveletSourceFinder(snr=3)(sky)
+    report("WMAP K: reliable rows before compression", len(reliable(known)))
     for share in 0.01, *SHARES:
         step = 12**0.5 * share * sigma
         versions = {
@@ -172,8 +177,9 @@ def science():
         versions["rms_error, and as much noise"] = versions["rms_error"] + noise
         sizes = [cw.compress(sky, rms_error=share * sigma, rounding=one).nbytes for one in (0, 1)]
         report(f"WMAP K, {share}σ: bytes with rounding=True, over without", sizes[1] / sizes[0])
-        for name, version in versions.items():
-            table = finder(version)
+        tables = {name: finder(version) for name, version in versions.items()}
+        tables["rms_error, reliable rows"] = reliable(tables["rms_error"])
+        for name, table in tables.items():
             kept, true = (cw.crossmatch(table, one, radius=30 * u.arcmin) for one in (known, real))
             bright = kept.matches[kept.matches["catalogue_snr"] > 20]
             flux = np.median(bright["flux"] / bright["catalogue_flux"])

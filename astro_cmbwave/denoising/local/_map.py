@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._core import Array, is_lazy, run_tasks
 from ...geometry import Patch, Patches
-from ...maps import grid_of, values_of
+from ...maps import grid_of, unmasked_count, values_of
 from .._noise import MapNoise, random_signs
 from ._bands import BANDS_PER_LEVEL, Band, LocalBands, Typical, reach_of
 
@@ -82,7 +82,7 @@ class LocalMap:
         self._patches = Patches(grid_of(sky), reach_of(self.count))
         self._values = values_of(sky) if sky.mask is None else sky.filled()
         self._is_lazy = is_lazy(self._values) or is_lazy(noise.relative)
-        good = sky.data.size - (0 if sky.mask is None else int(sky.mask.sum()))
+        good = unmasked_count(sky)
         if not good:
             raise ValueError(
                 "Every pixel is masked or of unknown noise; there is nothing to work on."
