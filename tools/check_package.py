@@ -16,8 +16,9 @@ OPEN_FILES = """
 import sys, asdf
 for name in sys.argv[1:]:
     with asdf.open(name) as file:
-        kinds = {type(value).__name__ for value in file.tree.values()}
-    assert kinds & {"HealpixMap", "CompressedMap"} and "TaggedDict" not in kinds, kinds
+        kinds = {type(value) for value in asdf.treeutil.iter_tree(file.tree)}
+    assert any(kind.__module__.startswith("astro_cmbwave") for kind in kinds), (name, kinds)
+    assert asdf.tagged.TaggedDict not in kinds, name
 """
 
 
