@@ -22,6 +22,7 @@ LAYERS = [
     "instrument",
     "maps",
     "wavelets",
+    "noise",
     "simulation",
     "denoising",
     "compression",

@@ -1,9 +1,7 @@
 from ._adaptive import AdaptiveShrink as AdaptiveShrink
-from ._covariance import robust_covariance as robust_covariance
 from ._denoise import denoise as denoise
 from ._denoise import fit_denoiser as fit_denoiser
 from ._finest import estimate_noise as estimate_noise
-from ._finest import robust_sigma as robust_sigma
 from ._fitters import AdaptiveShrinkFitter as AdaptiveShrinkFitter
 from ._fitters import SureShrinkFitter as SureShrinkFitter
 from ._rules import Magnitudes as Magnitudes

@@ -4,33 +4,16 @@ import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
 from .._core import Array, NoiseWarning, computed
 from ..instrument import on_scale
 from ..maps import SkyMap, SphericalMap, as_map, either, grid_of, unmasked_count, without_padding
+from ..noise import robust_sigma
 
 # Sibling groups that the estimate reads at most; they fix σ to 0.3 %.
 _MOST_GROUPS = 2**17
 # White noise fills the three finest wavelets alike. Below this ratio, it is far from that.
 LEAST_WHITENESS = 0.6
-
-
-def robust_sigma(values: np.ndarray) -> float:
-    """The median absolute value, scaled to a Gaussian's σ.
-
-    Whole numbers tie at their median, so those are spread evenly to halfway to their neighbours.
-    """
-    sizes = abs(values).ravel()
-    median = float(np.median(sizes))
-    below, above = sizes < 0.995 * median, sizes > 1.005 * median
-    tied = len(sizes) - np.count_nonzero(below) - np.count_nonzero(above)
-    if not (median > 0 and tied > max(0.02 * len(sizes), 8) and below.any() and above.any()):
-        return median / ndtri(0.75)
-    low, high = (median + sizes[below].max()) / 2, (median + sizes[above].min()) / 2
-    return float(
-        (low + (high - low) * (len(sizes) / 2 - np.count_nonzero(below)) / tied) / ndtri(0.75)
-    )
 
 
 def _sibling_groups(sky: SkyMap, arrays: list[Array | None], stride: int) -> list[Any]:

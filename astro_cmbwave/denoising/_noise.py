@@ -8,8 +8,9 @@ import numpy as np
 
 from .._core import Array, is_lazy
 from ..maps import SkyMap, bad_pixels, is_number, noise_sigma, pixel_values, without_padding
+from ..noise import robust_sigma
 from ..simulation import simulate_sky
-from ._finest import LEAST_WHITENESS, finest_details, robust_sigma, warn_not_white, white_sigma
+from ._finest import LEAST_WHITENESS, finest_details, warn_not_white, white_sigma
 from ._uneven import local_sigma, varies
 
 

@@ -21,8 +21,8 @@ from ..maps import (
     spin_of,
     values_of,
 )
+from ..noise import robust_covariance
 from ..wavelets import PlanarWavelet, SphericalHaar, filled_values
-from ._covariance import robust_covariance
 from ._noise import MapNoise, NoiseSettings
 
 # Denoises a list of maps, for the options of `NoiseSettings` that each has.

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from ..denoising import Magnitudes, robust_sigma, shrink, sure_threshold
+from ..denoising import Magnitudes, shrink, sure_threshold
 from ..geometry import FaceStack
 from ..maps import Optics, SkyMap, grid_of
+from ..noise import robust_sigma
 from ..statistics import z_statistic
 from ..wavelets import PlanarWavelet
 from ._rows import Rows, SourceFlags

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
-from ....denoising import robust_covariance
+from ....noise import robust_covariance
 from .. import _tuning as tuning
 from ._plane import Plane
 
