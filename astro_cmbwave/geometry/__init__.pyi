@@ -10,6 +10,7 @@ from ._frames import change_frame as change_frame
 from ._frames import frame_name as frame_name
 from ._frames import lonlat_to_vectors as lonlat_to_vectors
 from ._frames import make_wcs as make_wcs
+from ._frames import north_angle as north_angle
 from ._frames import tangent_basis as tangent_basis
 from ._frames import to_coords as to_coords
 from ._frames import to_vectors as to_vectors

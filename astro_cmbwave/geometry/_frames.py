@@ -95,6 +95,15 @@ def tangent_basis(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return east, np.cross(vectors, east)
 
 
+def north_angle(
+    vectors: np.ndarray, source: BaseCoordinateFrame, target: BaseCoordinateFrame
+) -> np.ndarray:
+    """What to add to position angles at these ``source`` vectors to have them in ``target``."""
+    north = change_frame(tangent_basis(vectors)[1], source, target)
+    axes = tangent_basis(change_frame(vectors, source, target))
+    return np.arctan2(*(np.sum(axis * north, axis=-1) for axis in axes))
+
+
 def make_wcs(projection: str, frame: str, *, longitude: float = 0.0) -> WCS:
     """A FITS WCS whose native sphere is ``frame``, turned to ``longitude``; scale left unset.
 

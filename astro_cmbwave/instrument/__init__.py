@@ -2,20 +2,35 @@
 
 from ._band import Band, band_holds, central_frequency, checked_bandpass, planck_band
 from ._beam import (
-    FWHM_PER_SIGMA,
     beam_area,
+    beam_covariances,
+    beam_ellipse,
+    beam_excess,
     beam_fwhm,
+    beam_limit,
     beam_matrix,
+    beam_modes,
+    beam_parts,
     beam_profile,
+    beam_text,
     beam_transfer,
     beam_window,
     blurred,
-    checked_beam,
+    form_of,
+    is_in_pixels,
+    is_psf,
+    is_round,
     is_tabulated,
+    is_varying,
+    is_window,
+    relative_beam_area,
+    turned_beam,
     window_of_profile,
 )
+from ._beam_class import Beam, beam_from_parts, beam_on, checked_beam
 from ._brightness import Calibration
 from ._cluster import CLUSTER_EDGE, UNIVERSAL, PressureProfile, pressure_profile
+from ._ellipses import FWHM_PER_SIGMA, covariance_of, ellipse_of, quadratic
 from ._units import (
     T_CMB,
     angle_in_radians,
@@ -30,4 +45,4 @@ from ._units import (
     split_scale,
 )
 
-__all__: list[str] = []
+__all__ = ["Beam"]

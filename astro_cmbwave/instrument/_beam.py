@@ -1,48 +1,53 @@
-"""Beams: a Gaussian FWHM, an ellipse, or a tabulated b_ell."""
+"""What the package asks of a beam, for each of its forms.
 
-import os
+Those are a FWHM or an ellipse (a Quantity), a table of b_ell (an array), a `PSF` and a `BeamMap`.
+Each function also takes a `Beam` that holds one.
+"""
+
+from dataclasses import replace
 from typing import Any
 
 import astropy.units as u
 import numpy as np
 
 from ..geometry import mean_legendre
-from ._units import angle_in_radians
+from ._beam_map import BeamMap
+from ._ellipses import FWHM_PER_SIGMA, covariance_of, quadratic
+from ._psf import PSF
 
-FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
+# A PSF whose transform differs between directions by no more than this may count as round.
+_NEARLY_ROUND = 0.02
 
 
-def checked_beam(beam: Any) -> Any:
-    """A FWHM; an angle array (major, minor, position angle); a plain b_ell array; or None."""
-    if beam is None:
-        return None
-    if isinstance(beam, str | os.PathLike):
-        raise TypeError(
-            f"The beam is the text {str(beam)!r}; pass an angle such as 1 * u.deg or, for a file, "
-            "what read_beam makes of it."
-        )
-    if all(hasattr(beam, name) for name in ("major", "minor", "pa")):  # radio_beam.Beam
-        beam = (beam.major, beam.minor, beam.pa)
-    if isinstance(beam, tuple | list) and any(isinstance(part, u.Quantity) for part in beam):
-        beam = u.Quantity(beam)
-    if isinstance(beam, u.Quantity) and beam.unit != u.one:
-        if beam.shape not in ((), (3,)):
-            raise ValueError(f"Give the beam as a FWHM or (major, minor, position angle): {beam}")
-        angle_in_radians(beam if beam.isscalar else beam[:2], "beam's FWHM")
-        return beam
-    window = np.asarray(beam, dtype=float)
-    if window.ndim != 1 or window.size < 4:
-        raise u.UnitsError(
-            "The beam must be a FWHM with a unit, such as 1 * u.deg, "
-            f"or an array b_ell from ell = 0: {beam!r}"
-        )
-    if not (np.isfinite(window).all() and 0.5 < window.max() < 2):
-        raise ValueError("A tabulated beam must be finite and near 1 at low ell; normalise b_ell.")
-    return window
+def form_of(beam: Any) -> Any:
+    return getattr(beam, "_form", beam)
 
 
 def is_tabulated(beam: Any) -> bool:
-    return not isinstance(beam, u.Quantity)
+    """Whether it is more than one Gaussian, and so too much for a header."""
+    return not isinstance(form_of(beam), u.Quantity)
+
+
+def is_window(beam: Any) -> bool:
+    return is_tabulated(beam) and isinstance(form_of(beam), np.ndarray)
+
+
+def is_psf(beam: Any) -> bool:
+    return isinstance(form_of(beam), PSF)
+
+
+def is_in_pixels(beam: Any) -> bool:
+    return is_psf(beam) and form_of(beam).in_pixels
+
+
+def is_varying(beam: Any) -> bool:
+    return isinstance(form_of(beam), BeamMap)
+
+
+def is_round(beam: Any) -> bool:
+    """Whether `beam_transfer` says all that `beam_modes` does."""
+    form = form_of(beam)
+    return is_window(form) if is_tabulated(form) else bool(form.isscalar or form[0] == form[1])
 
 
 def _without_floor(window: np.ndarray) -> np.ndarray:
@@ -54,47 +59,121 @@ def _without_floor(window: np.ndarray) -> np.ndarray:
 
 
 def beam_area(beam: Any) -> float:
-    """Solid angle of the beam, scaled to a peak of 1, in steradians."""
-    if is_tabulated(beam):
+    """Solid angle of the beam, scaled to a peak of 1, in steradians; a typical one's for a map."""
+    beam = form_of(beam)
+    if is_window(beam):
         beam = _without_floor(beam)
         return float(4 * np.pi / np.sum((2 * np.arange(len(beam)) + 1) * beam))
+    if is_psf(beam):
+        return float(abs(np.linalg.det(beam.sky_steps)) / beam.peak[0])
     return 2 * np.pi * (beam_fwhm(beam) / FWHM_PER_SIGMA) ** 2
 
 
 def beam_fwhm(beam: Any) -> float:
     """FWHM in radians of the round Gaussian with the beam's solid angle."""
-    if is_tabulated(beam):
+    if is_window(beam) or is_psf(beam):
         return FWHM_PER_SIGMA * float(np.sqrt(beam_area(beam) / (2 * np.pi)))
-    width = beam.to_value(u.rad)
-    return float(width if beam.isscalar else np.sqrt(width[0] * width[1]))
+    major, minor, _ = beam_ellipse(beam)
+    return float(major if major == minor else np.sqrt(major * minor))
+
+
+def beam_ellipse(beam: Any) -> np.ndarray:
+    """Major, minor and angle, in radians, of the Gaussian with the beam's solid angle and shape."""
+    beam = form_of(beam)
+    if isinstance(beam, PSF | BeamMap):
+        return beam.ellipse
+    if is_window(beam):
+        return beam_fwhm(beam) * np.array([1, 1, 0])
+    return beam.to_value(u.rad) * (np.array([1, 1, 0]) if beam.isscalar else 1)
+
+
+def beam_covariances(beam: Any, vectors: np.ndarray) -> np.ndarray:
+    """That of the `beam_ellipse` at each position."""
+    if is_varying(beam):
+        return form_of(beam).covariances(vectors)
+    return np.broadcast_to(covariance_of(*beam_ellipse(beam)), (len(vectors), 2, 2))
+
+
+def beam_excess(beam: Any, vectors: np.ndarray) -> np.ndarray:
+    """At each position, the covariance that the beam has beyond that of `beam_modes`."""
+    if is_varying(beam):
+        return beam_covariances(beam, vectors) - form_of(beam).narrowest
+    return np.zeros((len(vectors), 2, 2))
+
+
+def relative_beam_area(beam: Any, vectors: np.ndarray) -> np.ndarray:
+    """The solid angle at each position, over `beam_area`."""
+    if is_varying(beam):
+        return form_of(beam).areas(vectors) / beam_area(beam)
+    return np.ones(len(vectors))
+
+
+def mean_window(beam: Any, lmax: int) -> np.ndarray:
+    """b_ell up to ``lmax`` of any beam, as if it were round; 0 past a table's end."""
+    beam, ell = form_of(beam), np.arange(lmax + 1)
+    if is_window(beam):
+        return np.pad(beam, (0, max(0, lmax + 1 - len(beam))))[: lmax + 1]
+    if is_psf(beam):
+        return beam_transfer(beam, np.sqrt(ell * (ell + 1)))
+    return np.exp(-0.5 * ell * (ell + 1) * (beam_fwhm(beam) / FWHM_PER_SIGMA) ** 2)
 
 
 def beam_window(beam: Any, lmax: int) -> np.ndarray:
-    """b_ell up to ``lmax``: 1 with no beam, 0 past a table's end, round for an ellipse."""
-    if beam is None:
-        return np.ones(lmax + 1)
-    if is_tabulated(beam):
-        return np.pad(beam, (0, max(0, lmax + 1 - len(beam))))[: lmax + 1]
-    ell = np.arange(lmax + 1)
-    return np.exp(-0.5 * ell * (ell + 1) * (beam_fwhm(beam) / FWHM_PER_SIGMA) ** 2)
+    """b_ell for work in harmonics: 1 with no beam, and round for an ellipse."""
+    if is_varying(beam) or (is_psf(beam) and form_of(beam).rings[2] > _NEARLY_ROUND):
+        fault = "changes over the field" if is_varying(beam) else "is not round"
+        raise ValueError(
+            f"This works on multipoles, but the beam {fault}; if one round beam is close enough, "
+            "use beam.window(lmax) in its place."
+        )
+    return np.ones(lmax + 1) if beam is None else mean_window(beam, lmax)
 
 
 def beam_matrix(beam: Any) -> np.ndarray:
     """The map of determinant 1 from (east, north) offsets to those in which the beam is round."""
-    if is_tabulated(beam) or beam.isscalar:
+    if is_round(beam):
         return np.eye(2)
-    major, minor, angle = beam.to_value(u.rad)
+    major, minor, angle = beam_ellipse(beam)
     axes = np.array([[np.sin(angle), np.cos(angle)], [np.cos(angle), -np.sin(angle)]])
     return np.sqrt([[minor / major], [major / minor]]) * axes
 
 
 def beam_transfer(beam: Any, ell: np.ndarray) -> np.ndarray:
-    """The round beam's transform at any flat-sky wavenumber."""
-    if is_tabulated(beam):
+    """The round beam's transform at any flat-sky wavenumber; a PSF's mean over directions."""
+    beam = form_of(beam)
+    if is_window(beam):
         beam = _without_floor(beam)
         degree = np.arange(len(beam))
         return np.interp(ell, np.sqrt(degree * (degree + 1)), beam, right=0).astype(ell.dtype)
+    if is_psf(beam):
+        return np.interp(ell, *beam.rings[:2], right=0).astype(ell.dtype)
     return np.exp(np.maximum(ell**2 * (-0.5 * (beam_fwhm(beam) / FWHM_PER_SIGMA) ** 2), -30))
+
+
+def beam_modes(beam: Any, east: np.ndarray, north: np.ndarray) -> np.ndarray:
+    """B(k) = ∫ b(x) exp(-i k·x) d²x on the flat sky, where b is the response over the solid angle.
+
+    It is complex only if the beam lacks point symmetry. For a map of beams it is that of a
+    Gaussian which is nowhere wider than they are; see `beam_excess`.
+    """
+    beam, east, north = form_of(beam), np.asarray(east), np.asarray(north)
+    if is_psf(beam):
+        return beam.modes(east, north)
+    if is_window(beam):
+        return beam_transfer(beam, np.hypot(east, north))
+    covariance = beam.narrowest if is_varying(beam) else covariance_of(*beam_ellipse(beam))
+    return np.exp(np.maximum(quadratic(-0.5 * covariance, east, north), -30))
+
+
+def beam_limit(beam: Any) -> float:
+    """The wavenumber beyond which `beam_modes` is under 1e-4."""
+    beam = form_of(beam)
+    if is_psf(beam):
+        return beam.limit
+    if is_window(beam):
+        return float(np.flatnonzero(abs(_without_floor(beam)) > 1e-4)[-1] + 1)
+    covariance = beam.narrowest if is_varying(beam) else covariance_of(*beam_ellipse(beam))
+    return float(np.sqrt(2 * np.log(1e4) / np.linalg.eigvalsh(covariance)[0]))
 
 
 def beam_profile(beam: Any, angle: np.ndarray) -> np.ndarray:
@@ -110,9 +189,21 @@ def blurred(beam: Any, blur: u.Quantity | None) -> Any:
     """The beam (None for none) convolved with a Gaussian of FWHM ``blur``."""
     if blur is None or beam is None:
         return beam if blur is None else blur
-    if is_tabulated(beam):
+    beam = form_of(beam)
+    if isinstance(beam, PSF | BeamMap):
+        return replace(beam, blur=beam.blur + (blur.to_value(u.rad) / FWHM_PER_SIGMA) ** 2)
+    if is_window(beam):
         return beam * beam_window(blur, len(beam) - 1)
     return np.hypot(beam, blur) if beam.isscalar else np.append(np.hypot(beam[:2], blur), beam[2])
+
+
+def turned_beam(beam: Any, turn: float) -> Any:
+    """An ellipse or a PSF, turned from north through east by so many radians."""
+    beam = form_of(beam)
+    if is_psf(beam):
+        sine, cosine = np.sin(turn), np.cos(turn)
+        return replace(beam, steps=[[cosine, sine], [-sine, cosine]] @ beam.sky_steps)
+    return u.Quantity([beam[0], beam[1], (beam[2] + turn * u.rad) % (180 * u.deg)])
 
 
 def window_of_profile(angle: np.ndarray, response: np.ndarray) -> np.ndarray:
@@ -128,3 +219,26 @@ def window_of_profile(angle: np.ndarray, response: np.ndarray) -> np.ndarray:
     )
     window = mean_legendre(theta, spline(theta) * np.sin(theta), lmax)
     return window / window[0]
+
+
+def beam_text(beam: Any) -> str:
+    form = form_of(beam)
+    if isinstance(form, u.Quantity):
+        return str(form.to_string(precision=4))
+    if isinstance(form, np.ndarray):
+        return f"tabulated to ell {len(form) - 1}"
+    kind, shape = ("image", form.image.shape) if is_psf(form) else ("map", form.grid.shape)
+    width = np.sqrt(np.prod(beam_ellipse(form)[:2]))
+    width = width * u.pix if is_in_pixels(form) else (width * u.rad).to(u.arcmin)
+    return f"{kind} of {shape[0]} x {shape[1]} pixels, FWHM {width:.4g}"
+
+
+def beam_parts(beam: Any) -> dict[str, Any]:
+    """As the ASDF schema names them."""
+    form = form_of(beam)
+    if isinstance(form, PSF):
+        steps = {"pixel_steps" if form.in_pixels else "sky_steps": form.steps}
+        return {"psf": form.image, "centre": list(form.centre), **steps}
+    if isinstance(form, BeamMap):
+        return {"planes": form.planes, "wcs": form.grid.given_wcs}
+    return {"gaussian" if isinstance(form, u.Quantity) else "window": form}

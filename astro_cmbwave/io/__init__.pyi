@@ -19,6 +19,7 @@ from .fits import image_from_hdu as image_from_hdu
 from .fits import image_with_header as image_with_header
 from .fits import write_multi_order as write_multi_order
 from .tables import TABLE_FORMATS as TABLE_FORMATS
+from .tables import beam_in_file as beam_in_file
 from .tables import flattened as flattened
 from .tables import read_beam as read_beam
 from .tables import read_catalogue as read_catalogue

@@ -9,6 +9,7 @@ from astropy.nddata import InverseVariance
 
 from ..geometry import depth_of_nside, frame_name, order_name
 from ..instrument import (
+    Beam,
     band_holds,
     checked_bandpass,
     checked_beam,
@@ -32,7 +33,7 @@ from ._request import Request, warn_of_contradictions
 from ._suspects import warn_of_sentinels
 from .asdf import ASDF_MAGIC, read_asdf_maps
 from .fits import noise_factor, read_fits
-from .tables import bandpass_in_file, read_beam
+from .tables import bandpass_in_file
 
 _IMAGE_FRAMES = {"galactic": ["galactic"], "ecliptic": ["barycentricmeanecliptic"]}
 _IMAGE_FRAMES["equatorial"] = ["icrs", "fk5"]
@@ -79,7 +80,7 @@ def _checked_labels(
     )
     labels = {
         "temperature_scale": scale_name(temperature_scale),
-        "beam": checked_beam(read_beam(beam) if isinstance(beam, str | os.PathLike) else beam),
+        "beam": checked_beam(Beam.read(beam) if isinstance(beam, str | os.PathLike) else beam),
         "frequency": checked_frequency(frequency),
         "bandpass": checked_bandpass(
             bandpass_in_file(bandpass, frequency) if is_path else bandpass
@@ -207,7 +208,7 @@ def read_map(
         The FITS extension, by default the first that holds a map.
     frame, order, unit, temperature_scale, beam, frequency, bandpass
         What the file leaves out or has wrong. They label the values and convert nothing.
-        ``beam`` may also be a file for `read_beam`, and ``bandpass`` one of frequency and
+        ``beam`` may also be a file for `Beam.read`, and ``bandpass`` one of frequency and
         transmission. A header that says Planck brings that mission's bandpass.
     nside
         Bring a HEALPix map to this resolution. A multi-order map is read at it directly.

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import astropy.units as u
 
 from .._core import html_summary, is_lazy
+from ..instrument import beam_text
 
 if TYPE_CHECKING:
     from ._skymap import SkyMap
@@ -25,10 +26,8 @@ def _facts(sky: "SkyMap") -> dict[str, str | None]:
         facts["Mask"] = f"{sky.mask.mean():.1%} masked"
     if sky.uncertainty is not None:
         facts["Noise"] = "with uncertainty"
-    if isinstance(sky.beam, u.Quantity):
-        facts["Beam"] = f"beam {sky.beam.to_string(precision=4)}"
-    elif sky.beam is not None:
-        facts["Beam"] = f"beam tabulated to ell {len(sky.beam) - 1}"
+    if sky.beam is not None:
+        facts["Beam"] = f"beam {beam_text(sky.beam)}"
     if sky.frequency is not None:
         facts["Frequency"] = f"{sky.frequency.to(u.GHz):.5g}"
     if sky.bandpass is not None:

@@ -53,6 +53,7 @@ class FlatMap(SkyMap):
             raise ValueError(f"The WCS has {wcs.naxis} axes but the image 2; pass wcs.celestial.")
         super().__init__(data, **options)
         self._wcs = wcs
+        self.beam = self._beam
 
     @property
     def _grid(self) -> FlatGrid:

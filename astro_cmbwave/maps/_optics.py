@@ -10,15 +10,23 @@ import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.table import Table
 
-from ..geometry import FlatGrid, Grid, HealpixGrid, make_wcs, to_vectors
+from .._core import warn_of_metadata
+from ..geometry import FlatGrid, Grid, HealpixGrid, change_frame, make_wcs, to_vectors
 from ..instrument import (
     Calibration,
     beam_area,
+    beam_excess,
     beam_fwhm,
+    beam_on,
     blurred,
     checked_beam,
+    form_of,
+    is_in_pixels,
     is_per_beam,
     is_per_pixel,
+    is_psf,
+    is_varying,
+    relative_beam_area,
 )
 from ._brightness import band_of
 from ._interface import grid_of
@@ -60,6 +68,17 @@ def _phase_centre(sky: SkyMap) -> tuple[float, float] | None:
     return (x, y) if 0 <= x <= sky.shape[1] - 1 and 0 <= y <= sky.shape[0] - 1 else None
 
 
+def _warn_if_apart(beams: Grid, pixels: Grid) -> None:
+    for one, other in (beams, pixels), (pixels, beams):
+        probes = one.centres(np.linspace(0, one.size - 1, 101).astype(int))
+        if (other.nearest(change_frame(probes, one.frame, other.frame)) >= 0).any():
+            return
+    warn_of_metadata(
+        "The map of beams lies off this map, so the beams at its edge are used; check that it is "
+        "the one for this field."
+    )
+
+
 @dataclass(frozen=True)
 class Optics:
     grid: Grid
@@ -71,6 +90,7 @@ class Optics:
     per_pixel: bool  # values are amounts; fluxes then count them as on pixels of the typical area
     # Where the beam is the same in pixels everywhere: the (x, y) at which it is the stated one.
     phase_centre: tuple[float, float] | None = None
+    per_beam: bool = False  # `jansky` then holds for a beam of the typical area
 
     @classmethod
     def of(
@@ -90,29 +110,33 @@ class Optics:
         grid, on_sky = working_grid(sky)
         pixels = width_in_pixels(fwhm)
         per_beam = is_per_beam(sky.unit)
-        if not required and fwhm is None and (sky.beam is None or not on_sky):
+        has_own = sky.beam is not None and (on_sky or is_in_pixels(sky.beam))
+        if not required and fwhm is None and not has_own:
             stand_in = cls.of(sky, 1.0, pixel_window, fluxes=fluxes)
             return replace(stand_in, stated_beam=None, jansky=None if per_beam else stand_in.jansky)
-        if pixels is not None:
-            beam = pixels * grid.pixel_size * u.rad
-        elif fwhm is None and sky.beam is None:
+        beam = sky.beam if fwhm is None else fwhm
+        beam = checked_beam(beam) if pixels is None else pixels * grid.pixel_size * u.rad
+        if beam is None:
             raise ValueError("The map has no beam; give it one with beam=, or pass fwhm=.")
-        elif not on_sky:
+        if not (on_sky or pixels or is_in_pixels(beam)):
             raise ValueError(
                 "The image has no celestial WCS to scale the beam by; pass fwhm= in pixels."
             )
-        else:
-            beam = sky.beam if fwhm is None else checked_beam(fwhm)
+        beam = beam_on(beam, grid)
+        if is_varying(beam):
+            _warn_if_apart(form_of(beam).grid, grid)
         # Without a WCS, the made-up scale cancels only in units per beam or per pixel.
         per_pixel = is_per_pixel(sky.unit)
-        unit_beam = sky.beam if on_sky and sky.beam is not None else beam
+        is_own_unit = on_sky and has_own and not (is_varying(beam) or is_varying(sky.beam))
+        unit_beam = sky.beam if is_own_unit else beam
         jansky = Calibration(
             band_of(sky), beam_area(unit_beam), grid.pixel_area
         ).jansky_per_steradian(
             sky.unit if fluxes and (on_sky or per_beam or per_pixel) else None,
             sky.temperature_scale,
         )
-        pixel_window = not per_beam if pixel_window is None else pixel_window
+        if pixel_window is None:
+            pixel_window = not (per_beam or is_psf(beam))
         return cls(
             grid,
             on_sky,
@@ -121,7 +145,8 @@ class Optics:
             jansky,
             beam,
             per_pixel,
-            _phase_centre(sky) if per_beam and on_sky else None,
+            _phase_centre(sky) if per_beam and on_sky and not is_varying(beam) else None,
+            per_beam,
         )
 
     @property
@@ -130,6 +155,14 @@ class Optics:
         return float(
             np.hypot(beam_fwhm(self.beam), 0.68 * self.grid.pixel_size * self.pixel_window)
         )
+
+    def beam_excess(self, vectors: np.ndarray) -> np.ndarray:
+        """(n, 2, 2): the beam's covariance here less that of `beam_modes`, along east and north."""
+        return beam_excess(self.beam, vectors)
+
+    def relative_beam_area(self, vectors: np.ndarray) -> np.ndarray:
+        """The beam's solid angle here over the typical one, both before any regridding."""
+        return relative_beam_area(self.stated_beam, vectors)
 
     def locate(self, positions: Any) -> np.ndarray:
         """Unit vectors, one to a row, from a SkyCoord, a table, or (x, y) pairs."""

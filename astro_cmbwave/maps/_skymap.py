@@ -17,6 +17,7 @@ from ..geometry import FRAMES, Grid, change_frame, over_pixels, pixelwise, to_co
 from ..instrument import (
     angle_in_radians,
     band_holds,
+    beam_on,
     central_frequency,
     checked_bandpass,
     checked_beam,
@@ -72,7 +73,8 @@ class SkyMap(MapArithmetic, NDData):
     meta
         A dictionary or FITS header.
     beam
-        A FWHM, ``(major, minor, position angle)``, or an array b_ell from ell = 0.
+        A FWHM, ``(major, minor, position angle)``, an array b_ell from ell = 0, a `Beam`, or
+        anything else that makes one.
     blur
         The FWHM by which regridding has smoothed the map, beyond its beam and its pixels.
     frequency
@@ -133,7 +135,7 @@ class SkyMap(MapArithmetic, NDData):
 
             meta = header_meta(meta)
         super().__init__(data, mask=mask, meta=dict(meta or {}), unit=unit)
-        self.beam = beam
+        self._beam = checked_beam(beam)  # subclasses set it again once they have their pixels
         if blur is not None:
             angle_in_radians(blur, "blur")
         self.blur = blur
@@ -175,12 +177,15 @@ class SkyMap(MapArithmetic, NDData):
 
     @property
     def beam(self) -> Any:
-        """A FWHM, an array (major, minor, position angle), a plain array b_ell, or None."""
+        """A FWHM, an array (major, minor, position angle), a plain array b_ell, or None.
+
+        Only a PSF image or a map of beams is given as a `Beam`.
+        """
         return self._beam
 
     @beam.setter
     def beam(self, beam: Any) -> None:
-        self._beam = checked_beam(beam)
+        self._beam = beam_on(beam, self._grid)
 
     @property
     def frequency(self) -> u.Quantity | None:

@@ -1,3 +1,4 @@
+from ._beams import beam_in_image as beam_in_image
 from ._file import exact_meta as exact_meta
 from ._file import open_fits as open_fits
 from ._hdu import image_from_hdu as image_from_hdu

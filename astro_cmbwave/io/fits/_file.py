@@ -24,7 +24,8 @@ _MOST_UNPACKED = 2**34
 # In bytes: some 400,000 cards.
 _LONGEST_HEADER = 2**25
 # Extensions in which our writer keeps what a header cannot hold.
-BEAM_EXTENSION, BANDPASS_EXTENSION, META_EXTENSION = "BEAM_ELL", "BANDPASS_GHZ", "META_JSON"
+BANDPASS_EXTENSION, META_EXTENSION = "BANDPASS_GHZ", "META_JSON"
+BEAM_EXTENSIONS = {"window": "BEAM_ELL", "psf": "BEAM_PSF", "planes": "BEAM_MAP"}
 
 
 def check_pixel_count(count: int, remedy: str) -> None:

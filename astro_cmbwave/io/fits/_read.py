@@ -6,17 +6,17 @@ from pathlib import Path
 from typing import Any
 
 import astropy.units as u
-import numpy as np
 from astropy.io import fits
 
 from ..._core import FileFormatError
 from ...maps import STOKES_CARD, SkyMap
 from .._request import Request, warn_of_contradictions
+from ._beams import stored_beam
 from ._cards import card_number
 from ._companions import companion_role
 from ._file import (
     BANDPASS_EXTENSION,
-    BEAM_EXTENSION,
+    BEAM_EXTENSIONS,
     META_EXTENSION,
     exact_meta,
     merged_header,
@@ -29,7 +29,7 @@ from ._sphere import read_cube, read_healpix
 from ._table import PixelTable
 from ._wcs import DISTORTION_EXTENSIONS, ImageAxes
 
-_NO_MAPS = (BEAM_EXTENSION, BANDPASS_EXTENSION, META_EXTENSION, *DISTORTION_EXTENSIONS)
+_NO_MAPS = (*BEAM_EXTENSIONS.values(), BANDPASS_EXTENSION, META_EXTENSION, *DISTORTION_EXTENSIONS)
 
 
 def _kind(hdus: fits.HDUList, hdu: Any) -> str | None:
@@ -112,8 +112,8 @@ def _read_one(
     sky.meta = exact_meta(hdus, sky.meta)
     if letter is not None:
         sky.meta[STOKES_CARD] = letter
-    if BEAM_EXTENSION in hdus:
-        sky.beam = np.array(hdus[BEAM_EXTENSION].data, dtype=float)
+    if (beam := stored_beam(hdus)) is not None:
+        sky.beam = beam
     if BANDPASS_EXTENSION in hdus:
         ghz, transmission = native(hdus[BANDPASS_EXTENSION].data)
         sky.bandpass = ghz * u.GHz, transmission

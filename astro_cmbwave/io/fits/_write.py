@@ -19,9 +19,10 @@ from ...instrument import is_per_pixel
 from ...maps import UNSEEN, FlatMap, HealpixMap, SkyMap, SphericalMap, float_type, grid_of, sigma_of
 from .._files import PathLike, atomic
 from .._rows import write_rows
+from ._beams import beam_extension
 from ._cards import OF_THE_OLD_FILE, STRUCTURAL
 from ._companions import MASK_EXTENSION, UNCERTAINTY_EXTENSION
-from ._file import BANDPASS_EXTENSION, BEAM_EXTENSION, META_EXTENSION
+from ._file import BANDPASS_EXTENSION, META_EXTENSION
 from ._frequency import mission
 from ._header import NO_BEAM, header_beam
 
@@ -89,7 +90,7 @@ def _labels(sky: SkyMap, header: fits.Header) -> list[fits.ImageHDU]:
         ):
             header[key] = value, "[deg]"
     elif sky.beam is not None:
-        extensions.append(fits.ImageHDU(sky.beam, name=BEAM_EXTENSION))
+        extensions.append(beam_extension(sky.beam))
     elif header_beam(header) is not None:
         header["BMAJ"] = 0.0, NO_BEAM
     if sky.blur is not None:

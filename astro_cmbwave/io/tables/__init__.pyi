@@ -1,4 +1,5 @@
 from ._bandpasses import bandpass_in_file as bandpass_in_file
+from ._beams import beam_in_file as beam_in_file
 from ._beams import read_beam as read_beam
 from ._catalogue import read_catalogue as read_catalogue
 from ._flatten import fit_for_asdf as fit_for_asdf

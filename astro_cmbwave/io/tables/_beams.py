@@ -8,9 +8,10 @@ import astropy.units as u
 import numpy as np
 from astropy.table import Table
 
-from ..._core import FileFormatError, MetadataWarning, warn_of_metadata
-from ...instrument import window_of_profile
+from ..._core import FileFormatError, MetadataWarning, open_bytes, warn_of_metadata
+from ...instrument import Beam, window_of_profile
 from .._files import PathLike, existing_file, parsing
+from ..fits import beam_in_image
 from ._numbers import (
     bare_name,
     by_ell,
@@ -122,6 +123,21 @@ def _from_window(ell: np.ndarray, values: np.ndarray) -> np.ndarray:
     return window if _NORMALISED[0] < peak < _NORMALISED[1] else window / peak
 
 
+def _checked_unit(angle_unit: Any) -> u.UnitBase | None:
+    unit = None if angle_unit is None else u.Unit(angle_unit)
+    if unit is not None and not unit.is_equivalent(u.rad):
+        raise u.UnitsError(f"angle_unit must be one of angle, such as 'arcmin', not {unit}.")
+    return unit
+
+
+def beam_in_file(path: PathLike, angle_unit: Any, band: str | int | None) -> Beam:
+    """An image of a beam or, failing that, a table."""
+    path, unit = existing_file(path), _checked_unit(angle_unit)
+    with parsing(path, "a beam"), open_bytes(path) as stream:
+        beam = beam_in_image(path, unit) if stream.read(9) == b"SIMPLE  =" else None
+    return beam or Beam(read_beam(path, band=band, angle_unit=unit))
+
+
 def read_beam(
     path: PathLike, *, band: str | int | None = None, angle_unit: Any = None
 ) -> np.ndarray:
@@ -147,10 +163,7 @@ def read_beam(
     >>> cw.read_beam("beam.csv")
     array([1.  , 0.75, 0.5 , 0.25])
     """
-    path = existing_file(path)
-    unit = None if angle_unit is None else u.Unit(angle_unit)
-    if unit is not None and not unit.is_equivalent(u.rad):
-        raise u.UnitsError(f"angle_unit must be one of angle, such as 'arcmin', not {unit}.")
+    path, unit = existing_file(path), _checked_unit(angle_unit)
     with parsing(path, "a beam"):
         table = read_numbers(path, prefix="BEAMWF", band=band)
         axis = _axis(table)

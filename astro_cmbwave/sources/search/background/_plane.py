@@ -7,7 +7,7 @@ import numpy as np
 from scipy import fft, ndimage
 from scipy.special import ndtri
 
-from ....instrument import FWHM_PER_SIGMA, beam_matrix, beam_transfer
+from ....instrument import FWHM_PER_SIGMA, beam_modes, beam_transfer, is_round
 from ....maps import Optics
 from .. import _tuning as tuning
 from ..tiles import Tile, sampling_step
@@ -89,16 +89,15 @@ class Plane:
     def source(self, optics: Optics, *, whole: bool = False) -> np.ndarray:
         """The transform of a source of flux 1 in the cells; if not ``whole``, only in the bins."""
         tile = self._tile
-        stretch = beam_matrix(optics.beam)
         # Quicker, for a round beam that has died away by the last bin.
-        if not whole and optics.fwhm >= 0.99 * self._width and np.array_equal(stretch, np.eye(2)):
+        if not whole and optics.fwhm >= 0.99 * self._width and is_round(optics.beam):
             ell = WAVENUMBERS * FWHM_PER_SIGMA / self._width
             transfer = self.per_mode(
                 beam_transfer(optics.beam, ell) * (WAVENUMBERS[-1] > WAVENUMBERS)
             )
         else:
-            ell = self._length(np.linalg.inv(stretch).T @ self._to_sky)
-            transfer = beam_transfer(optics.beam, ell)
+            modes = beam_modes(optics.beam, *self.multipoles(np.eye(2)))
+            transfer = modes.real.astype(np.float32)
         if tile.smoothing:
             covariance = (
                 tile.smoothing**2 * np.eye(2)
