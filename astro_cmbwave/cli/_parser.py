@@ -60,7 +60,10 @@ def _reading(
     add("--order", help="ring or nested, if the file does not say")
     add("--nside", type=int, help="bring a HEALPix map to this resolution")
     add("--unit", help="of the values, such as uK_CMB, if the file does not say")
-    add("--beam", help=f"FWHM such as 1deg, or a file of b_ell or of a radial profile{each}")
+    add(
+        "--beam",
+        help=f"FWHM such as 1deg, or a file: b_ell, a profile, a PSF or a map of beams{each}",
+    )
     add("--frequency", help=f"such as 22.8GHz{each}")
     add(
         "--bandpass",
@@ -127,7 +130,7 @@ def _search(parser: argparse.ArgumentParser, *, stokes: bool = False) -> None:
     add(
         "--pixel-window",
         action=argparse.BooleanOptionalAction,
-        help="whether pixels are means over their area (default: unless in Jy/beam)",
+        help="whether pixels are means over their area (default: unless in Jy/beam, or with a PSF)",
     )
     add(
         "--transfer",
@@ -205,7 +208,7 @@ def _cutouts(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--sources", metavar="TABLE", required=True, help="of sources or clusters, matched or not")
     add("--rows", type=_row_numbers, help="counted from 1, such as 1-5,8 (default: the first 12)")
-    add("--size", type=quantity, help="an angle, or a number of pixels (default: 8 beams)")
+    add("--size", type=quantity, help="an angle, or a number of pixels (default: 8 beams or more)")
     add("--no-residual", action="store_true", help="leave out the stamps after subtraction")
 
 
@@ -225,6 +228,12 @@ def _sources(parser: argparse.ArgumentParser) -> None:
     _search(parser, stokes=True)
     add = parser.add_argument
     add("--fwhm", type=quantity, help="the sources' width in pixels, for an image with no WCS")
+    add(
+        "--max-size",
+        type=quantity,
+        metavar="SIZE",
+        help="the widest FWHM tried, as an angle or in pixels; 0 for points (default: 6 beams)",
+    )
     add("--method", choices=["matched", "sureshrink"], default="matched")
     add("--sign", choices=["positive", "negative", "both"], default="positive")
     add(

@@ -101,8 +101,8 @@ def _search(args: argparse.Namespace, finder: Any, noun: str, slope: float | Non
 
 
 def sources(args: argparse.Namespace) -> None:
-    finder = cw.WaveletSourceFinder(**_settings(args, "fwhm", "method", "sign", "spectral_index"))
-    _search(args, finder, "source", args.deboost)
+    settings = _settings(args, "fwhm", "max_size", "method", "sign", "spectral_index")
+    _search(args, cw.WaveletSourceFinder(**settings), "source", args.deboost)
 
 
 def clusters(args: argparse.Namespace) -> None:

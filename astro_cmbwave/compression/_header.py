@@ -25,8 +25,48 @@ from ..geometry import (
     frame_name,
     order_name,
 )
-from ..instrument import is_per_pixel
+from ..instrument import Beam, beam_from_parts, beam_parts, is_per_pixel
 from ..maps import FlatMap, SkyMap, arguments_of, float_type, grid_of, map_on_grid
+
+
+def _packed(raw: bytes) -> str:
+    return base64.b64encode(zlib.compress(raw)).decode()
+
+
+def _unpacked(text: str) -> bytes:
+    return zlib.decompress(base64.b64decode(text))
+
+
+def _wcs_entry(wcs: WCS | None) -> dict[str, Any]:
+    if wcs is None:
+        return {}
+    if len(hdus := wcs.to_fits(relax=True)) > 1:
+        hdus.writeto(stream := io.BytesIO())
+        return {"wcs_file": _packed(stream.getvalue())}
+    return {"wcs": [card.image.rstrip() for card in _bare(wcs.to_header(relax=True)).cards]}
+
+
+def _beam_entry(beam: Any) -> Any:
+    if not isinstance(beam, Beam):
+        return spelled(beam)
+    parts = beam_parts(beam)
+    return _wcs_entry(parts.pop("wcs", None)) | {
+        name: {"shape": np.shape(one), "float64": _packed(np.asarray(one, "<f8").tobytes())}
+        for name, one in parts.items()
+    }
+
+
+def _stored_beam(entry: Any, drop: int) -> Any:
+    if not isinstance(entry, dict) or "unit" in entry:
+        return unspelled(entry)
+    parts = {
+        name: np.frombuffer(_unpacked(one["float64"]), "<f8").reshape(one["shape"])
+        for name, one in entry.items()
+        if not name.startswith("wcs")
+    }
+    if "pixel_steps" in parts:
+        parts["pixel_steps"] = parts["pixel_steps"] / 2**drop
+    return beam_from_parts(parts | {"wcs": _stored_wcs(entry)})
 
 
 def header_of(sky: SkyMap) -> tuple[dict[str, Any], dict[Any, Any]]:
@@ -40,21 +80,15 @@ def header_of(sky: SkyMap) -> tuple[dict[str, Any], dict[Any, Any]]:
         "masked": sky.mask is not None,
         "unit": None if sky.unit is None else str(sky.unit),
         "temperature_scale": sky.temperature_scale,
-        **{name: spelled(getattr(sky, name)) for name in ("beam", "blur", "frequency")},
+        "beam": _beam_entry(sky.beam),
+        **{name: spelled(getattr(sky, name)) for name in ("blur", "frequency")},
         "bandpass": [column.value.tolist() for column in sky.bandpass.itercols()]
         if isinstance(sky.bandpass, Table)
         else sky.bandpass,
         "meta": plain or None,
     }
-    header |= {k: v for k, v in arguments_of(sky).items() if k in ("frame", "order", "wcs")}
-    if header.get("wcs") is not None and len(hdus := sky.wcs.to_fits(relax=True)) > 1:
-        hdus.writeto(stream := io.BytesIO())
-        header |= {
-            "wcs": None,
-            "wcs_file": base64.b64encode(zlib.compress(stream.getvalue())).decode(),
-        }
-    elif header.get("wcs") is not None:
-        header["wcs"] = [card.image.rstrip() for card in _bare(sky.wcs.to_header(relax=True)).cards]
+    header |= {k: v for k, v in arguments_of(sky).items() if k in ("frame", "order")}
+    header |= _wcs_entry(arguments_of(sky).get("wcs"))
     return {key: value for key, value in header.items() if value is not None}, copy.deepcopy(other)
 
 
@@ -67,7 +101,7 @@ def _bare(header: fits.Header) -> fits.Header:
 def _stored_wcs(stored: dict[str, Any]) -> WCS | None:
     with ignoring(FITSFixedWarning):  # which only says that dates were standardised
         if "wcs_file" in stored:
-            hdus = fits.HDUList.fromstring(zlib.decompress(base64.b64decode(stored["wcs_file"])))
+            hdus = fits.HDUList.fromstring(_unpacked(stored["wcs_file"]))
             return WCS(hdus[0].header, hdus)
         header = fits.Header.fromstring("\n".join(stored.get("wcs", [])), sep="\n")
         return WCS(header, naxis=2) if header.get("CTYPE1") else None
@@ -92,9 +126,9 @@ def described(
 ) -> SkyMap:
     """The map of these values, which are NaN in gaps and lack the ``drop`` finest levels."""
     options = {
-        key: unspelled(header.get(key))
-        for key in ("beam", "blur", "frequency", "temperature_scale")
+        key: unspelled(header.get(key)) for key in ("blur", "frequency", "temperature_scale")
     }
+    options["beam"] = _stored_beam(header.get("beam"), drop)
     options["bandpass"] = header.get("bandpass")
     if isinstance(options["bandpass"], list):
         options["bandpass"] = options["bandpass"][0] * u.GHz, options["bandpass"][1]

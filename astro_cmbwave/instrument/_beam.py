@@ -118,14 +118,19 @@ def mean_window(beam: Any, lmax: int) -> np.ndarray:
     return np.exp(-0.5 * ell * (ell + 1) * (beam_fwhm(beam) / FWHM_PER_SIGMA) ** 2)
 
 
-def beam_window(beam: Any, lmax: int) -> np.ndarray:
-    """b_ell for work in harmonics: 1 with no beam, and round for an ellipse."""
+def check_round(beam: Any) -> None:
+    """For work that knows a beam by b_ell alone. An ellipse passes, and counts as round."""
     if is_varying(beam) or (is_psf(beam) and form_of(beam).rings[2] > _NEARLY_ROUND):
         fault = "changes over the field" if is_varying(beam) else "is not round"
         raise ValueError(
-            f"This works on multipoles, but the beam {fault}; if one round beam is close enough, "
-            "use beam.window(lmax) in its place."
+            f"This needs one round beam, but the beam {fault}; if its mean is close enough, give "
+            "beam.window(lmax) in its place."
         )
+
+
+def beam_window(beam: Any, lmax: int) -> np.ndarray:
+    """b_ell for work in harmonics, and 1 with no beam."""
+    check_round(beam)
     return np.ones(lmax + 1) if beam is None else mean_window(beam, lmax)
 
 
@@ -174,6 +179,11 @@ def beam_limit(beam: Any) -> float:
         return float(np.flatnonzero(abs(_without_floor(beam)) > 1e-4)[-1] + 1)
     covariance = beam.narrowest if is_varying(beam) else covariance_of(*beam_ellipse(beam))
     return float(np.sqrt(2 * np.log(1e4) / np.linalg.eigvalsh(covariance)[0]))
+
+
+def beam_reach(beam: Any) -> float:
+    """The angle beyond which a PSF or a tabulated beam is next to nothing."""
+    return form_of(beam).reach if is_psf(beam) else 5 * beam_fwhm(beam)
 
 
 def beam_profile(beam: Any, angle: np.ndarray) -> np.ndarray:

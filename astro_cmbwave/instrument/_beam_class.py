@@ -376,7 +376,9 @@ def beam_on(beam: Any, grid: Grid) -> Any:
         upright = grid.pixel_size * np.diag([-1, 1])
         steps = pixel_steps(grid) if isinstance(grid, FlatGrid) else upright
         return Beam(replace(form, steps=steps @ form.steps, in_pixels=False))
-    if isinstance(form, BeamMap) and grid.on_sky and not form.frame.is_equivalent_frame(grid.frame):
+    if isinstance(form, BeamMap) and not grid.on_sky:
+        raise ValueError("A map of beams needs an image with a celestial WCS; give it one.")
+    if isinstance(form, BeamMap) and not form.frame.is_equivalent_frame(grid.frame):
         return Beam(replace(form, frame=grid.frame))
     return beam
 

@@ -15,8 +15,8 @@ class Calibration:
     """What gives a map's units their meaning. Areas are in steradians; any may be unknown."""
 
     band: Band | None
-    beam_area: float | None
-    pixel_area: Any  # one number, or one for each pixel
+    beam_area: Any  # each is one number, or one for each pixel
+    pixel_area: Any
 
     def jansky_per_steradian(self, unit: u.UnitBase | None, scale: str | None) -> Any:
         """The surface brightness of one unit, or None where too little is known."""

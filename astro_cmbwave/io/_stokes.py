@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from .._core import FileFormatError, warn_of_metadata
+from ..instrument import Beam
 from ..maps import STOKES_CARD, FlatMap, SkyMap, StokesMap, convention_name, sigma_of
 from ._files import MAP_FORMATS, PathLike, format_of
 from ._read import named_maps, read_map
@@ -100,8 +101,8 @@ def write_stokes(stokes: StokesMap, path: PathLike, overwrite: bool) -> None:
         write_asdf({"map": stokes}, path, overwrite=overwrite)
         return
     maps = [sky for sky in (stokes.i, stokes.q, stokes.u) if sky is not None]
-    names = ("unit", "temperature_scale", "beam", "blur", "frequency", "bandpass")
-    if any(
+    names = ("unit", "temperature_scale", "blur", "frequency", "bandpass")
+    if len({sky.beam if sky.beam is None else Beam(sky.beam) for sky in maps}) > 1 or any(
         str(getattr(sky, name)) != str(getattr(stokes.q, name)) for sky in maps for name in names
     ):
         raise ValueError(

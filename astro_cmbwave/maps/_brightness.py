@@ -6,7 +6,19 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 
-from ..instrument import Band, Calibration, beam_area, in_unit, is_per_pixel, split_scale
+from ..geometry import over_pixels
+from ..instrument import (
+    Band,
+    Calibration,
+    beam_area,
+    in_unit,
+    is_in_pixels,
+    is_per_beam,
+    is_per_pixel,
+    is_varying,
+    relative_beam_area,
+    split_scale,
+)
 from ._arrays import float_type
 
 
@@ -14,11 +26,18 @@ def band_of(sky: Any) -> Band | None:
     return None if sky.frequency is None else Band(sky.frequency, sky.bandpass)
 
 
+def _typical_beam_area(sky: Any) -> float | None:
+    return None if sky.beam is None or is_in_pixels(sky.beam) else beam_area(sky.beam)
+
+
 def _calibration(sky: Any, *units: u.UnitBase) -> Calibration:
-    area = None
-    if any(map(is_per_pixel, units)) and sky._grid.on_sky:
-        area = sky._grid.pixel_areas()
-    return Calibration(band_of(sky), None if sky.beam is None else beam_area(sky.beam), area)
+    grid, pixel, beam = sky._grid, None, _typical_beam_area(sky)
+    if any(map(is_per_pixel, units)) and grid.on_sky:
+        pixel = grid.pixel_areas()
+    if any(map(is_per_beam, units)) and is_varying(sky.beam):
+        relative = over_pixels(lambda k: relative_beam_area(sky.beam, grid.centres(k)), grid)
+        beam = beam * relative.reshape(sky.shape)
+    return Calibration(band_of(sky), beam, pixel)
 
 
 def conversion_factor(sky: Any, unit: u.UnitBase | None, scale: str | None) -> Any:
@@ -88,7 +107,7 @@ def value_of_spectrum(sky: Any, brightness: Callable[[Band], float]) -> float:
     """``brightness(band)``, in Jy/sr, in a map's unit on pixels of its typical area."""
     band = band_of(sky)
     area = sky._grid.pixel_area if sky._grid.on_sky else None
-    calibration = Calibration(band, None if sky.beam is None else beam_area(sky.beam), area)
+    calibration = Calibration(band, _typical_beam_area(sky), area)
     jansky = calibration.jansky_per_steradian(sky.unit, sky.temperature_scale)
     if band is None or jansky is None:
         raise ValueError(

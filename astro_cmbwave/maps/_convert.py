@@ -23,10 +23,17 @@ from ..geometry import (
     change_frame,
     depth_of_nside,
     frame_name,
+    north_angle,
     order_name,
-    tangent_basis,
 )
-from ..instrument import FWHM_PER_SIGMA, angle_in_radians, is_per_beam, is_per_pixel
+from ..instrument import (
+    FWHM_PER_SIGMA,
+    angle_in_radians,
+    is_per_beam,
+    is_per_pixel,
+    is_psf,
+    turned_beam,
+)
 from ._arrays import float_type
 from ._brightness import as_brightness
 from ._flat import FlatMap
@@ -67,9 +74,9 @@ def checked_depth(resolution: int, kind: type[SphereGrid]) -> int:
 
 
 def _turned_beam(beam: Any, source: Grid, target: Grid) -> Any:
-    """An elliptical beam with its angle from the new frame's north, at an image's middle."""
-    elliptical = isinstance(beam, u.Quantity) and not beam.isscalar
-    if not elliptical or source.frame.is_equivalent_frame(target.frame):
+    """An ellipse or a PSF with its angle from the new frame's north, at an image's middle."""
+    has_angle = is_psf(beam) or (isinstance(beam, u.Quantity) and not beam.isscalar)
+    if not has_angle or source.frame.is_equivalent_frame(target.frame):
         return copy.copy(beam)
     image = next((grid for grid in (target, source) if isinstance(grid, FlatGrid)), None)
     if image is None:
@@ -79,12 +86,10 @@ def _turned_beam(beam: Any, source: Grid, target: Grid) -> Any:
             MetadataWarning,
             stacklevel=2,
         )
-        return beam.copy()
+        return copy.copy(beam)
     middle = image.face_to_vectors(0, *(np.array(image.shape[::-1]) - 1) / 2)
-    old, new = (change_frame(middle, image.frame, grid.frame) for grid in (source, target))
-    north = change_frame(tangent_basis(old)[1], source.frame, target.frame)
-    turn = np.arctan2(*np.array(tangent_basis(new)) @ north) * u.rad
-    return u.Quantity([beam[0], beam[1], (beam[2] + turn) % (180 * u.deg)])
+    old = change_frame(middle, image.frame, source.frame)
+    return turned_beam(beam, float(north_angle(old, source.frame, target.frame)))
 
 
 def _blur(sky: SkyMap, target: Any, method: str) -> u.Quantity | None:
@@ -93,7 +98,7 @@ def _blur(sky: SkyMap, target: Any, method: str) -> u.Quantity | None:
         variance = added_variance(sky._grid, target)
     else:
         variance = reprojection_variance(sky._grid, target, method)
-    if not is_per_beam(sky.unit):
+    if not (is_per_beam(sky.unit) or is_psf(sky.beam)):  # as those have no pixel window
         variance += (sky._grid.pixel_area - target.pixel_area) / 12
     if sky.blur is not None:
         variance += (sky.blur.to_value(u.rad) / FWHM_PER_SIGMA) ** 2

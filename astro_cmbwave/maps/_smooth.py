@@ -1,6 +1,7 @@
 """Smoothing to a wider beam."""
 
 from collections.abc import Callable
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,15 @@ from scipy import fft
 from ..geometry import modes_of, multipoles, pixel_steps
 from ..instrument import (
     beam_area,
-    beam_fwhm,
-    beam_matrix,
-    beam_transfer,
+    beam_ellipse,
+    beam_modes,
+    beam_on,
+    beam_reach,
     beam_window,
     blurred,
-    checked_beam,
     is_per_beam,
+    is_psf,
+    is_varying,
 )
 from ._brightness import as_brightness, from_brightness
 from ._flat import FlatMap
@@ -25,31 +28,51 @@ from ._skymap import SkyMap
 _DEAD = 1e-7
 
 
-def _quotient(new: np.ndarray, old: np.ndarray) -> np.ndarray:
-    return np.divide(new, old, out=np.zeros(new.shape), where=(abs(new) > _DEAD) & (old > 0))
-
-
 def _transfer(beam: Any, east: np.ndarray, north: np.ndarray) -> np.ndarray:
-    if beam is None:
-        return np.ones(east.shape)
-    (a, b), (c, d) = np.linalg.inv(beam_matrix(beam)).T
-    return beam_transfer(beam, np.hypot(a * east + b * north, c * east + d * north))
+    return np.ones(east.shape) if beam is None else beam_modes(beam, east, north)
 
 
-def _check_wider(new: np.ndarray, old: np.ndarray, sky: SkyMap) -> None:
+def _gains(new: np.ndarray, old: np.ndarray, sky: SkyMap) -> np.ndarray:
     # Measured beams ripple in their tails.
-    if np.any(new - old > 0.002):
+    if np.any(abs(new) - abs(old) > 0.002):
         raise ValueError(
             f"The beam of {sky!r} is already wider than that, at least in some direction; "
             "smoothing cannot sharpen a map, so choose a wider one."
         )
+    held = (abs(new) > _DEAD) & (abs(old) > 0 if np.iscomplexobj(old) else old > 0)
+    gains = np.where(held, new, 0) / np.where(held, old, 1)
+    return gains / np.maximum(abs(gains) / 2, 1)
+
+
+def _check_beams(*beams: Any) -> None:
+    for beam in beams:
+        if is_varying(beam):
+            raise ValueError(
+                "Smoothing needs one beam for the whole map, not a map of beams; cut out a part, "
+                "and give it beam.at(position)."
+            )
+        if is_psf(beam) and beam.window(0)[0] < 0.99:
+            raise ValueError(
+                "Smoothing cannot go from or to a PSF whose negative lobes take flux away; "
+                "convolve the map and the PSF alike with astropy.convolution."
+            )
+
+
+def _lack_pixel(sky: SkyMap, beam: Any) -> list[bool]:
+    """Whether the new beam, and the old, need the pixel window that the other, a PSF, holds."""
+    differ = sky.beam is not None and is_psf(beam) != is_psf(sky.beam)
+    return [differ and not (is_per_beam(sky.unit) or is_psf(one)) for one in (beam, sky.beam)]
 
 
 def beam_gain(sky: SkyMap, beam: Any, lmax: int) -> np.ndarray:
     """What takes each ell of a sphere from its own beam to this one."""
-    new, old = (beam_window(one, lmax) for one in (beam, blurred(sky.beam, sky.blur)))
-    _check_wider(new, old, sky)
-    return np.minimum(_quotient(new, old), 2)
+    _check_beams(sky.beam, beam := beam_on(beam, sky._grid))
+    windows = [beam_window(one, lmax) for one in (beam, blurred(sky.beam, sky.blur))]
+    for window in compress(windows, _lack_pixel(sky, beam)):
+        from ..geometry import pixel_window
+
+        window *= pixel_window(sky._grid, lmax)
+    return _gains(windows[0], windows[1], sky)
 
 
 def _on_sphere(sky: SkyMap, beam: Any) -> Callable[[np.ndarray], np.ndarray]:
@@ -60,15 +83,18 @@ def _on_sphere(sky: SkyMap, beam: Any) -> Callable[[np.ndarray], np.ndarray]:
 
 
 def _on_image(sky: Any, beam: Any) -> Callable[[np.ndarray], np.ndarray]:
+    _check_beams(sky.beam, beam)
     steps = pixel_steps(sky._grid)
     # Zeros beyond the edges keep opposite ones apart, and count as a gap like any other.
-    reach = 2 * beam_fwhm(beam) * np.linalg.norm(beam_matrix(beam), 2) / np.linalg.norm(steps, -2)
-    shape = tuple(fft.next_fast_len(n + min(int(reach) + 1, 2 * n), real=True) for n in sky.shape)
-    new, old = (
+    reach = beam_reach(beam) if is_psf(beam) else 2 * beam_ellipse(beam)[:2].max()
+    margin = int(reach / np.linalg.norm(steps, -2)) + 1
+    shape = tuple(fft.next_fast_len(n + min(margin, 2 * n), real=True) for n in sky.shape)
+    modes = [
         _transfer(one, *multipoles(steps, shape)) for one in (beam, blurred(sky.beam, sky.blur))
-    )
-    _check_wider(new, old, sky)
-    gains, (rows, columns) = np.minimum(_quotient(new, old), 2), sky.shape
+    ]
+    for one in compress(modes, _lack_pixel(sky, beam)):
+        one *= np.sinc(fft.fftfreq(shape[0]))[:, None] * np.sinc(fft.rfftfreq(shape[1]))
+    gains, (rows, columns) = _gains(modes[0], modes[1], sky), sky.shape
     return lambda values: fft.irfft2(fft.rfft2(values, shape) * gains, shape)[:rows, :columns]
 
 
@@ -77,13 +103,13 @@ def with_beam(sky: SkyMap, brightness: np.ndarray, beam: Any) -> Any:
     if is_per_beam(sky.unit):
         if sky.beam is None:
             raise ValueError(f"A map in {sky.unit} needs its own beam to be smoothed; give it one.")
-        brightness = brightness * (beam_area(beam) / beam_area(sky.beam))
+        brightness = brightness * (beam_area(beam_on(beam, sky._grid)) / beam_area(sky.beam))
     values = from_brightness(sky, np.where(sky._bad(), np.nan, brightness))
     return sky.with_data(values, beam=beam, blur=None)
 
 
 def smoothed(sky: SkyMap, beam: Any) -> Any:
-    if (beam := checked_beam(beam)) is None or not sky._grid.on_sky:
+    if (beam := beam_on(beam, sky._grid)) is None or not sky._grid.on_sky:
         raise ValueError(
             "Smoothing needs a beam, such as 1 * u.deg, and a map with a celestial WCS."
         )

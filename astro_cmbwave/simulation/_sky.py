@@ -9,7 +9,7 @@ import numpy as np
 from scipy import fft
 
 from .._core import MetadataWarning
-from ..instrument import beam_window, blurred, checked_beam, split_scale
+from ..instrument import beam_on, beam_window, blurred, split_scale
 from ..maps import (
     FlatMap,
     SkyMap,
@@ -47,7 +47,7 @@ def observed_spectrum(
     if beam is None:
         beam = blurred(sky.beam, sky.blur)
     else:
-        beam = None if beam is False else checked_beam(beam)
+        beam = None if beam is False else beam_on(beam, grid_of(sky))
     power = power * beam_window(beam, lmax) ** 2
     if pixel_window:
         power *= window_of_pixels(grid_of(sky), lmax) ** 2

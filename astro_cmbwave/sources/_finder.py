@@ -103,6 +103,7 @@ class WaveletSourceFinder(SkyFinder):
         pixel_window: bool | None = None,
         transfer: Any = None,
         beam_error: float = BEAM_ERROR,
+        max_size: Any = None,
         transform: PlanarWavelet | None = None,
         k: float = 3.0,
         patch_size: int = 128,
@@ -126,6 +127,7 @@ class WaveletSourceFinder(SkyFinder):
             )
         self.method = method
         self.sign = sign
+        self.max_size = max_size
         self.spectral_index = checked_index(spectral_index)
         self.transform = transform
         self.k = float(k)

@@ -110,6 +110,25 @@ def survey_finders():
     }
 
 
+def beams():
+    """The first version of the beam's schema, and 1.2.0 of the maps' and the source finder's."""
+    psf = np.outer([1, 4, 9, 5, 1], [-1, 2, 6, 2, -1])
+    widths = (40 + ramp(6).reshape(2, 3)) * u.arcmin
+    widths[0, 0] = np.nan
+    varying = cw.Beam.from_map(widths, 30 * u.arcmin, 20 * u.deg, image_wcs((2, 3), 1))
+    return {
+        "gaussian": cw.Beam.gaussian(2 * u.deg, 1 * u.deg, 30 * u.deg),
+        "window": cw.Beam.from_window(1 - np.arange(8) / 8),
+        "flat": cw.FlatMap(ramp(30).reshape(5, 6), wcs=image_wcs((5, 6), 0.5), beam=varying),
+        "plain": cw.FlatMap(ramp(30).reshape(5, 6), beam=cw.Beam.from_image(psf, 0.5)),
+        "healpix": cw.HealpixMap(ramp(48), beam=cw.Beam.from_image(psf, 4 * u.deg)),
+        "cube": cw.SkyCubeMap(ramp(24), beam=varying),
+        "finder": cw.WaveletSourceFinder(fwhm=cw.Beam.from_image(psf), max_size=30 * u.arcsec),
+        "finder_of_points": cw.WaveletSourceFinder(max_size=0),
+        "finder_in_pixels": cw.WaveletSourceFinder(max_size=12.5),
+    }
+
+
 def matches():
     sources = QTable({"coord": SkyCoord([10, 20, 30], [0, 0, 0], unit="deg")})
     catalogue = QTable({"ra": [10.01, 10, 20, 50] * u.deg, "dec": [0, 0.02, -0.01, 0] * u.deg})

@@ -14,6 +14,7 @@ from astropy.wcs import WCS
 import astro_cmbwave as cw
 from astro_cmbwave.io import flattened
 from tests.io.stored_objects import (
+    beams,
     map_to_compress,
     maps_with_bands,
     matches,
@@ -65,7 +66,7 @@ def state(obj):
 
 @pytest.mark.parametrize("options", [{}, {"memmap": True}, {"lazy_tree": True}])
 def test_every_type_comes_back_to_the_bit_and_outlives_the_file(options):
-    objects = stored_objects()
+    objects = stored_objects() | {f"{name}_beam": one for name, one in beams().items()}
     cw.write_asdf(objects, "all.asdf")
     with asdf.open("all.asdf", **options) as file:
         back = {name: file[name] for name in objects}
@@ -153,6 +154,12 @@ def test_files_of_version_1_1_0_still_open():
     assert repr(cw.read_asdf(STORED / "finders-1.1.0.asdf")) == repr(
         dict(sorted(survey_finders().items()))
     )
+
+
+def test_files_of_version_1_2_0_still_open():
+    stored = cw.read_asdf(STORED / "beams-1.2.0.asdf")
+    np.testing.assert_equal(state(stored), state(beams()))
+    assert (stored["finder"].max_size, stored["finder_of_points"].max_size) == (30 * u.arcsec, 0)
 
 
 def test_a_stored_model_still_does_what_it_did():

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...geometry import Gain, Grid, Modes, SphereGrid, band_limit, modes_of
 from ...geometry import pixel_window as window_of_pixels
-from ...instrument import beam_transfer, beam_window, blurred, is_per_pixel
+from ...instrument import beam_transfer, beam_window, blurred, check_round, is_per_pixel
 from ...maps import SkyMap, as_brightness, bad_pixels, grid_of, map_like, on_pixels_of, values_of
 from ...wavelets import filled_values
 
@@ -73,6 +73,7 @@ def beams_of(
     def window(one: Any) -> np.ndarray:
         if one is None or is_sphere:
             return beam_window(one, len(ell) - 1)
+        check_round(one)
         return np.where((values := beam_transfer(one, ell)) > 1e-12, values, 0)
 
     own = np.array([window(blurred(sky.beam, sky.blur)) for sky in maps])

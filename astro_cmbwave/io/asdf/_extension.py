@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from ._maps import CompressedMapConverter, MapConverter, StokesConverter
+from ._maps import BeamConverter, CompressedMapConverter, MapConverter, StokesConverter
 from ._methods import (
     CoefficientsConverter,
     ILCConverter,
@@ -14,7 +14,7 @@ from ._methods import (
 
 _RESOURCES = Path(__file__).parent / "resources"
 # Newest first: asdf writes with the first that fits.
-_MANIFESTS = ("astro_cmbwave-1.1.0", "astro_cmbwave-1.0.0")
+_MANIFESTS = ("astro_cmbwave-1.2.0", "astro_cmbwave-1.1.0", "astro_cmbwave-1.0.0")
 
 
 def resource_mappings() -> list[Any]:
@@ -38,6 +38,7 @@ def extensions() -> list[Any]:
         MatchConverter,
         StokesConverter,
         ILCConverter,
+        BeamConverter,
     )
     converters = [kind() for kind in kinds]
     return [

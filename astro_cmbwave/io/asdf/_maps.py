@@ -1,4 +1,4 @@
-"""Converters for maps."""
+"""Converters for maps and their beams."""
 
 import math
 from functools import partial
@@ -87,6 +87,20 @@ class CompressedMapConverter(Converter):
         return self.class_of(tag)(
             node["header"], payload, node["sha256"], loaded(node.get("meta", {}))
         )
+
+
+class BeamConverter(Converter):
+    classes: ClassVar = {"beam": "instrument._beam_class.Beam"}
+
+    def to_yaml_tree(self, beam: Any, tag: str, ctx: Any) -> dict[str, Any]:
+        from ...instrument import beam_parts
+
+        return node_of(**beam_parts(beam))
+
+    def from_yaml_tree(self, node: dict[str, Any], tag: str, ctx: Any) -> Any:
+        from ...instrument import beam_from_parts
+
+        return beam_from_parts(loaded(node))
 
 
 class StokesConverter(Converter):

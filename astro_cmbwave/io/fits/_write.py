@@ -15,7 +15,7 @@ from astropy.io import fits
 from astropy.table import Table
 
 from ..._core import Array, MetadataWarning, split_plain, to_json
-from ...instrument import is_per_pixel
+from ...instrument import beam_ellipse, is_in_pixels, is_per_pixel, is_tabulated, is_window
 from ...maps import UNSEEN, FlatMap, HealpixMap, SkyMap, SphericalMap, float_type, grid_of, sigma_of
 from .._files import PathLike, atomic
 from .._rows import write_rows
@@ -78,19 +78,22 @@ def unit_text(unit: u.UnitBase | None) -> str | None:
         return unit.to_string()
 
 
+def _degrees(beam: Any) -> np.ndarray:
+    """Major, minor and angle; for a PSF or a map of beams, what other programs can go by."""
+    if is_tabulated(beam):
+        return np.degrees(beam_ellipse(beam))
+    return beam.to_value(u.deg) * (np.array([1, 1, 0]) if beam.isscalar else 1)
+
+
 def _labels(sky: SkyMap, header: fits.Header) -> list[fits.ImageHDU]:
     """Write beam, frequency, temperature scale and metadata; return the extensions they need."""
     extensions = describe(sky.meta, header)
-    if isinstance(sky.beam, u.Quantity):
-        degrees = sky.beam.to_value(u.deg)
-        for key, value in zip(
-            ("BMAJ", "BMIN", "BPA"),
-            degrees if sky.beam.shape else (degrees, degrees, 0.0),
-            strict=True,
-        ):
-            header[key] = value, "[deg]"
-    elif sky.beam is not None:
-        extensions.append(beam_extension(sky.beam))
+    if sky.beam is not None:
+        if is_tabulated(sky.beam):
+            extensions.append(beam_extension(sky.beam))
+        if not (is_window(sky.beam) or is_in_pixels(sky.beam)):
+            for key, value in zip(("BMAJ", "BMIN", "BPA"), _degrees(sky.beam), strict=True):
+                header[key] = value, "[deg]"
     elif header_beam(header) is not None:
         header["BMAJ"] = 0.0, NO_BEAM
     if sky.blur is not None:

@@ -8,7 +8,6 @@ import numpy as np
 from astropy import units
 
 from ...geometry import modes_of
-from ...instrument import checked_beam
 from .._arrays import either
 from .._brightness import as_brightness, from_brightness
 from .._convert import STOKES_CARD, without_mark
@@ -164,7 +163,7 @@ class StokesMap:
             rows = spin.turned(np.array(list(parts)), back=True)
         else:
             modes = modes_of(q._grid)
-            gain = beam_gain(q, checked_beam(beam), max(int(modes.lmax), 2)).take
+            gain = beam_gain(q, beam, max(int(modes.lmax), 2)).take
             rows = spin.filtered(rows, gain)
             rows /= 1 if q.mask is None else np.maximum(modes.filtered(1.0 - q.mask, gain), 1e-6)
         i = None if self.i is None else self.i.smooth(beam)
