@@ -70,6 +70,7 @@ def _show_and_write(args: argparse.Namespace, table: Any, **others: Any) -> None
         place = [name] if (name := coord_column(table)) else ["x_centroid", "y_centroid"]
         flux = next((name for name in ("y0", "flux_density") if name in names), "flux")
         shown = ["id", *place, "snr", "theta500", flux, f"{flux}_err", "flags"]
+        shown += ["major", "minor"] * ("is_resolved" in names and bool(table["is_resolved"].any()))
         shown += ["p_flux_density", "polarisation_angle", "separation", "probability"]
         show_table(table[[name for name in shown if name in names]][:_SHOWN_ROWS])
     if args.output:

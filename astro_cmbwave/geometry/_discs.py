@@ -1,6 +1,7 @@
 """The pixels round given positions."""
 
 from collections.abc import Iterator
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -29,20 +30,28 @@ def pixels_near(
     """
     radii = np.broadcast_to(radii, len(vectors))
     placed = np.flatnonzero(np.isfinite(vectors).all(axis=1))
-    if not placed.size:
-        return
-    outer = radii.max() + grid.pixel_size
-    half = int(np.ceil(outer / _probe_spacing(grid, vectors[placed])))
-    if half > 150:  # as near the pole of a plate carrée: looking at every pixel is quicker
-        centres = grid.centres()
-        for one in placed:
-            index = np.flatnonzero(centres @ vectors[one] >= np.cos(radii[one]))
-            yield np.full(len(index), one), index, centres[index]
-        return
+    # Each class of radius is probed out to its own largest.
+    classes = np.floor(2 * np.log2(radii[placed] / grid.pixel_size + 4))
+    centres = cache(grid.centres)
+    for own in (placed[classes == one] for one in np.unique(classes)):
+        outer = radii[own].max() + grid.pixel_size
+        half = int(np.ceil(outer / _probe_spacing(grid, vectors[own])))
+        if half <= max(150, np.sqrt(grid.size / 40)):
+            yield from _probed(grid, vectors, radii, own, outer, half)
+            continue
+        for one in own:  # as near the pole of a plate carrée: looking at every pixel is quicker
+            index = np.flatnonzero(centres() @ vectors[one] >= np.cos(radii[one]))
+            yield np.full(len(index), one), index, centres()[index]
+
+
+def _probed(
+    grid: Grid, vectors: np.ndarray, radii: np.ndarray, placed: np.ndarray, outer: float, half: int
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     offsets = np.mgrid[-half : half + 1, -half : half + 1].reshape(2, -1) * (outer / half)
     offsets = offsets[:, np.hypot(*offsets) <= outer]
     angle = np.hypot(*offsets)[:, None]
-    for batch in np.array_split(placed, -(-len(placed) * len(angle) // _POINTS_AT_ONCE)):
+    batches = -(-len(placed) * len(angle) // _POINTS_AT_ONCE)
+    for batch in np.array_split(placed, min(batches, len(placed))):
         own = vectors[batch]
         sideways = np.einsum("ap,anj->npj", offsets, np.array(tangent_basis(own)))
         index = grid.nearest(own[:, None] * np.cos(angle) + sideways * np.sinc(angle / np.pi))

@@ -121,10 +121,14 @@ def checked_form(beam: Any) -> Any:
         )
     if getattr(beam, "param_names", ())[:3] == ("flux", "x_0", "y_0"):
         return _model_form(beam)
-    if getattr(beam, "dimension", None) == 2 and hasattr(beam, "array"):  # astropy's Kernel2D
+    if hasattr(beam, "dimension") and hasattr(beam, "array"):  # astropy's Kernel
+        if beam.dimension != 2:
+            raise ValueError("A kernel needs two axes to be a beam; pass a Kernel2D.")
         is_odd = all(side % 2 for side in beam.shape)
         return image_form(beam.array, None, beam.center[::-1] if is_odd else None)
     if all(hasattr(beam, name) for name in ("major", "minor", "pa")):  # radio_beam.Beam
+        if np.ndim(beam.major):
+            raise ValueError(f"These are {len(beam.major)} beams; pick one, or use Beam.from_map.")
         beam = (beam.major, beam.minor, beam.pa)
     if isinstance(beam, tuple | list) and any(isinstance(part, u.Quantity) for part in beam):
         beam = u.Quantity(beam)

@@ -10,9 +10,10 @@ from matplotlib.patches import Ellipse
 from matplotlib.patheffects import withStroke
 
 from ..catalogues import CrossMatch, as_table, counterpart_positions
-from ..geometry import change_frame, tangent_basis
-from ..instrument import angle_in_radians, beam_fwhm
+from ..geometry import change_frame, north_angle, tangent_basis
+from ..instrument import angle_in_radians, beam_covariances, covariance_of, ellipse_of
 from ..maps import Optics, SkyMap, as_map, in_map_unit, is_list_of_maps, values_of, width_in_pixels
+from ..simulation import checked_shapes
 from ..sources import can_subtract, remove_sources
 from ._charts import panels
 from ._sky import COLOURS, MASK_COLOUR
@@ -35,7 +36,7 @@ def _chosen_rows(table: Table, rows: Any) -> np.ndarray:
     return index
 
 
-def _sides(size: Any, table: Table, optics: list[Optics]) -> np.ndarray:
+def _sides(size: Any, table: Table, optics: list[Optics], major: np.ndarray) -> np.ndarray:
     """The width of each row's stamps, in radians."""
     if size is not None:
         pixels = width_in_pixels(size)
@@ -50,7 +51,9 @@ def _sides(size: Any, table: Table, optics: list[Optics]) -> np.ndarray:
         for one in optics
     )
     extent = u.Quantity(table["theta500"]).to_value(u.rad) if "theta500" in table.colnames else 0
-    return np.broadcast_to(np.minimum(np.fmax(side, 4 * extent), 1.5), len(table))
+    return np.broadcast_to(
+        np.minimum(np.fmax(np.hypot(side, 4 * major), 4 * extent), 1.5), len(table)
+    )
 
 
 def _stamp(sky: SkyMap, optics: Optics, points: np.ndarray) -> np.ndarray:
@@ -69,18 +72,26 @@ def _colour_limits(stamp: np.ndarray) -> dict[str, Any]:
     return {"vmin": middle - most, "vmax": middle + most}
 
 
-def _draw_beam(ax: Any, optics: Optics, centre: np.ndarray, frame: Any, side: float) -> None:
-    if optics.stated_beam is None:
-        return
-    major = minor = beam_fwhm(optics.stated_beam)
-    angle = 0.0
-    if isinstance(optics.stated_beam, u.Quantity) and optics.stated_beam.size == 3:
-        major, minor, angle = optics.stated_beam.to_value(u.rad)
-        pole = change_frame(np.array([[0.0, 0.0, 1.0]]), optics.grid.frame, frame)[0]
-        angle += np.arctan2(*(axis @ pole for axis in tangent_basis(centre)))
-    corner = 0.46 - major / side / 2
-    shape = {"width": minor / side, "height": major / side, "angle": -np.degrees(angle)}
-    ax.add_patch(Ellipse((corner, -corner), **shape, fill=False, path_effects=_OUTLINE))
+def _draw_ellipses(
+    ax: Any, optics: Optics, centre: np.ndarray, frame: Any, side: float, source: np.ndarray
+) -> None:
+    """The beam in a corner; and a resolved source, of this covariance, as that beam shows it."""
+    major = minor = angle = 0.0
+    if optics.stated_beam is not None:
+        place = change_frame(centre[None], frame, optics.grid.frame)
+        major, minor, angle = ellipse_of(beam_covariances(optics.stated_beam, place)[0])
+        angle += north_angle(place, optics.grid.frame, frame)[0] * (major > minor)
+
+    def draw(xy: tuple[float, float], major: float, minor: float, angle: float, line: str) -> None:
+        shape = {"width": minor / side, "height": major / side, "angle": -np.degrees(angle)}
+        ax.add_patch(Ellipse(xy, **shape, fill=False, linestyle=line, path_effects=_OUTLINE))
+
+    if major:
+        corner = 0.46 - major / side / 2
+        draw((corner, -corner), major, minor, angle, "-")
+    if source.any():
+        seen = ellipse_of(source + covariance_of(major, minor, angle))
+        draw((0, 0), seen[0], seen[1], seen[2], "--")
 
 
 def _label(table: Table, row: int, side: float, first: Optics) -> str:
@@ -119,7 +130,8 @@ def plot_cutouts(
 
     Each map has a stamp, and then one with all the table's rows subtracted, on the same colour
     scale. North is up and east to the left. Ticks point at the row, × marks its counterpart in a
-    catalogue, and the ring in the corner is the beam.
+    catalogue, and the ring in the corner is the beam. A dashed ellipse has the FWHMs of a resolved
+    row, with the beam put back in.
 
     Parameters
     ----------
@@ -130,7 +142,8 @@ def plot_cutouts(
     rows
         Which to draw: numbers from 0, a slice or a boolean mask. By default the first 12.
     size
-        The stamps' width, as an angle or in pixels. By default 8 beams, or 4 θ500 if that is more.
+        The stamps' width, as an angle or in pixels. By default 8 beams, widened to hold 4
+        times a row's major axis or θ500.
     residual
         Whether to draw what is left in each band for which the table has fluxes.
     axes
@@ -168,10 +181,12 @@ def plot_cutouts(
         if can_subtract(table, one, is_first=k == 0):
             left = remove_sources(one, table, method="subtract")
             shown.append((k, left, f"{names[k]} residual" if len(maps) > 1 else "Residual"))
-    first, sides = optics[0], _sides(size, table[index], optics)
+    first = optics[0]
     centres, frame = first.locate(table[index]), first.grid.frame
     if np.isnan(centres).any():
         raise ValueError("A chosen row has no position; leave it out with rows=.")
+    shapes = checked_shapes(first, table[index], centres)
+    sides, covariances = _sides(size, table[index], optics, shapes.major), shapes.covariance
     others = [first.locate(one) for one in counterpart_positions(table[index]) if first.on_sky]
     axes = _sheet(len(index), len(shown)) if axes is None else axes
     axes = panels(len(index) * len(shown), axes).reshape(len(index), -1)
@@ -193,7 +208,7 @@ def plot_cutouts(
             ax.plot([0, 0, np.nan, -0.2, -0.32], [0.2, 0.32, np.nan, 0, 0], "k", linewidth=0.8)
             x, y = (marks @ axis / (marks @ centre) / side for axis in (east, north))
             ax.plot(x, y, "kx", markersize=5, path_effects=_OUTLINE)
-            _draw_beam(ax, optics[k], centre, frame, side)
+            _draw_ellipses(ax, optics[k], centre, frame, side, covariances[place])
             ax.set(xlim=(0.5, -0.5), ylim=(-0.5, 0.5), xticks=[], yticks=[])
             ax.set_title(title, fontsize=8, pad=2)
         line[0].set_ylabel(_label(table, index[place], side, first), fontsize=7, parse_math=False)

@@ -14,8 +14,12 @@ from ..instrument import (
     PressureProfile,
     angle_in_radians,
     beam_fwhm,
+    beam_reach,
     beam_transfer,
+    is_psf,
+    is_varying,
     pressure_profile,
+    relative_beam_area,
 )
 from ..maps import (
     Optics,
@@ -27,7 +31,8 @@ from ..maps import (
     value_per_y,
     values_of,
 )
-from ._sources import painted
+from ._paint import Group, paint, radial
+from ._sources import unit_areas
 
 
 def _smoothed(
@@ -67,16 +72,17 @@ def cluster_image(
             f"Give one finite y0 and theta500, or one of each for the {len(vectors)} positions."
         )
     sizes = np.broadcast_to(sizes, len(vectors))
-    integrated = y0 * profile.area * sizes**2 * value_per_y(sky)
+    integrated = y0 * profile.area * sizes**2 * value_per_y(sky) * unit_areas(optics, vectors)
     image = np.zeros(optics.grid.size, values_of(sky).dtype)
-    width = optics.fwhm / optics.grid.pixel_size
-    for size in np.unique(sizes).tolist():
-        own, radius = sizes == size, CLUSTER_EDGE * size + 2.5 * optics.fwhm
-        smoothed = _smoothed(profile, size, optics.beam, radius)
-        for index, values in painted(
-            optics, vectors[own], integrated[own], smoothed, radius, width, np.eye(2)
-        ):
-            np.add.at(image, index, values)
+    areas = relative_beam_area(optics.beam, vectors)
+    for size, area in np.unique(np.column_stack([sizes, areas]), axis=0).tolist():
+        beam, reach = optics.beam, 2.5 * optics.fwhm * np.sqrt(area)
+        if is_varying(beam):
+            beam = beam_fwhm(beam) * np.sqrt(area) * u.rad
+        radius = CLUSTER_EDGE * size + (beam_reach(beam) if is_psf(beam) else reach)
+        rows = np.flatnonzero((sizes == size) & (areas == area))
+        smoothed = radial(_smoothed(profile, size, beam, radius), np.eye(2))
+        paint(image, optics, vectors, integrated, Group(rows, smoothed, radius))
     return image.reshape(sky.shape)
 
 
@@ -101,7 +107,8 @@ def add_clusters(
     y0, theta500
         The central Compton y before the beam, and the angle of R500: one for all, or one for each.
     profile, fwhm, pixel_window
-        As for `ClusterFinder`. An elliptical beam counts as the round one of its area.
+        As for `ClusterFinder`. An elliptical beam counts as the round one of its area, and a
+        PSF as its mean over directions.
 
     Examples
     --------

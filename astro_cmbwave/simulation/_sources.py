@@ -1,6 +1,6 @@
-"""Point sources drawn on to a map's own pixels."""
+"""Sources added to a map."""
 
-from collections.abc import Callable, Iterator
+import os
 from typing import Any
 
 import astropy.units as u
@@ -8,13 +8,20 @@ import numpy as np
 from astropy.table import QTable
 from scipy.spatial import KDTree
 
-from ..geometry import pixels_near, tangent_basis, to_coords
-from ..instrument import beam_area, beam_fwhm, beam_matrix, beam_profile, is_tabulated
+from ..geometry import to_coords
+from ..instrument import beam_area, relative_beam_area
 from ..maps import Optics, SkyMap, as_map, bad_pixels, in_map_unit, like_input, map_like, values_of
+from ._paint import paint, source_groups
+from ._shapes import Shapes, checked_shapes
 
 
 def _in_janskys(flux: Any) -> bool:
     return isinstance(flux, u.Quantity) and flux.unit.is_equivalent(u.Jy)
+
+
+def unit_areas(optics: Optics, vectors: np.ndarray) -> np.ndarray:
+    """What a brightness reads as at each position, over its reading under the typical beam."""
+    return optics.relative_beam_area(vectors) if optics.per_beam else np.ones(len(vectors))
 
 
 def _integrated(flux: Any, sky: SkyMap, optics: Optics, vectors: np.ndarray) -> np.ndarray:
@@ -25,76 +32,40 @@ def _integrated(flux: Any, sky: SkyMap, optics: Optics, vectors: np.ndarray) -> 
                 "Janskys need the map's unit, WCS and frequency; give it those, or give fluxes in "
                 "its unit."
             )
-        return np.broadcast_to(flux.to_value(u.Jy) / optics.jansky, len(vectors))
+        return flux.to_value(u.Jy) / optics.jansky * unit_areas(optics, vectors)
     return np.asarray(in_map_unit(flux, sky, "flux"), dtype=float) * optics.pixel_areas(vectors)
 
 
-def _offsets(
-    optics: Optics, centres: np.ndarray, face: Any, x: np.ndarray, y: np.ndarray
+def source_image(
+    sky: SkyMap, optics: Optics, vectors: np.ndarray, flux: Any, shapes: Shapes | None = None
 ) -> np.ndarray:
-    """East and north, as sines, from each centre to some points of its pixel."""
-    grid = optics.grid
-    if optics.phase_centre is None:
-        axes = np.array(tangent_basis(centres))
-        return np.einsum("anj,pnj->apn", axes, grid.face_to_vectors(face, x, y))
-    axes = np.array(tangent_basis(grid.face_to_vectors(0, *np.array(optics.phase_centre))))
-    _, x0, y0 = grid.vectors_to_face(centres)
-    steps = axes @ grid.pixel_sides(0, *np.array(optics.phase_centre)[:, None])[:, 0].T
-    return np.einsum("ab,bpn->apn", steps, np.broadcast_arrays(x - x0, y - y0))
-
-
-def painted(
-    optics: Optics,
-    vectors: np.ndarray,
-    integrated: np.ndarray,
-    profile: Callable[[np.ndarray], np.ndarray],
-    radius: float,
-    width: float,
-    stretch: np.ndarray,
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Pixels and their values, for objects whose ``profile`` has detail ``width`` pixels wide."""
-    grid = optics.grid
-    order = int(np.clip(np.ceil(5 / width), 2, 16)) if optics.pixel_window else 1
-    nodes, weights = np.polynomial.legendre.leggauss(order)
-    radius *= 1 if optics.phase_centre is None else 2  # pixels grow away from it
-    for source, index, _ in pixels_near(grid, vectors, min(radius, np.pi / 2)):
-        face, x, y = grid.unravel(index)
-        mean = np.zeros(len(index))
-        for dy, weight in zip(nodes / 2, weights, strict=True):
-            offsets = _offsets(optics, vectors[source], face, x + nodes[:, None] / 2, y + dy)
-            sine = np.linalg.norm(np.einsum("ab,bpn->apn", stretch, offsets), axis=0)
-            mean += weight / 4 * (weights @ np.nan_to_num(profile(np.arcsin(np.minimum(sine, 1)))))
-        if optics.per_pixel:
-            mean *= grid.areas_at(face, x, y) / grid.pixel_area
-        yield index, mean * integrated[source]
-
-
-def source_image(sky: SkyMap, optics: Optics, vectors: np.ndarray, flux: Any) -> np.ndarray:
-    """The sources alone, in the map's shape and precision."""
-    grid, beam = optics.grid, optics.beam
+    """The sources alone, in the map's shape and precision; points, unless given ``shapes``."""
     if np.shape(flux) not in ((), (len(vectors),)):
         raise ValueError(
             f"There are {len(vectors)} positions but fluxes of shape {np.shape(flux)}."
         )
-    integrated, stretch = _integrated(flux, sky, optics, vectors), beam_matrix(beam)
-    # A beam far below the pixel is a point; we widen it just enough to be sampled.
-    width = beam_fwhm(beam) / grid.pixel_size
-    widen = max(0.25 / width, 1) if optics.pixel_window else 1
-    radius = (5 if is_tabulated(beam) else 2.3) * optics.fwhm * float(np.linalg.norm(stretch, 2))
-    image = np.zeros(grid.size, values_of(sky).dtype)
-
-    def profile(angle: np.ndarray) -> np.ndarray:
-        return beam_profile(beam, angle / widen) / widen**2
-
-    for index, values in painted(optics, vectors, integrated, profile, radius, width, stretch):
-        np.add.at(image, index, values)
+    integrated = _integrated(flux, sky, optics, vectors)
+    image = np.zeros(optics.grid.size, values_of(sky).dtype)
+    for group in source_groups(optics, vectors, shapes or checked_shapes(optics, None, vectors)):
+        paint(image, optics, vectors, integrated, group)
     return image.reshape(sky.shape)
 
 
 def add_sources(
-    sky: Any, positions: Any, flux: Any, *, fwhm: Any = None, pixel_window: bool | None = None
+    sky: Any,
+    positions: Any,
+    flux: Any,
+    *,
+    major: Any = None,
+    minor: Any = None,
+    angle: u.Quantity | None = None,
+    profile: Any = None,
+    fwhm: Any = None,
+    pixel_window: bool | None = None,
 ) -> Any:
-    """A map with point sources added.
+    """A map with sources added, each seen through the beam at its place.
+
+    Fluxes and shapes are given as one for all, or one for each.
 
     Parameters
     ----------
@@ -103,20 +74,45 @@ def add_sources(
     positions
         A SkyCoord, a source table or, on an image, (x, y) pairs.
     flux
-        One for all or one for each: in Jy, or summed over pixels in the map's unit.
+        The whole source's: in Jy, or summed over pixels in the map's unit.
+    major, minor
+        FWHMs before the beam, as angles or in pixels. Without ``minor`` a source is round.
+        Without ``major`` it is a point, or has the shape in its row of a source table.
+    angle
+        Of the major axis, east of north in the frame of the positions; by default 0. On an image
+        with no WCS, it runs from +y towards -x.
+    profile
+        ``"gaussian"``, the default; ``"disc"``, which is exponential and holds half its light
+        inside the same ellipse as the Gaussian; or ``"point"``.
     fwhm, pixel_window
         As for `WaveletSourceFinder`.
 
+    Returns
+    -------
+    map
+        Of the same type as ``sky``.
+
     Examples
     --------
+    >>> import astropy.units as u
     >>> import numpy as np
     >>> import astro_cmbwave as cw
     >>> print(cw.add_sources(np.zeros((32, 32)), [(12.5, 20)], 7.0, fwhm=3).sum().round(3))
     7.0
+    >>> shape = {"major": 8, "minor": 3, "angle": 30 * u.deg, "profile": "disc"}
+    >>> galaxy = cw.add_sources(np.zeros((80, 80)), [(40, 40)], 7.0, fwhm=3, **shape)
+    >>> print(f"{galaxy.sum():.2f}, {galaxy.max():.2f}")
+    7.00, 0.18
     """
     original = as_map(sky).compute()
     optics = Optics.of(original, fwhm, pixel_window, fluxes=_in_janskys(flux))
-    values = values_of(original) + source_image(original, optics, optics.locate(positions), flux)
+    if isinstance(positions, str | os.PathLike):
+        from ..io import read_catalogue
+
+        positions = read_catalogue(positions)
+    vectors = optics.locate(positions)
+    shapes = checked_shapes(optics, positions, vectors, major, minor, angle, profile)
+    values = values_of(original) + source_image(original, optics, vectors, flux, shapes)
     return like_input(map_like(original, values, uncertainty=original.uncertainty), sky)
 
 
@@ -201,18 +197,17 @@ def simulate_sources(
     in_jansky, areas = _in_janskys(faintest), optics.pixel_areas(vectors)
     least = faintest if in_jansky else in_map_unit(faintest, sky, "faintest peak")
     sizes = least * (1 - rng.random(count)) ** (1 / (slope + 1))
-    integrated = _integrated(
-        sizes if in_jansky else sizes * beam_area(optics.beam) / areas, sky, optics, vectors
-    )
+    beams = beam_area(optics.beam) * relative_beam_area(optics.beam, vectors)
+    integrated = _integrated(sizes if in_jansky else sizes * beams / areas, sky, optics, vectors)
 
     face, x, y = optics.grid.vectors_to_face(vectors)
     truth = QTable({"id": np.arange(1, count + 1), "x_centroid": x, "y_centroid": y})
     if optics.on_sky:
         truth["sky_centroid"] = to_coords(vectors, optics.grid.frame)
-    truth["peak"] = integrated / beam_area(optics.beam) * (sky.unit or 1)
+    truth["peak"] = integrated / beams * (sky.unit or 1)
     truth["flux"] = integrated / areas * (sky.unit or 1)
     if optics.jansky is not None:
-        truth["flux_density"] = integrated * optics.jansky * u.Jy
+        truth["flux_density"] = integrated * optics.jansky / unit_areas(optics, vectors) * u.Jy
     if optics.grid.n_faces > 1:
         truth["face"] = face
     return like_input(

@@ -25,7 +25,7 @@ from ..maps import (
     without_padding,
     working_grid,
 )
-from ..simulation import cluster_image, random_positions, source_image
+from ..simulation import checked_shapes, cluster_image, random_positions, source_image
 from ._base import SkyFinder
 from ._cluster_finder import ClusterFinder
 
@@ -44,14 +44,26 @@ class _Injection(NamedTuple):
     draw: Callable[[SkyMap, Optics, np.ndarray, Any], np.ndarray]
 
 
-def _sources(finder: SkyFinder, sky: Any, fluxes: Any) -> _Injection:
+def _sources(
+    finder: SkyFinder, sky: Any, fluxes: Any, shape: dict[str, Any], rng: np.random.Generator
+) -> _Injection:
     sky = without_padding(as_map(sky).compute())
     fluxes = in_map_unit(fluxes, sky, "flux") if split_scale(fluxes)[1] else fluxes
     fluxes = u.Quantity(fluxes, dtype=float).reshape(-1)
     fluxes = fluxes * (sky.unit or 1) if fluxes.unit == u.one else fluxes
     optics = Optics.of(sky, finder.fwhm, finder.pixel_window)
     column = "flux_density" if fluxes.unit.is_equivalent(u.Jy) and optics.jansky else "flux"
-    return _Injection([sky], fluxes, column, optics.fwhm, source_image)
+    for name in (name for name, value in shape.items() if np.ndim(value)):
+        raise ValueError(f"Give one {name} for all the sources; for others, call this again.")
+    major = float(checked_shapes(optics, None, np.zeros((1, 3)), **shape).major[0])
+
+    def draw(sky: SkyMap, optics: Optics, vectors: np.ndarray, flux: Any) -> np.ndarray:
+        shapes = checked_shapes(optics, None, vectors, **shape)
+        if major and shape["angle"] is None:
+            shapes = shapes._replace(angle=rng.uniform(0, np.pi, len(vectors)))
+        return source_image(sky, optics, vectors, flux, shapes)
+
+    return _Injection([sky], fluxes, column, float(np.hypot(optics.fwhm, major)), draw)
 
 
 def _clusters(finder: ClusterFinder, sky: Any, y0: Any, theta500: Any) -> _Injection:
@@ -121,6 +133,10 @@ def completeness(
     *,
     count: int = 100,
     radius: Any = None,
+    major: Any = None,
+    minor: Any = None,
+    angle: u.Quantity | None = None,
+    profile: str | None = None,
     theta500: Any = None,
     rng: Any = None,
 ) -> QTable:
@@ -139,7 +155,11 @@ def completeness(
     count
         How many sources of each flux to add.
     radius
-        The angle within which a detection recovers a source; by default half the FWHM.
+        The angle within which a detection recovers a source; by default half the FWHM of its
+        major axis as the beam shows it.
+    major, minor, angle, profile
+        One shape for the sources, as for `add_sources`. By default they are points; with a size
+        but no ``angle``, each is turned at random.
     theta500
         The size of the clusters.
     rng
@@ -163,14 +183,17 @@ def completeness(
     >>> table["completeness"].value.round(1)
     array([0., 1.])
     """
+    rng = np.random.default_rng(rng)
+    shape = {"major": major, "minor": minor, "angle": angle, "profile": profile}
     if isinstance(finder, ClusterFinder):
+        for name in (name for name, value in shape.items() if value is not None):
+            raise ValueError(f"{name} is not for clusters; leave it out, and give theta500.")
         injection = _clusters(finder, sky, fluxes, theta500)
     elif theta500 is None:
-        injection = _sources(finder, sky, fluxes)
+        injection = _sources(finder, sky, fluxes, shape, rng)
     else:
         raise ValueError("theta500 goes with a ClusterFinder; leave it out.")
     (sky, *_), fluxes, column, width, _ = injection
-    rng = np.random.default_rng(rng)
     if count < 1 or not fluxes.size or not np.all(np.isfinite(fluxes) & (fluxes.value != 0)):
         raise ValueError("Give at least one flux, each finite and not 0, and a count of 1 or more.")
     optics = Optics.of(sky, finder.fwhm, finder.pixel_window)

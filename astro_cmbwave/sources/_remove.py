@@ -11,8 +11,15 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from .._core import warn_of_metadata
-from ..geometry import Grid, pixels_near
-from ..instrument import angle_in_radians, pressure_profile
+from ..geometry import Grid, pixels_near, tangent_basis
+from ..instrument import (
+    angle_in_radians,
+    beam_covariances,
+    beam_fwhm,
+    ellipse_of,
+    is_varying,
+    pressure_profile,
+)
 from ..maps import (
     Optics,
     SkyMap,
@@ -24,7 +31,7 @@ from ..maps import (
     values_of,
     width_in_pixels,
 )
-from ..simulation import cluster_image, source_image
+from ..simulation import checked_shapes, cluster_image, source_image
 
 
 def _neighbours(grid: Grid, index: np.ndarray) -> np.ndarray:
@@ -80,26 +87,50 @@ def _cluster_model(sky: SkyMap, optics: Optics, vectors: np.ndarray, table: Any)
     return cluster_image(sky, optics, vectors[known], y0, sizes, pressure_profile(profile))
 
 
-def _radii(sources: Any, radius: Any, optics: Optics) -> Any:
+def _axes(sources: Any, radius: Any, optics: Optics, vectors: np.ndarray) -> tuple[Any, Any, Any]:
+    """The holes' semi-axes and angles, in radians."""
     if radius is not None:
         pixels = width_in_pixels(radius) if np.ndim(radius) == 0 else None
         if pixels is None and not optics.on_sky:
             raise ValueError(
                 "The image has no celestial WCS; give the radius as a number of pixels."
             )
-        return (
+        radii = (
             angle_in_radians(radius, "radius")
             if pixels is None
             else pixels * optics.grid.pixel_size
         )
+        return radii, radii, 0.0
+    fwhm: Any = optics.fwhm
+    if is_varying(optics.beam):
+        local = ellipse_of(beam_covariances(optics.beam, vectors))[0]
+        fwhm = np.sqrt(fwhm**2 - beam_fwhm(optics.beam) ** 2 + local**2)
     if _are_clusters(sources):
-        return np.hypot(
-            2 * np.nan_to_num(u.Quantity(sources["theta500"]).to_value(u.rad)), 1.5 * optics.fwhm
-        )
+        sizes = np.nan_to_num(u.Quantity(sources["theta500"]).to_value(u.rad))
+        radii = np.hypot(2 * sizes, 1.5 * fwhm)
+        return radii, radii, 0.0
     snr = np.abs(sources["snr"]) if "snr" in getattr(sources, "colnames", ()) else 0.0
-    # Out to where a Gaussian falls to a fifth of its own error.
-    falls = np.sqrt(np.log2(np.maximum(5 * np.nan_to_num(np.asarray(snr)), 1)) / 4)
-    return optics.fwhm * np.maximum(falls, 1.5)
+    # Out to where a source falls to a fifth of its own error. A disc's scale length is 0.3 FWHM.
+    e_folds = np.log(np.maximum(5 * np.nan_to_num(np.asarray(snr)), 1))
+    gaussian = np.maximum(np.sqrt(e_folds / np.log(16)), 1.5)
+    shapes = checked_shapes(optics, sources, vectors)
+    own = np.where(shapes.is_disc, np.maximum(0.3 * e_folds, gaussian), gaussian)
+    major, minor = (np.hypot(gaussian * fwhm, own * size) for size in (shapes.major, shapes.minor))
+    return major, minor, shapes.angle
+
+
+def _holes(sources: Any, radius: Any, optics: Optics, vectors: np.ndarray) -> np.ndarray:
+    """Which of the flattened pixels lie in a source's disc or ellipse."""
+    axes = _axes(sources, radius, optics, vectors)
+    major, minor, angle = (np.broadcast_to(one, len(vectors)) for one in axes)
+    holes = np.zeros(optics.grid.size, bool)
+    for row, index, centres in pixels_near(optics.grid, vectors, major):
+        east, north = (np.sum(axis * centres, axis=1) for axis in tangent_basis(vectors[row]))
+        sine, cosine = np.sin(angle[row]), np.cos(angle[row])
+        along, across = east * sine + north * cosine, east * cosine - north * sine
+        is_inside = np.hypot(along / major[row], across / minor[row]) <= 1
+        holes[index[is_inside | (major == minor)[row]]] = True
+    return holes
 
 
 def _band(sources: Any, sky: SkyMap) -> int | None:
@@ -147,7 +178,9 @@ def _fluxes(sources: Any, band: int | None, optics: Optics) -> Any:
 def remove_sources(
     sky: Any, sources: Any, *, method: str = "mask", radius: Any = None, fwhm: Any = None
 ) -> Any:
-    """A map without its point sources, or its clusters.
+    """A map without its sources, or its clusters.
+
+    Rows with ``major``, ``minor`` and ``position_angle`` have that shape, and their ``profile``.
 
     Parameters
     ----------
@@ -158,14 +191,19 @@ def remove_sources(
         SkyCoord, a catalogue or its path.
     method
         ``"mask"`` masks a disc round each (with NaN, for an array that has no mask).
-        ``"subtract"`` takes away the beam times ``flux_density``, or ``flux`` where janskys
+        ``"subtract"`` takes away each source with its ``flux_density``, or ``flux`` where janskys
         are unknown, or a cluster's fitted profile. ``"inpaint"`` fills the discs smoothly from
         their rims, with no noise.
     radius
         Of the discs: an angle, one for each source, or a number of pixels. By default 1.5 FWHM,
-        more for bright sources, and 2 θ500 for clusters.
+        more for bright sources, an ellipse for resolved ones, and 2 θ500 for clusters.
     fwhm
         The beam; by default the one that the table was found with, or else the map's.
+
+    Returns
+    -------
+    map
+        Of the same type as ``sky``.
 
     Examples
     --------
@@ -210,11 +248,10 @@ def remove_sources(
                     "subtracted; give it its own to be sure that they fit."
                 )
             known = np.isfinite(flux)
-            values -= source_image(original, optics, vectors[known], flux[known])
+            shapes = checked_shapes(optics, sources, vectors).rows(known)
+            values -= source_image(original, optics, vectors[known], flux[known], shapes)
         else:
-            holes = np.zeros(values.size, bool)
-            for _, index, _ in pixels_near(optics.grid, vectors, _radii(sources, radius, optics)):
-                holes[index] = True
+            holes = _holes(sources, radius, optics, vectors)
             if method == "inpaint":
                 values = _inpainted(original, optics.grid, holes).reshape(original.shape)
             else:

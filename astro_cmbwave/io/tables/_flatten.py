@@ -18,7 +18,7 @@ from ...catalogues import (
     position_columns,
     table_positions,
 )
-from ...geometry import FRAMES
+from ...geometry import FRAMES, north_angle, to_vectors
 
 _AXIS_NAMES = {"galactic": ("glon", "glat"), "ecliptic": ("elon", "elat")}
 
@@ -31,6 +31,22 @@ def _split(coords: SkyCoord) -> dict[str, Any]:
     return dict(
         zip(axes or ("ra", "dec"), (angles.lon.deg * u.deg, angles.lat.deg * u.deg), strict=True)
     )
+
+
+def turn_to_icrs(coords: SkyCoord) -> np.ndarray:
+    """The degrees to add to position angles at these places, to have them from ICRS's north."""
+    frame = coords.frame.replicate_without_data()
+    return np.degrees(north_angle(to_vectors(coords, frame), frame, FRAMES["equatorial"]))
+
+
+def _turn_angles(flat: Table, coords: SkyCoord) -> None:
+    """Where positions have gone into ICRS, as from B1950, a source's angles follow them."""
+    if "ra" not in _split(coords[:1]) or not np.any(abs(turn := turn_to_icrs(coords)) > 0.01):
+        return
+    for name in {"position_angle", "position_err_angle"} & set(flat.colnames):
+        per_degree = u.deg.to(flat[name].unit or u.deg)
+        flat[name] = flat[name].astype(float)
+        flat[name][:] = (flat[name].data + np.nan_to_num(turn) * per_degree) % (180 * per_degree)
 
 
 def _masked_if_blank(values: np.ndarray, blank: Any) -> Column:
@@ -133,6 +149,8 @@ def flattened(table: Table) -> Table:
             result[name] = _iso_text(column)
         else:
             result[name] = _in_common_types(column)
+    if first is not None and len(table) and {"profile", "position_angle"} <= set(others):
+        _turn_angles(result, table[first])
     if _needs_coord_columns(table, result):
         result.update(
             {f"coord_{axis}": angle for axis, angle in _split(table_positions(table)).items()}

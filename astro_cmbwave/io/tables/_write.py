@@ -20,10 +20,11 @@ from ...catalogues import (
     position_columns,
     table_positions,
 )
+from ...simulation import table_ellipses
 from .._files import PathLike, atomic, format_of
 from ..asdf import write_asdf
 from ..fits import describe, unit_text
-from ._flatten import flattened
+from ._flatten import flattened, turn_to_icrs
 
 TABLE_FORMATS = {".asdf": "asdf", ".fits": "fits", ".fit": "fits", ".ecsv": "ecsv", ".csv": "csv"}
 TABLE_FORMATS |= {".vot": "votable", ".xml": "votable", ".reg": "ds9"}
@@ -121,21 +122,39 @@ def _write_csv(table: Table, path: Path) -> None:
         writer.writerows([_cell(value) for value in row] for row in flat.iterrows())
 
 
+def _ellipses(table: Table, unit: u.UnitBase, beam: float, turn: Any) -> dict[int, str]:
+    """For each resolved row, DS9's two radii and angle. Like a circle's, a radius is a FWHM."""
+    found = table_ellipses(table)
+    if found is None or not found[0].unit.is_equivalent(unit):
+        return {}
+    major, minor = (size.to_value(unit) for size in found[:2])
+    angle = (found[2].to_value(u.deg) + turn + 90) % 180  # DS9 counts from the west, or from +x
+    return {
+        k: f"{np.hypot(major[k], beam):.6g},{np.hypot(minor[k], beam):.6g},{angle[k]:.2f}"
+        for k in np.flatnonzero(major > 0).tolist()
+    }
+
+
 def _write_regions(table: Table, path: Path) -> None:
     fwhm = table.meta.get("fwhm")
     if "x_centroid" in table.colnames and not has_positions(table):
         system, size = "image", f"{fwhm:.4g}" if isinstance(fwhm, numbers.Real) else None
         x, y = np.asarray(table["x_centroid"]) + 1, np.asarray(table["y_centroid"]) + 1
+        ellipses = _ellipses(table, u.pix, float(size or 0), 0)
     else:
-        coords = table_positions(table).icrs
+        coords = table_positions(table)
         system = "icrs"
         size = f"{np.ravel(fwhm.to_value(u.deg))[0]:.6g}" if isinstance(fwhm, u.Quantity) else None
-        x, y = coords.ra.deg, coords.dec.deg
+        x, y = coords.icrs.ra.deg, coords.icrs.dec.deg
+        turn = turn_to_icrs(coords) if "position_angle" in table.colnames else 0
+        ellipses = _ellipses(table, u.deg, float(size or 0), turn)
     labels = table["id"] if "id" in table.colnames else range(1, len(table) + 1)
     lines = ["# Region file format: DS9 version 4.1", system]
-    for a, b, label in zip(x, y, labels, strict=True):
+    for k, (a, b, label) in enumerate(zip(x, y, labels, strict=True)):
         if np.isfinite(a + b):
-            shape = f"point({a:.7f},{b:.7f})" if size is None else f"circle({a:.7f},{b:.7f},{size})"
+            at = f"{a:.7f},{b:.7f}"
+            shape = f"point({at})" if size is None else f"circle({at},{size})"
+            shape = f"ellipse({at},{ellipses[k]})" if k in ellipses else shape
             # Braces, semicolons and line breaks would end the label and start a command.
             text = re.sub(r"[{};\x00-\x1f]", " ", str(label))
             lines.append(f"{shape} # text={{{text}}}")
@@ -154,7 +173,8 @@ def write_table(
 
     ``.asdf`` (under ``key``) and ``.ecsv`` keep everything. ``.fits``, ``.vot`` and
     ``.csv`` get positions as two columns of degrees; CSV has no units or metadata, and text that
-    a spreadsheet would run as a formula gets a leading ``'``. ``.reg`` is a DS9 region file.
+    a spreadsheet would run as a formula gets a leading ``'``. ``.reg`` is a DS9 region file,
+    with an ellipse for each resolved row.
 
     Examples
     --------
