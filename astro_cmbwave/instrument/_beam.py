@@ -151,7 +151,7 @@ def beam_transfer(beam: Any, ell: np.ndarray) -> np.ndarray:
         degree = np.arange(len(beam))
         return np.interp(ell, np.sqrt(degree * (degree + 1)), beam, right=0).astype(ell.dtype)
     if is_psf(beam):
-        return np.interp(ell, *beam.rings[:2], right=0).astype(ell.dtype)
+        return np.interp(ell, beam.rings[0], beam.rings[1], right=0).astype(ell.dtype)
     return np.exp(np.maximum(ell**2 * (-0.5 * (beam_fwhm(beam) / FWHM_PER_SIGMA) ** 2), -30))
 
 

@@ -26,7 +26,7 @@ def band_of(sky: Any) -> Band | None:
     return None if sky.frequency is None else Band(sky.frequency, sky.bandpass)
 
 
-def _typical_beam_area(sky: Any) -> float | None:
+def _typical_beam_area(sky: Any) -> Any:
     return None if sky.beam is None or is_in_pixels(sky.beam) else beam_area(sky.beam)
 
 

@@ -58,9 +58,9 @@ def _sources(
     major = float(checked_shapes(optics, None, np.zeros((1, 3)), **shape).major[0])
 
     def draw(sky: SkyMap, optics: Optics, vectors: np.ndarray, flux: Any) -> np.ndarray:
-        shapes = checked_shapes(optics, None, vectors, **shape)
-        if major and shape["angle"] is None:
-            shapes = shapes._replace(angle=rng.uniform(0, np.pi, len(vectors)))
+        is_random = major and shape["angle"] is None
+        turn = {"angle": rng.uniform(0, 180, len(vectors)) * u.deg} if is_random else {}
+        shapes = checked_shapes(optics, None, vectors, **shape | turn)
         return source_image(sky, optics, vectors, flux, shapes)
 
     return _Injection([sky], fluxes, column, float(np.hypot(optics.fwhm, major)), draw)

@@ -1,6 +1,5 @@
 """Beams as FITS images: b_ell, a PSF, or planes of major, minor and angle."""
 
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -29,11 +28,11 @@ def beam_extension(beam: Any) -> fits.ImageHDU:
             raise ValueError("FITS cannot hold the map of beams' distortion tables; write ASDF.")
         header["BUNIT"] = "deg", "planes of major, minor and angle"
     if "psf" in parts:
-        steps = parts.get("sky_steps", parts.get("pixel_steps"))
+        steps = parts["sky_steps" if "sky_steps" in parts else "pixel_steps"]
         for key, value in zip(("CENTREX", "CENTREY"), parts["centre"], strict=True):
             header[key] = value, "of the source, from 0"
         header["STEPUNIT"] = "rad" if "sky_steps" in parts else "pixel"
-        for key, value in zip(_STEP_CARDS, steps.flat, strict=True):
+        for key, value in zip(_STEP_CARDS, np.ravel(steps), strict=True):
             header[key] = value, "east and north, or x and y, per pixel"
     kind = next(kind for kind in BEAM_EXTENSIONS if kind in parts)
     return fits.ImageHDU(np.array(parts[kind]), header, name=BEAM_EXTENSIONS[kind])
@@ -68,7 +67,7 @@ def _planes(hdus: fits.HDUList) -> tuple[np.ndarray, fits.Header] | None:
     return native(hdu.data).reshape(-1, *hdu.shape[-2:]), header
 
 
-def _map_of_beams(planes: Sequence[np.ndarray], header: fits.Header, unit: Any) -> Beam:
+def _map_of_beams(planes: np.ndarray, header: fits.Header, unit: Any) -> Beam:
     stated = named_unit(stated_unit_text(header) or "", ANGLE_WORDS)
     unit = unit or (stated if stated and stated.is_equivalent(u.deg) else u.deg)
     major, minor, angle = (plane.astype(float) for plane in planes)
