@@ -89,7 +89,7 @@ def parkes_peers():
     """PKSCAT90 sources within 6', in the TAN projection. It needs the benchmark extra."""
     path = DATA / "parkes" / "1904-66_TAN.fits"
     for name, found in {
-        "PyBDSF": survey_peers.pybdsf(path),
+        "PyBDSF": survey_peers.pybdsf(path)["sky_centroid"],
         "Aegean": survey_peers.aegean(path),
         "ours": cw.WaveletSourceFinder()(cw.read_map(path))["sky_centroid"],
     }.items():

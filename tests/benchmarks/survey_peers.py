@@ -1,24 +1,31 @@
 """The survey finders of the ``benchmark`` extra: nemo, PyBDSF and Aegean."""
 
 import json
+import os
 import subprocess
 import sys
 import tempfile
+import warnings
 from pathlib import Path
 
+import astropy.units as u
 import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.io import fits
-from astropy.table import Table
+from astropy.table import QTable, Table
+from astropy.utils.exceptions import AstropyWarning
 from astropy.wcs import WCS
 
 # M500 in solar masses, and redshifts, that give θ500 of about 1, 2, 4 and 8 arcminutes.
 _CLUSTERS = ((1e14, 1.2), (2e14, 0.5), (2e14, 0.2), (4e14, 0.12))
+_ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 
 
-def _run(command, *arguments, folder):
+def _run(command, *arguments, folder, env=None):
     program = Path(sys.executable).with_name(command)
-    done = subprocess.run([program, *arguments], cwd=folder, capture_output=True, text=True)
+    done = subprocess.run(
+        [program, *arguments], cwd=folder, env=env, capture_output=True, text=True
+    )
     assert done.returncode == 0, done.stdout[-2000:] + done.stderr[-2000:]
 
 
@@ -79,25 +86,37 @@ def nemo(folder, kind, bands):
     return np.c_[wcs.world_to_pixel_values(table["RADeg"], table["decDeg"])], np.array(table["SNR"])
 
 
+# It insists on a frequency and on a beam's angle. It may fork, so its children's time counts.
+_PYBDSF = """
+import os, pathlib, bdsf
+start = sum(os.times()[:4])
+image = bdsf.process_image(
+    "in.fits", ncores=1, frequency=1.4e9, beam={beam}, thresh_pix=5.0, thresh_isl=3.0
+)
+pathlib.Path("seconds").write_text(str(sum(os.times()[:4]) - start))
+image.write_catalog(outfile="out.fits", format="fits", catalog_type="srl")
+"""
+
+
 def pybdsf(path):
-    """The positions of its sources, at its defaults. It insists on a frequency."""
-    with tempfile.TemporaryDirectory() as work:
-        (Path(work) / "in.fits").symlink_to(path)
-        code = (
-            "import bdsf; bdsf.process_image('in.fits', ncores=1, frequency=1.4e9).write_catalog("
-        )
-        _run(
-            "python",
-            "-c",
-            code + "outfile='out.fits', format='fits', catalog_type='srl')",
-            folder=work,
-        )
-        table = Table.read(Path(work) / "out.fits")
-    return SkyCoord(table["RA"].value, table["DEC"].value, unit="deg")
+    """Its source list under our column names. ``meta["seconds"]`` is the CPU time of its search."""
+    with warnings.catch_warnings(action="ignore", category=AstropyWarning):  # of old headers
+        header = fits.getheader(path)
+        wcs = WCS(header).celestial
+    beam = header["BMAJ"], header["BMIN"], header.get("BPA", 0.0)
+    with tempfile.TemporaryDirectory() as name:
+        work = Path(name)
+        (work / "in.fits").symlink_to(path)
+        _run("python", "-c", _PYBDSF.format(beam=beam), folder=work, env=os.environ | _ONE_THREAD)
+        found, seconds = Table.read(work / "out.fits"), float((work / "seconds").read_text())
+    ra, dec, flux = (np.array(found[name], float) for name in ("RA", "DEC", "Total_flux"))
+    x, y = wcs.world_to_pixel_values(ra, dec)
+    columns = {"x_centroid": x, "y_centroid": y, "sky_centroid": SkyCoord(ra, dec, unit="deg")}
+    return QTable(columns | {"flux_density": flux * u.Jy}, meta={"seconds": seconds})
 
 
 def aegean(path):
-    """The same, with BANE's background and noise."""
+    """The positions of its sources, with BANE's background and noise."""
     with tempfile.TemporaryDirectory() as work:
         (Path(work) / "in.fits").symlink_to(path)
         _run("BANE", "--cores", "1", "in.fits", folder=work)
