@@ -152,9 +152,13 @@ def sdc1():
     for kind in kinds:
         report(f"  {kind}, of {most[kind]}; PyBDSF {they[kind]}", we[kind])
     table = ours(deep.image_path(name))
-    real = table[~deep.score(deep.sdc1(), table).is_stray & (table["snr"] > deep.BRIGHT)]
-    kept = float(np.mean(real["reliability"] > 0.9))
-    report(f"reliability > 0.9, of {len(real)} real rows above S/N 10", kept, at_least=0.98)
+    found, reliable = deep.score(deep.sdc1(), table), np.array(table["reliability"]) > 0.9
+    for whose, rows in {
+        "true": found.row[found.is_matched & found.reference.is_bright],
+        "own": np.flatnonzero(~found.is_stray & (table["snr"] > deep.BRIGHT)),
+    }.items():
+        label = f"reliability > 0.9, of {len(rows)} real rows whose {whose} S/N is over 10"
+        report(label, float(reliable[rows].mean()), at_least=0.98)
 
 
 def lotss():
