@@ -219,5 +219,6 @@ def field_pulls(folder, table):
     for name in "flux_density", "major", "minor":
         unit = truth[name].unit
         error, miss = rows[f"{name}_err"].to_value(unit), rows[name].to_value(unit) - truth[name]
-        pulls[name] = np.array(miss) / np.where(error > 0, error, np.nan)
+        is_stated = (error > 0) & (pulls["called_resolved"] | (name == "flux_density"))
+        pulls[name] = np.array(miss) / np.where(is_stated, error, np.nan)
     return pulls

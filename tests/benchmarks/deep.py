@@ -58,8 +58,7 @@ def _totals(finder, backgrounds):
 
 def counts():
     """Bright sources with one row and the right flux, over three seeds and three backgrounds."""
-    for background in deep.BACKGROUNDS:  # to compile and load, on fields that are not timed
-        ours(deep.field(0, background) / "map.fits")
+    ours(deep.field(0, "steep") / "map.fits")  # to compile and load, on a field that is not timed
     we, they = (_totals(finder, deep.BACKGROUNDS) for finder in (ours, pybdsf))
     for name in deep.CLASSES:
         report(
@@ -83,42 +82,59 @@ def counts():
         )
 
 
+def _pulls(finder, backgrounds, drift=0.0):
+    tables = []
+    for seed, background in itertools.product(SEEDS, backgrounds):
+        folder = deep.field(seed, background, drift)
+        options = {"beam": str(folder / "psf.fits")} if drift and finder is ours else {}
+        found = deep.field_pulls(folder, finder(folder / "map.fits", **options))
+        found["third"] = 3 * found["x"] // fits.getval(folder / "map.fits", "NAXIS1")
+        tables.append(found)
+    return vstack(tables)
+
+
+def _report_pulls(name, both, kind, column="flux_density", **target):
+    """The RMS for the bright sources of a kind. The count beyond 5 tells a tail from a width."""
+    we, they = (np.array(one[column][one["is_bright"] & kind(one)]) for one in both)
+    we, they = we[np.isfinite(we)], they[np.isfinite(they)]
+    label = f"{name} ({len(we)}, {np.sum(abs(we) > 5)} beyond 5); PyBDSF {_rms(they):.2f}"
+    report(label, _rms(we), **target)
+
+
+def _points(found):
+    return found["is_point"]
+
+
+def _gaussians(found):
+    return ~found["is_point"] & ~found["is_disc"]
+
+
+def _resolved_gaussians(found):
+    return _gaussians(found) & found["called_resolved"]
+
+
 def pulls():
-    """The RMS of our errors over the stated errors, on the same fields."""
-    folders = [deep.field(*one) for one in itertools.product(SEEDS, deep.BACKGROUNDS)]
-    found = vstack([deep.field_pulls(folder, ours(folder / "map.fits")) for folder in folders])
-    points, bright = found[found["is_point"]], found[found["is_bright"]]
-    gaussians = bright[bright["called_resolved"] & ~bright["is_point"] & ~bright["is_disc"]]
-    for name, values in {
-        "bright points, flux": bright["flux_density"][bright["is_point"]],
-        "bright Gaussians called resolved, flux": gaussians["flux_density"],
-        "  major axis": gaussians["major"],
-        "  minor axis": gaussians["minor"],
-    }.items():
-        stated = values[np.isfinite(values)]
-        name = f"{name} ({len(stated)} of {len(values)} with an error)"
-        report(name, _rms(stated), at_least=0.85, at_most=1.2)
-    share = float(np.mean(points["called_resolved"]))
-    report(f"share of the {len(points)} points found that are called resolved", share, at_most=0.01)
+    """The RMS of bright sources' errors over the stated errors, on the same fields."""
+    both = [_pulls(finder, deep.BACKGROUNDS) for finder in (ours, pybdsf)]
+    target = {"at_least": 0.85, "at_most": 1.2}
+    _report_pulls("points, flux", both, _points, **target)
+    _report_pulls("all Gaussians, flux", both, _gaussians)
+    _report_pulls("those called resolved, flux", both, _resolved_gaussians, **target)
+    for axis in "major", "minor":
+        _report_pulls(f"  {axis} axis", both, _resolved_gaussians, axis, **target)
+    we, they = (one["called_resolved"][one["is_point"]] for one in both)
+    label = f"share called resolved, of {len(we)} points; PyBDSF {np.mean(they):.2f}"
+    report(label, float(np.mean(we)), at_most=0.01)
 
 
 def drift():
-    """The RMS of bright sources' flux pulls where the beam grows by 40 %, over three seeds."""
+    """The same for flux, where the beam grows by 40 %. PyBDSF has only the central beam."""
     for background in deep.BACKGROUNDS:
-        tables = []
-        for seed in SEEDS:
-            folder = deep.field(seed, background, drift=0.4)
-            one = deep.field_pulls(folder, ours(folder / "map.fits", beam=str(folder / "psf.fits")))
-            one["third"] = 3 * one["x"] // fits.getval(folder / "map.fits", "NAXIS1")
-            tables.append(one[one["is_bright"]])
-        found = vstack(tables)
-        gaussian = found["called_resolved"] & ~found["is_point"] & ~found["is_disc"]
-        for (kind, these), (third, side) in itertools.product(
-            {"points": found["is_point"], "resolved Gaussians": gaussian}.items(),
-            enumerate(("left", "middle", "right")),
-        ):
-            values = found["flux_density"][these & (found["third"] == third)]
-            report(f"{background}, {side} third: {len(values)} {kind}", _rms(values), at_most=1.3)
+        both = [_pulls(finder, [background], drift=0.4) for finder in (ours, pybdsf)]
+        for third, side in enumerate(("left", "middle", "right")):
+            here = [one[one["third"] == third] for one in both]
+            for name, kind in ("points", _points), ("resolved", _resolved_gaussians):
+                _report_pulls(f"{background}, {side}: {name}", here, kind, at_most=1.3)
 
 
 def _beside_pybdsf(references):

@@ -109,10 +109,17 @@ def pybdsf(path):
         (work / "in.fits").symlink_to(path)
         _run("python", "-c", _PYBDSF.format(beam=beam), folder=work, env=os.environ | _ONE_THREAD)
         found, seconds = Table.read(work / "out.fits"), float((work / "seconds").read_text())
-    ra, dec, flux = (np.array(found[name], float) for name in ("RA", "DEC", "Total_flux"))
+    ra, dec = (np.array(found[name], float) for name in ("RA", "DEC"))
     x, y = wcs.world_to_pixel_values(ra, dec)
     columns = {"x_centroid": x, "y_centroid": y, "sky_centroid": SkyCoord(ra, dec, unit="deg")}
-    return QTable(columns | {"flux_density": flux * u.Jy}, meta={"seconds": seconds})
+    for ours, theirs, unit in (
+        ("flux_density", "Total_flux", u.Jy),
+        ("major", "DC_Maj", u.deg),
+        ("minor", "DC_Min", u.deg),
+    ):
+        columns[ours] = np.array(found[theirs], float) * unit
+        columns[f"{ours}_err"] = np.array(found[f"E_{theirs}"], float) * unit
+    return QTable(columns | {"is_resolved": columns["major"] > 0}, meta={"seconds": seconds})
 
 
 def aegean(path):
