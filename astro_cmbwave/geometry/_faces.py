@@ -108,11 +108,18 @@ class FaceStack:
     def refined(self, faces: np.ndarray, finer: "FaceStack") -> np.ndarray:
         """These faces interpolated linearly on to those that they were `halved` from."""
         for axis in 2, 1:
-            # The rims are of square faces, so along y each half of the columns has its own turn.
-            parts = [faces] if axis == 2 else [faces[..., ::2], faces[..., 1::2]]
-            padded = np.stack([self.padded(part, axis, 1) for part in parts], -1)
-            padded = np.moveaxis(padded.reshape(*padded.shape[:2], -1), axis, 0)
-            both = [0.75 * padded[1:-1] + 0.25 * side for side in (padded[:-2], padded[2:])]
-            faces = np.moveaxis(np.stack(both, 1).reshape(-1, *padded.shape[1:]), 0, axis)
+            if axis == 1 and isinstance(self.grid, SphereGrid):
+                # The rims are of square faces, so each half of the columns has its own turn.
+                halves = [self.rims(faces[..., first::2], axis, 1) for first in (0, 1)]
+                low, high = np.stack(halves, -1).reshape(2, len(faces), 1, -1)
+            else:
+                low, high = self.rims(faces, axis, 1)
+            shape = tuple(2 * n if k == axis else n for k, n in enumerate(faces.shape))
+            near, far = 0.75 * faces, np.concatenate([low, faces, high], axis)
+            far *= 0.25
+            faces = np.empty(shape, near.dtype)
+            near, far, out = (one.swapaxes(0, axis) for one in (near, far, faces))
+            np.add(near, far[:-2], out=out[0::2])
+            np.add(near, far[2:], out=out[1::2])
         rows, columns = finer.grid.face_shape
         return faces[:, :rows, :columns]

@@ -7,8 +7,6 @@ import astropy.units as u
 import numpy as np
 from astropy.table import Table
 from astropy.utils.masked import Masked
-from scipy import sparse
-from scipy.sparse.linalg import spsolve
 
 from .._core import warn_of_metadata
 from ..geometry import Grid, pixels_near
@@ -25,36 +23,13 @@ from ..maps import (
     width_in_pixels,
 )
 from ..simulation import cluster_image, source_image
-
-
-def _neighbours(grid: Grid, index: np.ndarray) -> np.ndarray:
-    """The four pixels that share a side with each, across seams too; -1 off an image."""
-    face, x, y = grid.unravel(index)
-    centres, sides = grid.face_to_vectors(face, x, y), grid.pixel_sides(face, x, y)
-    points = np.concatenate([centres + sides, centres - sides])
-    known = np.isfinite(points).all(axis=-1)
-    return np.where(known, grid.nearest(np.where(known[..., None], points, centres)), -1)
+from ..wavelets import fill_gaps
 
 
 def _inpainted(sky: SkyMap, grid: Grid, holes: np.ndarray) -> np.ndarray:
-    """The values with each hole replaced by the solution of Laplace's equation across it."""
-    values, bad = values_of(sky).ravel().copy(), bad_pixels(sky).ravel()
-    index = np.flatnonzero(holes & ~bad)
-    if not index.size:
-        return values
-    around = _neighbours(grid, index)
-    usable = (around >= 0) & ~bad[around]
-    free = usable & holes[around]
-    rim = usable & ~free
-    row = np.broadcast_to(np.arange(len(index)), around.shape)
-    links = sparse.csc_array(
-        (np.ones(free.sum()), (row[free], np.searchsorted(index, around[free]))), (len(index),) * 2
-    )
-    # A faint pull to the mean of the rims settles any hole that gaps cut off from the sky.
-    level = values[around[rim]].mean(dtype=float) if rim.any() else 0.0
-    matrix = sparse.diags_array(usable.sum(axis=0) + 1e-9, format="csc") - links
-    values[index] = level + spsolve(matrix, np.where(rim, values[around] - level, 0).sum(axis=0))
-    return values
+    """The values with each hole filled from its rim. The map's own gaps stay as they are."""
+    values, bad, holes = values_of(sky), bad_pixels(sky), holes.reshape(sky.shape)
+    return np.where(bad, values, fill_gaps(values, holes | bad, grid, relax=holes))
 
 
 def _blanks_as_nan(table: Table) -> Table:

@@ -1,41 +1,81 @@
-"""Smooth filling of an image's gaps."""
+"""Smooth filling of gaps, on an image or across the sphere's faces. It needs no spectrum."""
 
 import numpy as np
 
+from ..geometry import FaceStack, FlatGrid, Grid, SphereGrid
+from ..maps import SkyMap, bad_pixels, grid_of
 
-def _double(image: np.ndarray, axis: int) -> np.ndarray:
-    """Twice as many samples along an axis, interpolated linearly."""
-    image = np.moveaxis(image, axis, 0)
-    padded = np.concatenate([image[:1], image, image[-1:]])
-    result = np.empty((2 * len(image), *image.shape[1:]), image.dtype)
-    result[0::2] = 0.75 * image + 0.25 * padded[:-2]
-    result[1::2] = 0.75 * image + 0.25 * padded[2:]
-    return np.moveaxis(result, 0, axis)
+# At each scale. Each starts from the coarser one's answer, so a wide gap needs no more of them.
+_SWEEPS = 40
 
 
-def _halve(image: np.ndarray) -> np.ndarray:
-    if image.shape[0] % 2 or image.shape[1] % 2:
-        image = np.pad(image, [(0, n % 2) for n in image.shape])
-    return image[::2, ::2] + image[1::2, ::2] + image[::2, 1::2] + image[1::2, 1::2]
+def fill_gaps(
+    values: np.ndarray,
+    bad: np.ndarray,
+    grid: Grid | None = None,
+    *,
+    relax: np.ndarray | None = None,
+) -> np.ndarray:
+    """A copy with each bad pixel interpolated from the finest scale that has data near it.
 
-
-def fill_gaps(image: np.ndarray, bad: np.ndarray) -> np.ndarray:
-    """A copy with each bad pixel interpolated from the finest scale that has data near it."""
-    result = np.array(image)
-    if bad.any():
-        spans = [np.flatnonzero(bad.any(axis=axis)) for axis in (1, 0)]
-        reach = min(span[-1] - span[0] for span in spans) + 4
-        box = tuple(slice(max(span[0] - reach, 0), span[-1] + reach) for span in spans)
-        result[box] = _pyramid_fill(image[box], bad[box])
+    The values are an image's, unless ``grid`` is a sphere. In the bad pixels that ``relax`` marks,
+    the fill also nearly solves Laplace's equation, and so meets its rim without a step.
+    """
+    if not bad.any():
+        return np.array(values)
+    arrays = [values, bad] if relax is None else [values, bad, relax]
+    if isinstance(grid, SphereGrid):
+        stack = FaceStack(grid)
+        return stack.unstack(_pyramid(stack, *(stack.stack(one) for one in arrays)))
+    spans = [np.flatnonzero(bad.any(axis=axis)) for axis in (1, 0)]
+    reach = min(span[-1] - span[0] for span in spans) + 4
+    box = tuple(slice(max(span[0] - reach, 0), span[-1] + reach) for span in spans)
+    result, stack = np.array(values), FaceStack(FlatGrid(bad[box].shape, None))
+    result[box] = _pyramid(stack, *(one[box][None] for one in arrays))[0]
     return result
 
 
-def _pyramid_fill(image: np.ndarray, bad: np.ndarray) -> np.ndarray:
+def filled_values(sky: SkyMap) -> np.ndarray:
+    """A map's values in double precision, after `fill_gaps`."""
+    return fill_gaps(sky.filled(0), bad_pixels(sky), grid_of(sky)).astype(float, copy=False)
+
+
+def _pyramid(
+    stack: FaceStack, faces: np.ndarray, bad: np.ndarray, relax: np.ndarray | None = None
+) -> np.ndarray:
     if not bad.any():
-        return image
+        return faces
     if bad.all():
-        return np.zeros_like(image)
-    counts = _halve((~bad).astype(image.dtype))
-    means = _halve(np.where(bad, 0, image)) / np.maximum(counts, 1)
-    smooth = _double(_double(_pyramid_fill(means, counts == 0), 1), 0)
-    return np.where(bad, smooth[: image.shape[0], : image.shape[1]], image)
+        return np.zeros_like(faces)
+    if faces[0].size == 1:  # whole faces of the sphere are missing
+        return np.where(bad, faces[~bad].mean(), faces)
+    counts, coarse = _halve((~bad).astype(faces.dtype)), stack.halved()
+    means = _halve(np.where(bad, 0, faces)) / np.maximum(counts, 1)
+    means = _pyramid(coarse, means, counts == 0, None if relax is None else _halve(relax))
+    faces = np.where(bad, coarse.refined(means, stack), faces)
+    return faces if relax is None else _relaxed(stack, faces, bad & relax)
+
+
+def _halve(faces: np.ndarray) -> np.ndarray:
+    """Sums over squares of four; for a mask, whether any of them is set."""
+    if faces.shape[1] % 2 or faces.shape[2] % 2:
+        faces = np.pad(faces, [(0, 0), *((0, n % 2) for n in faces.shape[1:])])
+    return faces[:, ::2, ::2] + faces[:, 1::2, ::2] + faces[:, ::2, 1::2] + faces[:, 1::2, 1::2]
+
+
+def _relaxed(stack: FaceStack, faces: np.ndarray, free: np.ndarray) -> np.ndarray:
+    """Jacobi's method: each free pixel becomes the mean of itself and its four neighbours."""
+    index = np.arange(faces.size, dtype=np.min_scalar_type(faces.size)).reshape(faces.shape)
+    (face, y, x), values = np.nonzero(free), faces.ravel()
+    own = index[face, y, x]
+    around = np.array(
+        [
+            own,
+            *stack.padded(index, 1, 1)[face, [y, y + 2], x],
+            *stack.padded(index, 2, 1)[face, y, [x, x + 2]],
+        ],
+        np.intp,
+    )
+    for _ in range(_SWEEPS):
+        values[own] = values[around].mean(axis=0)
+    return values.reshape(faces.shape)

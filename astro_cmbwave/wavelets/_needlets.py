@@ -10,23 +10,11 @@ import numpy as np
 from ..geometry import FlatGrid, Grid, SphereGrid, band_limit, modes_of
 from ..maps import FlatMap, SkyMap, as_map, bad_pixels, grid_of, map_like, values_of
 from ._bank import LOW_PASSES, NeedletBank
-from ._fill import fill_gaps
-from ._haar import SphericalHaar
+from ._fill import filled_values
 from ._transform import Layout, WaveletCoefficients, WaveletTransform
 
 # A level is masked where more than this share of its kernel's square lies on gaps.
 _MOST_ON_GAPS = 0.05
-
-
-def filled_values(sky: SkyMap) -> np.ndarray:
-    """The values in double precision, each gap filled from the finest scale with data near it."""
-    bad, grid = bad_pixels(sky), grid_of(sky)
-    if not isinstance(grid, SphereGrid):
-        return fill_gaps(sky.filled(0).astype(float), bad)
-    if not bad.any() or grid.depth == 0:
-        return sky.filled(0).astype(float)
-    means = SphericalHaar(grid.depth, weights="uniform").forward(sky).inverse().data
-    return np.where(bad, means, sky.data).astype(float)
 
 
 def mean_on(values: np.ndarray, grid: Any, coarse: Any) -> np.ndarray:
@@ -48,7 +36,7 @@ class Needlets(WaveletTransform):
     The approximation and each level's details are filtered copies of the map, whose mean squares
     add up to the map's. The finest level also holds all that lies above the band limit, so the
     inverse is exact: in double precision to 1e-9 of the RMS, or with ``multiresolution`` to 1e-6.
-    Gaps are filled with local means and stay masked. An image is mirrored at its edges.
+    Gaps are filled smoothly and stay masked. An image is mirrored at its edges.
 
     Parameters
     ----------
