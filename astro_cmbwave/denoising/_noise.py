@@ -11,7 +11,7 @@ from ..maps import SkyMap, bad_pixels, is_number, noise_sigma, pixel_values, wit
 from ..noise import robust_sigma
 from ..simulation import simulate_sky
 from ._finest import LEAST_WHITENESS, finest_details, warn_not_white, white_sigma
-from ._uneven import local_sigma, varies
+from ._uneven import pixel_sigma, varies
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ class MapNoise:
             self.uneven = varies(
                 finest, self._measured
             ) and self._measured > LEAST_WHITENESS * robust_sigma(finest.slopes)
-            self._given = local_sigma(sky, self._measured) if self.uneven else None
+            self._given = pixel_sigma(sky, self._measured) if self.uneven else None
         self.relative: Array | None = None
         if np.ndim(self._given):
             sky = sky.with_mask(~np.isfinite(self._given))

@@ -9,16 +9,16 @@ from scipy import ndimage
 from .._core import Array, fill_parts
 from ..geometry import SphereGrid, spread_bits
 from ..maps import SkyMap, grid_of
+from ..noise import local_sigma
 from ..wavelets import fill_gaps, part_count
 from ._finest import Finest
 
-# The σ of the windows, in blocks of 2 x 2 pixels. The narrow one overrides the wide one only
-# where they differ by this many times its own error.
-_WIDE, _NARROW, _CUT = 6.0, 2.0, 2.5
+# In blocks of 2 x 2 pixels: the width over which a step in depth is blurred.
+_BLUR = 7
 # In σ: larger details are sources, and count as no more than this.
 _CLIP = 3.0
 # Ratios: of the checkerboard to the slopes where it is surely noise, and of σ across a step.
-_WHITE, _STEP = 0.75, 3.0
+_WHITE, _STEP = 0.75, 2.5
 # Noise that varies by less than this factor, over most of the map, gains little from weights.
 _LEAST_VARIATION = 1.3
 
@@ -36,29 +36,15 @@ def varies(finest: Finest, sigma: float) -> bool:
     return bool(high > _LEAST_VARIATION * chance * low)
 
 
-def _local_rms(details: np.ndarray, used: np.ndarray, sigma: float) -> np.ndarray:
-    def mean(values: np.ndarray, width: float) -> tuple[np.ndarray, np.ndarray]:
-        total, share = (
-            ndimage.gaussian_filter(a, width, mode="constant") for a in (values * used, 1.0 * used)
-        )
-        # Where no data are near, a faint pull settles on the map's typical noise.
-        return (total + 1e-6 * sigma**2) / (share + 1e-6), share
-
-    squares = details**2
-    variance = mean(np.minimum(squares, (10 * sigma) ** 2), _NARROW)[0]
-    for _ in range(2):
-        clipped = np.minimum(squares, _CLIP**2 * variance)
-        (wide, _), (narrow, share) = mean(clipped, _WIDE), mean(clipped, _NARROW)
-        change = np.log(narrow / wide)
-        error = 2 / (4 * np.pi * _NARROW**2 * np.maximum(share, 1e-3))
-        variance = wide * np.exp(change * np.maximum(1 - _CUT**2 * error / (change**2 + 1e-30), 0))
-    return np.sqrt(variance)
+def _block_sigma(details: np.ndarray, used: np.ndarray) -> np.ndarray:
+    """Without its compact peaks, which are sources."""
+    found = local_sigma(details.astype(np.float32), used, 1, 1.0, is_uneven=True)
+    return found.broad[: len(details), : details.shape[1]]
 
 
 def _sharpened(sigma: np.ndarray, details: np.ndarray, used: np.ndarray) -> np.ndarray:
     """Windows blur a step in depth. There, each block takes the side that explains it better."""
-    width = 4 * int(_NARROW) + 1
-    low, high = ndimage.minimum_filter(sigma, width), ndimage.maximum_filter(sigma, width)
+    low, high = ndimage.minimum_filter(sigma, _BLUR), ndimage.maximum_filter(sigma, _BLUR)
     power, share = (ndimage.gaussian_filter(a, 1) for a in (details**2, 1.0 * used))
     is_low = power * (low**-2 - high**-2) < 2 * share * np.log(high / low)
     is_low = ndimage.maximum_filter(is_low, 3)  # the noisy side outweighs the other in any window
@@ -66,23 +52,26 @@ def _sharpened(sigma: np.ndarray, details: np.ndarray, used: np.ndarray) -> np.n
 
 
 def _image_sigma(image: np.ndarray, sigma: float) -> np.ndarray:
-    """``image`` is NaN in its gaps."""
-    even = np.pad(image.astype(float), [(0, n % 2) for n in image.shape], constant_values=np.nan)
+    """``image`` is NaN in its gaps. The work is in units of the typical ``sigma``."""
+    odd = [(0, n % 2) for n in image.shape]
+    even = np.pad(image.astype(float) / sigma, odd, constant_values=np.nan)
     a, b, c, d = (even[y::2, x::2] for y in (0, 1) for x in (0, 1))
     used = np.isfinite(a + b + c + d)
+    if not used.any():
+        return np.full(image.shape, sigma)
     checker, slope = (
         np.where(used, v, 0) for v in ((a + d - b - c) / 2, np.hypot(a - d, b - c) / 2)
     )
-    local = _local_rms(checker, used, sigma)
+    local = _block_sigma(checker, used)
     # Where the slopes outweigh the checkerboard it holds signal too, as in the Galaxy;
     # there the noise is at most that of the surroundings.
-    slopes = _local_rms(slope, used, sigma)
+    slopes = _block_sigma(slope, used)
     mixed = ndimage.maximum_filter(local < _WHITE * slopes, 5)
     if not (mixed | ~used).all():
         local = np.minimum(local, np.exp(fill_gaps(np.log(local), mixed | ~used)))
     local = _sharpened(local, checker, used)
     fine = local.repeat(2, axis=0).repeat(2, axis=1)[: image.shape[0], : image.shape[1]]
-    return np.maximum(fine, 1e-3 * sigma)
+    return sigma * np.maximum(fine, 1e-3)
 
 
 def _nested_part(sigma: float, values: np.ndarray, out: np.ndarray) -> None:
@@ -92,7 +81,7 @@ def _nested_part(sigma: float, values: np.ndarray, out: np.ndarray) -> None:
     out[index] = _image_sigma(values[index], sigma)
 
 
-def local_sigma(sky: SkyMap, sigma: float) -> Array:
+def pixel_sigma(sky: SkyMap, sigma: float) -> Array:
     """σ in each pixel, given its typical value. A lazy sphere is worked on piece by piece."""
     grid, values = grid_of(sky), sky.filled()
     if not isinstance(grid, SphereGrid):

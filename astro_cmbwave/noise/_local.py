@@ -63,11 +63,14 @@ def local_sigma(
     size: int,
     correlated_pixels: float,
     pixel_variance: np.ndarray | None = None,
+    *,
+    is_uneven: bool = False,
 ) -> LocalSigma:
     """σ from a single-precision image's ``usable`` pixels, in bins of ``size`` pixels a side.
 
     ``correlated_pixels`` is one independent sample's area. The estimate starts from the pattern of
-    the ``pixel_variance``, if that is known.
+    the ``pixel_variance``, if that is known. Where the noise ``is_uneven`` for certain, the wide
+    windows are believed without a test, which would leave a gradient in terraces.
     """
     power, everywhere = binned(image, usable, size)
     # Beside a gap a filter sees less, and so looks quieter than the errors there are.
@@ -87,7 +90,7 @@ def local_sigma(
         return rescale(variance, sums, tent_sum(weight, reach), cut * scatter, lower)
 
     for reach in [r for r in _REACHES[:-1] if r < max(inner.shape) / 2] + [_REACHES[-1]]:
-        refine(inner, reach, _CUT, lower=True)
+        refine(inner, reach, 0.0 if is_uneven and reach > _REACHES[-1] else _CUT, lower=True)
     for reach in _REACHES[-2:]:
         refine(everywhere, reach, _CUT, lower=False)
     broad = np.sqrt(variance)

@@ -2,6 +2,7 @@
 
 import io
 import tempfile
+from collections import defaultdict
 from pathlib import Path
 
 import astropy.units as u
@@ -9,10 +10,12 @@ import healpy as hp
 import numpy as np
 from astropy.io import fits
 from astropy.stats import mad_std
+from scipy.ndimage import gaussian_filter
 from skimage.restoration import cycle_spin, denoise_wavelet
 
 import astro_cmbwave as cw
 from tests.benchmarks.tools import report, run
+from tests.denoising.test_measured_noise import uneven_image, uneven_sphere
 from tests.paper.results import cdm_cube
 from tests.real_data import DATA, dmr, wmap
 from tests.skies import PlanckPatch, blank_healpix, rms
@@ -74,6 +77,36 @@ def denoising():
         report(f"{name}: scikit-image, spun, best wavelet", peer)
         adaptive(name, image, truth, 50, at_most=round(peer, 4))
         report(f"{name}: this draw's RMS over its σ", f"{rms(image - truth) / 50:.4f}")
+
+
+def _uneven_skies(rng):
+    """Each sky with its σ."""
+    y, x = np.indices((256, 256))
+    smooth, depth = (gaussian_filter(rng.normal(size=x.shape), width) for width in (4, 12))
+    smooth, depth = 2 * smooth / smooth.std(), depth / depth.std()
+    sources = cw.add_sources(smooth, rng.uniform(0, 256, (80, 2)), 60 / rng.random(80), fwhm=2)
+    planck = cw.read_map(DATA / "planck" / "HFI_SkyMap_100_128_R2.00_RING.fits").to("uK")
+    scan = np.cos(planck.coords.barycentricmeanecliptic.lat.rad)
+    return {
+        "CMB, tenfold gradient": uneven_sphere(rng),
+        "Planck 100 GHz, deep at the ecliptic poles": (planck, 150 * np.sqrt(scan + 0.02)),
+        "image with sources, sixfold gradient": (cw.FlatMap(sources), 0.5 * 6 ** (y / 256)),
+        "image, tenfold steps": uneven_image(rng),
+        "image, patchy depth": (cw.FlatMap(smooth), np.exp(0.6 * depth)),
+    }
+
+
+def uneven():
+    """The error left where uneven noise is measured, over that with its σ map; five draws."""
+    ratios = defaultdict(list)
+    for rng in map(np.random.default_rng, range(10, 15)):
+        for name, (truth, sigma) in _uneven_skies(rng).items():
+            sky = truth.with_data(rng.normal(truth.data, sigma))
+            for method in "sureshrink", "adaptive":
+                left, told = (cw.denoise(sky, method=method, noise=one) for one in (None, sigma))
+                ratios[f"{name}: {method}"].append(rms(left - truth) / rms(told - truth))
+    for name, values in ratios.items():
+        report(name, float(np.mean(values)))
 
 
 def error_estimate():
@@ -167,4 +200,4 @@ def likelihood():
 
 
 if __name__ == "__main__":
-    run([denoising, error_estimate, compression, likelihood])
+    run([denoising, uneven, error_estimate, compression, likelihood])

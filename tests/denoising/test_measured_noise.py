@@ -92,6 +92,22 @@ def test_uneven_noise_is_measured_when_it_is_not_given(make, loss, method, rng):
     assert rms(left[deep]) < loss * rms(told[deep])
 
 
+def test_sources_do_not_pass_for_uneven_noise(rng):
+    places, sigma = rng.uniform(0, 256, (80, 2)), 0.5 * 6 ** (X / 256)
+    truth = cw.add_sources(0.0 * X, places, 60 / rng.uniform(0.005, 1, 80), fwhm=2)
+    image = rng.normal(truth, sigma)
+    left, told = (cw.denoise(image, noise=noise) - truth for noise in (None, sigma))
+    assert rms(left) < 1.15 * rms(told)
+
+
+@pytest.mark.parametrize("scale", [1e-30, 1e30])
+def test_uneven_noise_is_measured_in_any_unit_and_with_whole_faces_missing(scale, rng):
+    truth, sigma = uneven_sphere(rng)
+    sky = truth.with_data(rng.normal(truth.data, sigma), mask=truth.coords.b.deg < 5)
+    scaled = cw.denoise(sky.with_data(scale * sky.data))
+    np.testing.assert_allclose(scaled.data / scale, cw.denoise(sky).data, atol=0.01)
+
+
 def test_a_model_remembers_that_its_noise_was_uneven_and_works_lazily(rng):
     truth, sigma = uneven_sphere(rng)
     sky = truth.with_data(truth.data + sigma * rng.normal(size=truth.shape))
