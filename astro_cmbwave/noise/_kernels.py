@@ -58,8 +58,8 @@ def binned(image: np.ndarray, usable: np.ndarray, size: int) -> tuple[np.ndarray
 
 
 @kernel
-def _box_down(values: np.ndarray, reach: int, running: np.ndarray, out: np.ndarray) -> None:
-    """Sums over ``reach`` rows to each side, transposed; ``running`` starts at 0."""
+def _box_sum(values: np.ndarray, reach: int, running: np.ndarray, out: np.ndarray) -> None:
+    """Sums over ``reach`` rows and columns to each side; ``running`` starts at 0."""
     rows, columns = values.shape
     for j in range(-reach, rows):
         if j + reach < rows:
@@ -69,15 +69,21 @@ def _box_down(values: np.ndarray, reach: int, running: np.ndarray, out: np.ndarr
             for i in range(columns):
                 running[i] -= values[j - reach - 1, i]
         if j >= 0:
-            for i in range(columns):
-                out[i, j] = running[i]
+            total = 0.0
+            for i in range(-reach, columns):
+                if i + reach < columns:
+                    total += running[i + reach]
+                if i > reach:
+                    total -= running[i - reach - 1]
+                if i >= 0:
+                    out[j, i] = total
 
 
 def tent_sum(values: np.ndarray, reach: int) -> np.ndarray:
     """Sums under a tent of peak 1: two boxes, each ``2 reach + 1`` wide."""
-    for _ in range(4):
-        sums = np.empty(values.shape[::-1])
-        _box_down(values, reach, np.zeros(len(sums)), sums)
+    for _ in range(2):
+        sums = np.empty(values.shape)
+        _box_sum(values, reach, np.zeros(values.shape[1]), sums)
         values = sums
     return values / (2 * reach + 1) ** 2
 
