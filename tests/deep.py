@@ -207,7 +207,8 @@ def field_pulls(folder, table):
     """A row for each simulated source that was found: its truth, and errors over stated errors.
 
     ``source`` and ``row`` index the truth and the table. A size's pull is NaN unless the row is
-    resolved and states an error for it.
+    resolved and states an error for it. A source is alone if no other is within 1.5 FWHM of the
+    wider of the two.
     """
     found = field_score(folder, table)
     reference, source = found.reference, np.flatnonzero(found.is_matched)
@@ -215,6 +216,10 @@ def field_pulls(folder, table):
     pulls = Table({"source": source, "row": found.row[source], "x": truth["x"], "y": truth["y"]})
     pulls["row_count"], pulls["is_bright"] = found.row_count[source], reference.is_bright[source]
     pulls["is_point"], pulls["is_disc"] = reference.size[source] == 0, truth["is_disc"]
+    xy = np.column_stack([reference.table["x"], reference.table["y"]])
+    widths = np.hypot(reference.size, reference.beam) / 3600 / simulator()["PIXEL"]
+    apart = np.linalg.norm(xy[source, None] - xy, axis=2) / np.maximum(widths[source, None], widths)
+    pulls["is_alone"] = np.sum(apart < 1.5, axis=1) == 1
     pulls["called_resolved"] = np.array(rows["is_resolved"], bool)
     for name in "flux_density", "major", "minor":
         unit = truth[name].unit

@@ -172,14 +172,13 @@ def border_detections(sky):
     """Detections that appear only because a ragged border is laid over good sky.
 
     The map's own border is moved inwards four ways. A detection at its edge counts unless the
-    uncut map shows a source there too, at S/N 3 or more.
+    uncut map has an S/N of 3 or more at the same place.
     """
     finder, count = cw.WaveletSourceFinder(), 0
-    known = cw.WaveletSourceFinder(snr=3)(sky)["sky_centroid"]
     for shift in (17, 0), (-17, 0), (0, 17), (0, -17):
         table = finder(sky.with_mask(np.roll(sky.mask, shift, (0, 1))))
-        at_edge = table["sky_centroid"][table["flags"] & cw.SourceFlags.EDGE > 0]
-        count += int(np.sum(~near(at_edge, known, sky.beam / 2)))
+        at_edge = table[table["flags"] & cw.SourceFlags.EDGE > 0]
+        count += int(np.sum(finder.measure(sky, at_edge)["snr"] < 3))
     return count
 
 

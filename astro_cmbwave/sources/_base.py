@@ -4,6 +4,7 @@ import warnings
 from abc import abstractmethod
 from typing import Any, NamedTuple
 
+import astropy.units as u
 import numpy as np
 from astropy.table import QTable
 from photutils.detection import StarFinderBase
@@ -25,6 +26,7 @@ from ..maps import (
     width_in_pixels,
     without_padding,
 )
+from ..simulation import checked_shapes
 from ._rows import Rows
 
 # A lower one finds a little more, but leans on the pixels' shapes and on the fill of gaps.
@@ -38,6 +40,35 @@ class SearchedMaps(NamedTuple):
     optics: list[Optics]
     given: list[SkyMap]
     given_optics: list[Optics]
+
+
+def checked_max_size(size: Any) -> Any:
+    """None, an angle, or a number of pixels."""
+    if size is None:
+        return None
+    try:
+        size = u.Quantity(size, dtype=float)
+    except (TypeError, ValueError):
+        raise TypeError(f"max_size must be an angle or a number of pixels, not {size!r}.") from None
+    is_pixels = size.unit in (u.one, u.pix)
+    if not (is_pixels or size.unit.is_equivalent(u.rad)):
+        raise u.UnitsError(f"max_size must be an angle or a number of pixels, not {size}.")
+    if not (size.isscalar and 0 <= size.value < np.inf):
+        raise ValueError(f"max_size must be one finite FWHM, or 0 for points only; not {size}.")
+    return float(size.value) if is_pixels else size
+
+
+def widest_source(max_size: Any, searched: SearchedMaps) -> float:
+    """In radians, and no more than the map has room for."""
+    from .search import widest_allowed
+
+    optics = min(searched.optics, key=lambda one: one.fwhm)
+    if isinstance(max_size, u.Quantity):
+        if max_size.value and not optics.on_sky:
+            raise ValueError("The image has no celestial WCS; give max_size as a number of pixels.")
+        return widest_allowed(optics, max_size.to_value(u.rad))
+    pixel = searched.given_optics[0].grid.pixel_size
+    return widest_allowed(optics, None if max_size is None else max_size * pixel)
 
 
 class SkyFinder(StarFinderBase):
@@ -144,10 +175,10 @@ class SkyFinder(StarFinderBase):
         warnings.warn("No sources were found.", NoDetectionsWarning, stacklevel=2)
         return None
 
-    def _forced(self, target: Any, searched: SearchedMaps, vectors: np.ndarray) -> QTable:
+    def _forced(self, target: Any, searched: SearchedMaps, known: Any) -> QTable:
         from .search import measure
 
-        rows = measure(target, searched.maps, vectors, self.progress)
+        rows = measure(target, searched.maps, known, self.progress)
         return self._table(rows, searched, {"method": "forced", "snr": None})
 
     def _vectors(self, searched: SearchedMaps, positions: Any) -> np.ndarray:
@@ -157,6 +188,16 @@ class SkyFinder(StarFinderBase):
         if not np.isfinite(vectors).all():
             raise ValueError("Some positions are NaN or off the sky; drop them first.")
         return change_frame(vectors, first.grid.frame, searched.optics[0].grid.frame)
+
+    def _known(self, searched: SearchedMaps, positions: Any) -> Any:
+        """The engine's `Known`, with the shapes of a source table's resolved rows."""
+        from .search import Known
+
+        vectors = self._vectors(searched, positions)
+        # Another catalogue's sizes may have its beam in them.
+        major = None if "is_resolved" in getattr(positions, "colnames", ()) else 0
+        shapes = checked_shapes(searched.optics[0], positions, vectors, major)
+        return Known(vectors, shapes.covariance, (shapes.major > 0) * (1 + shapes.is_disc))
 
     def _significance(self, data: Any, mask: Any) -> tuple[SearchedMaps, Any, np.ndarray]:
         """The S/N map, and the engine's noise as an array."""

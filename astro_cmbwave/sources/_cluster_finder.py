@@ -9,7 +9,8 @@ from astropy.table import QTable
 
 from ..instrument import UNIVERSAL, angle_in_radians, pressure_profile
 from ..maps import value_per_y
-from ._base import BEAM_ERROR, SearchedMaps, SkyFinder
+from ..noise import CLUSTER_BAND_CENTRES
+from ._base import BEAM_ERROR, SearchedMaps, SkyFinder, widest_source
 from ._rows import Rows
 from ._spectra import power_laws
 from ._table import cluster_table
@@ -67,7 +68,6 @@ class ClusterFinder(SkyFinder):
 
     def _target(self, searched: SearchedMaps) -> Any:
         from .search import (
-            CLUSTER_BAND_CENTRES,
             CONTAMINANT_INDICES,
             Clusters,
             FilterOptions,
@@ -91,6 +91,7 @@ class ClusterFinder(SkyFinder):
             optics,
             self._transfers(len(maps)),
             FilterOptions(self.beam_error, CLUSTER_BAND_CENTRES, shuns_flanks=False),
+            widest_source(None, searched),
             spectrum,
             np.empty((0, 1)) if any(is_y) else power_laws(maps, optics, CONTAMINANT_INDICES),
             pressure_profile(self.profile),
@@ -116,10 +117,11 @@ class ClusterFinder(SkyFinder):
         ``theta500`` gives one for all or one for each, as X-rays may. Where there are no data,
         values are NaN.
         """
-        from .search import sizes_between
+        from .search import known_clusters, sizes_between
 
         searched = self._searched(data, mask)
         target, vectors = self._target(searched), self._vectors(searched, positions)
+        given = np.zeros(len(vectors))
         if theta500 is not None and len(vectors):
             given = _checked_sizes(theta500).to_value(u.rad)
             if given.shape not in ((), (len(vectors),)):
@@ -130,8 +132,8 @@ class ClusterFinder(SkyFinder):
             sizes = sizes_between(
                 min(given.min(), target.sizes[0]), max(given.max(), target.sizes[-1])
             )
-            target = dataclasses.replace(target, sizes=sizes, given=given)
-        return self._forced(target, searched, vectors)
+            target = dataclasses.replace(target, sizes=sizes)
+        return self._forced(target, searched, known_clusters(vectors, given))
 
     def significance(self, data: Any, *, mask: Any = None) -> tuple[Any, Any]:
         """Maps of the S/N at each pixel's best size, and of the error of ``y0`` at that size."""

@@ -32,9 +32,11 @@ def deboost(table: Table, *, slope: float = -2.5) -> QTable:
         raise ValueError("Deboosting needs fluxes and their errors; pass a source finder's table.")
     result = QTable(table)
     heights = abs(np.asarray(result[name] / result[f"{name}_err"], float))
-    if "spectral_index" in names and "snr" in names:  # it was the bands together that chose it
+    if "snr" in names:
+        # It was the bands together that chose a row, and a size's error played no part in that.
         fitted = 2 * (table.meta.get("method") != "forced")
-        heights = np.sqrt(np.maximum(np.asarray(result["snr"], float) ** 2 - fitted, 0))
+        chosen = np.sqrt(np.maximum(np.asarray(result["snr"], float) ** 2 - fitted, 0))
+        heights = chosen if {"spectral_index", "is_resolved"} & set(names) else heights
     with np.errstate(invalid="ignore", divide="ignore"):
         # Below the posterior's valley lie the sources that are part of the noise.
         valley = (heights - np.sqrt(heights**2 + 4 * slope)) / 2

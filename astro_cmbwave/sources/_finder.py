@@ -10,11 +10,11 @@ from ..geometry import FaceStack
 from ..maps import Optics, SkyMap, StokesMap, grid_of, like_input, map_like, values_of
 from ..wavelets import PlanarWavelet
 from . import _paper
-from ._base import BEAM_ERROR, SearchedMaps, SkyFinder
+from ._base import BEAM_ERROR, SearchedMaps, SkyFinder, checked_max_size, widest_source
 from ._polarised import PolarisedFinder
 from ._rows import Rows, SourceFlags
 from ._spectra import ANY_INDICES, checked_index, power_laws
-from ._table import source_table
+from ._table import as_length, source_table
 
 _SIGNS = {"positive": 1, "negative": -1, "both": 0}
 
@@ -23,13 +23,13 @@ _SIGNS = {"positive": 1, "negative": -1, "both": 0}
 _TESTS_BEAM, _WRONG_WIDTH = 30.0, 0.04
 
 
-def _warn_of_wrong_beam(rows: Rows) -> None:
+def _warn_of_wrong_beam(rows: Rows, fwhm: float) -> None:
     """Any one source may be extended, so several must agree."""
-    assert rows.width is not None
+    assert rows.widening is not None
     clean = (abs(rows.snr) > _TESTS_BEAM) & (rows.flags & ~SourceFlags.EXTENDED == 0)
     if np.count_nonzero(clean) < 3:
         return
-    low, middle, high = np.quantile(rows.width[clean], [0.2, 0.5, 0.8])
+    low, middle, high = np.sqrt(1 + np.quantile(rows.widening[clean], [0.2, 0.5, 0.8]) / fwhm**2)
     if (
         abs(middle - 1) > _WRONG_WIDTH
         and min(abs(low - 1), abs(high - 1)) > abs(middle - 1) / 2
@@ -37,13 +37,13 @@ def _warn_of_wrong_beam(rows: Rows) -> None:
     ):
         warn_of_metadata(
             f"The {np.count_nonzero(clean)} brightest sources are {middle:.2f} times as wide as "
-            "the beam, which biases all fluxes; check the beam, pixel_window and transfer, or "
-            "see the column fwhm_fit."
+            "the beam. If they are points, check the beam, pixel_window and transfer; the column "
+            "fwhm_fit has each one's width."
         )
 
 
 class WaveletSourceFinder(SkyFinder):
-    """Finds point sources under the CMB, the Galaxy and noise, with no model of any of them.
+    """Finds sources, resolved or not, under the CMB, the Galaxy and noise, with no model.
 
     Call it on a map, any image, or a list of maps at several frequencies. It returns a table,
     best source first; or None, with a `~photutils.utils.NoDetectionsWarning`. A `StokesMap` is
@@ -73,6 +73,9 @@ class WaveletSourceFinder(SkyFinder):
         with one for each map. By default emptied modes are found from the data.
     beam_error
         How well the beam is known, as a share of its peak. The filter leans on nothing fainter.
+    max_size
+        The widest FWHM tried, with the beam taken out: an angle, or a number of pixels. By default
+        6 beams, and never over a quarter of an image's side. 0 gives points only.
     transform, k, patch_size, screen
         For the paper's method: the `PlanarWavelet` (db4, 3 levels); the cut on the source
         field, in its MADs; the patches' side in pixels; and the z that some level of a patch
@@ -127,7 +130,7 @@ class WaveletSourceFinder(SkyFinder):
             )
         self.method = method
         self.sign = sign
-        self.max_size = max_size
+        self.max_size = checked_max_size(max_size)
         self.spectral_index = checked_index(spectral_index)
         self.transform = transform
         self.k = float(k)
@@ -135,15 +138,14 @@ class WaveletSourceFinder(SkyFinder):
         self.screen = screen
 
     def _target(self, searched: SearchedMaps) -> Any:
-        from .search import FilterOptions, PointSources
+        from .search import FilterOptions, Sources
 
         if self.method != "matched":
             raise ValueError("This needs a finder with method='matched'.")
         maps, optics, is_any = searched.maps, searched.optics, self.spectral_index == "any"
         spectra = power_laws(maps, optics, ANY_INDICES if is_any else self.spectral_index)
-        return PointSources(
-            optics, self._transfers(len(maps)), FilterOptions(self.beam_error), spectra, is_any
-        )
+        options, widest = FilterOptions(self.beam_error), widest_source(self.max_size, searched)
+        return Sources(optics, self._transfers(len(maps)), options, widest, spectra, is_any)
 
     def _field(self, sky: SkyMap) -> _paper.SourceField:
         return _paper.source_field(
@@ -156,7 +158,11 @@ class WaveletSourceFinder(SkyFinder):
         meta = {name: getattr(self, name) for name in names}
         if isinstance(meta.get("spectral_index"), tuple):
             meta["spectral_index"] = list(meta["spectral_index"])
-        if self.method != "matched":
+        if self.method == "matched":
+            meta["max_size"] = as_length(
+                widest_source(self.max_size, searched), searched.given_optics[0]
+            )
+        else:
             meta |= (self.transform or PlanarWavelet("db4"))._settings()
         return source_table(rows, searched, meta | about)
 
@@ -169,7 +175,7 @@ class WaveletSourceFinder(SkyFinder):
         sign = _SIGNS[self.sign]
         if self.method == "matched":
             rows, searched, about = self._detect(data, mask, sign)
-            _warn_of_wrong_beam(rows)
+            _warn_of_wrong_beam(rows, min(one.fwhm for one in searched.optics))
             return self._table(rows, searched, about)
         maps = self._maps(data, mask)
         if len(maps) > 1:
@@ -182,7 +188,9 @@ class WaveletSourceFinder(SkyFinder):
         """Forced photometry: a row for each position, in the order given.
 
         ``positions`` is a SkyCoord, a source table, a catalogue or its path, or (x, y) pairs.
-        Bright neighbours are fitted and taken out first. Where there are no data, fluxes are NaN.
+        Close positions are fitted together, and with any bright neighbours. A source table's
+        resolved rows keep their shapes; elsewhere a source has the shape found at that place, if
+        one is. Where there are no data, fluxes are NaN.
         """
         if isinstance(data, StokesMap):
             polarised = PolarisedFinder(self, data)
@@ -190,7 +198,7 @@ class WaveletSourceFinder(SkyFinder):
                 return polarised.measure(positions, mask)
             return polarised.beside(self.measure(data.i, positions, mask=mask), mask)
         searched = self._searched(data, mask)
-        return self._forced(self._target(searched), searched, self._vectors(searched, positions))
+        return self._forced(self._target(searched), searched, self._known(searched, positions))
 
     def significance(self, data: Any, *, mask: Any = None) -> tuple[Any, Any]:
         """The S/N map and the noise map.

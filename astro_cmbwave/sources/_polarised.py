@@ -1,6 +1,5 @@
 """Sources in a `StokesMap`: found in I or in P, and measured in Q and U."""
 
-import dataclasses
 import inspect
 from typing import Any
 
@@ -9,7 +8,7 @@ import numpy as np
 from astropy.table import QTable
 
 from ..maps import SkyMap, StokesMap, either, map_like, sigma_of
-from ._base import SearchedMaps, SkyFinder
+from ._base import SearchedMaps, SkyFinder, widest_source
 from ._rows import Rows
 from ._table import flux_columns, source_table
 
@@ -22,16 +21,19 @@ def debiased(p: np.ndarray, sigma: np.ndarray) -> np.ndarray:
 def add_polarisation(table: QTable, rows: Rows, searched: SearchedMaps, convention: str) -> None:
     """``rows`` are those of the engine's `PolarisedSources`, in the table's order."""
     assert rows.band_flux is not None
-    q, u_iau = rows.band_flux.T
+    assert rows.band_flux_err is not None
+    (q, u_iau), (q_err, u_err) = rows.band_flux.T, rows.band_flux_err.T
     error = rows.flux_err
     sky = searched.maps[0]
     optics = searched.optics[0]
-    p, areas = debiased(rows.flux, error), optics.pixel_areas(rows.vectors)
-    for name, flux in ("q", q), ("u", u_iau if convention == "iau" else -u_iau), ("p", p):
-        table.update(flux_columns(f"{name}_", flux, error, sky, optics, areas))
+    # P's noise across its own direction is what raises it, and what turns it.
+    across = np.sqrt(np.maximum(q_err**2 + u_err**2 - error**2, 0))
+    p, u_flux = debiased(rows.flux, across), u_iau if convention == "iau" else -u_iau
+    for name, flux, flux_err in ("q", q, q_err), ("u", u_flux, u_err), ("p", p, error):
+        table.update(flux_columns(f"{name}_", flux, flux_err, sky, optics, rows.vectors))
     table["polarisation_angle"] = np.degrees(np.arctan2(u_iau, q)) / 2 % 180 * u.deg
     # An angle that could be anything scatters by 180° / √12.
-    scatter = np.minimum(error / np.maximum(2 * p, 1e-300), np.pi / np.sqrt(12))
+    scatter = np.minimum(across / np.maximum(2 * p, 1e-300), np.pi / np.sqrt(12))
     table["polarisation_angle_err"] = np.degrees(scatter) * u.deg
     table.meta["convention"] = convention
 
@@ -46,6 +48,7 @@ class PolarisedFinder(SkyFinder):
             raise ValueError("P has no sign; leave out sign=.")
         names = inspect.signature(super().__init__).parameters
         super().__init__(**{name: getattr(finder, name) for name in names})
+        self.max_size = finder.max_size
         self._convention, iau = stokes.convention, stokes.to_convention("iau")
         self.pair = [iau.q, iau.u]
 
@@ -55,18 +58,17 @@ class PolarisedFinder(SkyFinder):
         for sigma in sigma_of(q), sigma_of(u_map):
             q = q if sigma is None else q.with_mask(~np.isfinite(sigma))
         gaps = either(q.mask, u_map.mask)
-        return [map_like(q, sky.data, mask=gaps, uncertainty=q.uncertainty) for sky in (q, u_map)]
+        return [map_like(q, sky.data, mask=gaps, uncertainty=sky.uncertainty) for sky in (q, u_map)]
 
     def _target(self, searched: SearchedMaps) -> Any:
         from .search import FilterOptions, PolarisedSources
 
-        return PolarisedSources(
-            searched.optics, self._transfers(1) * 2, FilterOptions(self.beam_error)
-        )
+        options, widest = FilterOptions(self.beam_error), widest_source(self.max_size, searched)
+        return PolarisedSources(searched.optics, self._transfers(1) * 2, options, widest)
 
     def _table(self, rows: Rows, searched: SearchedMaps, about: dict[str, Any]) -> QTable:
         first = SearchedMaps._make(part[:1] for part in searched)
-        plain = dataclasses.replace(rows, flux=debiased(rows.flux, rows.flux_err), band_flux=None)
+        plain = rows.replace(flux=debiased(rows.flux, rows.flux_err), band_flux=None)
         meta = {
             "method": "matched",
             "searched": "P",
@@ -75,11 +77,18 @@ class PolarisedFinder(SkyFinder):
         }
         table = source_table(plain, first, meta | about)
         add_polarisation(table, rows, searched, self._convention)
+        table.update(
+            {
+                name: table[f"p_{name}"]
+                for name in ("flux", "flux_density")
+                if name in table.colnames
+            }
+        )
         return table
 
     def measure(self, positions: Any, mask: Any) -> QTable:
         searched = self._searched(self.pair, mask)
-        return self._forced(self._target(searched), searched, self._vectors(searched, positions))
+        return self._forced(self._target(searched), searched, self._known(searched, positions))
 
     def beside(self, table: QTable, mask: Any) -> QTable:
         """A table of sources in I, with their polarisation."""

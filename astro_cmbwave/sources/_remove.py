@@ -128,6 +128,15 @@ def can_subtract(sources: Any, sky: SkyMap, *, is_first: bool) -> bool:
     return bool(has_fluxes and (_band(sources, sky) is not None if is_named else is_first))
 
 
+def _share_as_drawn(sources: Any) -> Any:
+    """An unresolved row is drawn as a point, though its whole flux may be more than a point's."""
+    if not {"is_resolved", "point_flux", "flux"} <= set(sources.colnames):
+        return 1.0
+    point, whole = (u.Quantity(sources[name]).value for name in ("point_flux", "flux"))
+    is_point = ~np.asarray(sources["is_resolved"], bool) & (abs(whole) > 0)
+    return np.divide(point, whole, out=np.ones(len(whole)), where=is_point)
+
+
 def _fluxes(sources: Any, band: int | None, optics: Optics) -> Any:
     """In janskys if possible, as those hold on any pixels and in any unit."""
     names = getattr(sources, "colnames", ())
@@ -141,9 +150,10 @@ def _fluxes(sources: Any, band: int | None, optics: Optics) -> Any:
             "Subtracting needs a table of fluxes at this map's frequency; get one from the "
             "finder's measure()."
         )
+    share = 1.0 if prefix else _share_as_drawn(sources)
     if f"{prefix}flux_density" in names and (optics.jansky is not None or "flux" not in names):
-        return u.Quantity(sources[f"{prefix}flux_density"], u.Jy)
-    flux = u.Quantity(sources[f"{prefix}flux"])
+        return u.Quantity(sources[f"{prefix}flux_density"], u.Jy) * share
+    flux = u.Quantity(sources[f"{prefix}flux"]) * share
     area = sources.meta.get("pixel_area")
     if area is not None and optics.on_sky:
         flux = flux * (area.to_value(u.sr) / optics.grid.pixel_area)

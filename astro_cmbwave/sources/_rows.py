@@ -19,22 +19,42 @@ class SourceFlags(enum.IntFlag):
 
     #: A gap or the map's edge lies under the source.
     EDGE = 1
-    #: Another source is within two FWHM.
+    #: Another source is within two of their widths, and shares flux with it.
     BLEND = 2
-    #: The source is wider than the beam, or one of a tight knot; its flux is only a part.
+    #: The source is wider than the beam, or one of a tight knot.
     EXTENDED = 4
     #: The local noise is over three times the map's median, as in the Galactic plane.
     BRIGHT_BACKGROUND = 8
 
 
+#: A row for each source: the major and the minor axis, and the angle from north through east.
+Ellipses = np.ndarray
+#: What `Rows.profile` counts.
+PROFILES = ("point", "gaussian", "disc")
+
+
 @dataclass(frozen=True)
 class Rows:
-    """An entry in each array for each source.
+    """An entry in each array for each source. Fluxes are in map units times steradians, and lengths
+    and angles in radians.
 
-    Fluxes are in map units times steradians, and ``position_err`` in radians. With several maps,
-    the ``band_`` arrays have a column for each. Without a ``peak``, the beam gives it. A
-    ``width`` is a source's FWHM over the beam's, or a cluster's θ500 in radians. A ``pedestal`` is
-    how many σ the sky under a source stands above that round it.
+    Attributes
+    ----------
+    leader, group
+        The vector of the brightest source with which it was fitted, and that group's number.
+    peak
+        Its height, where the beam and the ``dilution`` do not give that.
+    size, dilution
+        Its FWHMs with the beam taken out, and its height over that of a point as bright.
+    widening
+        What a fit of its shape adds to the square of the beam's FWHM; it may be negative.
+    log_area, growth
+        The logarithm of its area over the beam's, with its error; and the share by which its flux
+        would pass a point's fit, for each beam's area of its own.
+    pedestal
+        How many σ the sky under it stands above that round it.
+    band_flux
+        With several maps, a column for each.
     """
 
     vectors: np.ndarray
@@ -43,15 +63,36 @@ class Rows:
     flux_err: np.ndarray
     position_err: np.ndarray
     flags: np.ndarray
+    position_ellipse: Ellipses | None = None
+    leader: np.ndarray | None = None
+    group: np.ndarray | None = None
     peak: np.ndarray | None = None
     peak_err: np.ndarray | None = None
-    width: np.ndarray | None = None
-    width_err: np.ndarray | None = None
+    profile: np.ndarray | None = None
+    size: Ellipses | None = None
+    size_err: Ellipses | None = None
+    dilution: np.ndarray | None = None
+    point_flux: np.ndarray | None = None
+    widening: np.ndarray | None = None
+    log_area: np.ndarray | None = None
+    growth: np.ndarray | None = None
+    theta500: np.ndarray | None = None
+    theta500_err: np.ndarray | None = None
     chi2: np.ndarray | None = None
     pedestal: np.ndarray | None = None
     reliability: np.ndarray | None = None
     band_flux: np.ndarray | None = None
     band_flux_err: np.ndarray | None = None
+
+    @property
+    def extent(self) -> np.ndarray:
+        """About each one's FWHM before the beam."""
+        if self.theta500 is not None:
+            return self.theta500 / 2
+        return np.zeros(len(self)) if self.size is None else self.size[:, 0]
+
+    def replace(self, **changes: np.ndarray | None) -> "Rows":
+        return Rows(**vars(self) | changes)  # type: ignore[arg-type]
 
     def arrays(self) -> dict[str, np.ndarray]:
         return {name: array for name, array in vars(self).items() if array is not None}

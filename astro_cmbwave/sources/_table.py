@@ -8,11 +8,11 @@ import astropy.units as u
 import numpy as np
 from astropy.table import QTable
 
-from ..geometry import change_frame, to_coords
+from ..geometry import change_frame, north_angle, to_coords
 from ..instrument import beam_area, beam_fwhm, is_tabulated
 from ..maps import Optics, SkyMap
 from ._base import SearchedMaps
-from ._rows import Rows
+from ._rows import PROFILES, Rows
 from ._spectra import fitted_indices
 
 
@@ -24,12 +24,18 @@ def _versions() -> dict[str, str]:
 
 
 def flux_columns(
-    prefix: str, flux: np.ndarray, error: np.ndarray, sky: SkyMap, optics: Optics, areas: np.ndarray
+    prefix: str,
+    flux: np.ndarray,
+    error: np.ndarray,
+    sky: SkyMap,
+    optics: Optics,
+    vectors: np.ndarray,
 ) -> dict[str, Any]:
     """From fluxes in map units times steradians."""
-    factors = {"flux": 1 / areas * (sky.unit or 1)}
+    factors = {"flux": 1 / optics.pixel_areas(vectors) * (sky.unit or 1)}
     if optics.jansky is not None:
-        factors["flux_density"] = optics.jansky * u.Jy
+        beams = optics.relative_beam_area(vectors) if optics.per_beam else 1
+        factors["flux_density"] = optics.jansky / beams * u.Jy
     return {
         f"{prefix}{name}{suffix}": values * factor
         for name, factor in factors.items()
@@ -49,7 +55,7 @@ def _positions(rows: Rows, searched: SearchedMaps) -> tuple[QTable, np.ndarray]:
     return table, vectors
 
 
-def _as_length(radians: np.ndarray, optics: Optics) -> u.Quantity:
+def as_length(radians: np.ndarray | float, optics: Optics) -> u.Quantity:
     if optics.on_sky:
         return (radians * u.rad).to(u.arcmin)
     return radians / optics.grid.pixel_size * u.pix
@@ -57,7 +63,7 @@ def _as_length(radians: np.ndarray, optics: Optics) -> u.Quantity:
 
 def _add_quality(table: QTable, rows: Rows, vectors: np.ndarray, first: Optics) -> None:
     grid = first.grid
-    table["position_err"] = _as_length(rows.position_err, first)
+    table["position_err"] = as_length(rows.position_err, first)
     table["flags"] = rows.flags.astype(np.int32)
     if grid.n_faces > 1:
         table["face"] = np.asarray(
@@ -68,13 +74,45 @@ def _add_quality(table: QTable, rows: Rows, vectors: np.ndarray, first: Optics) 
         table["reliability"] = rows.reliability
 
 
+def _ellipse_columns(
+    ellipses: np.ndarray, rows: Rows, searched: SearchedMaps, *, turned: bool = True
+) -> list[u.Quantity]:
+    """With the angle ``turned`` to the north of the first map's frame."""
+    first, (major, minor, angle) = searched.given_optics[0], ellipses.T
+    if turned and len(rows) and searched.optics[0] is not first:
+        turn = north_angle(rows.vectors, searched.optics[0].grid.frame, first.grid.frame)
+        angle = (angle + turn * (major > 0)) % np.pi
+    return [as_length(major, first), as_length(minor, first), np.degrees(angle) * u.deg]
+
+
+def _add_shapes(table: QTable, rows: Rows, searched: SearchedMaps) -> None:
+    assert rows.profile is not None
+    assert rows.size is not None
+    assert rows.size_err is not None
+    table["is_resolved"], table["profile"] = rows.profile > 0, np.array(PROFILES)[rows.profile]
+    values = _ellipse_columns(rows.size, rows, searched)
+    errors = _ellipse_columns(rows.size_err, rows, searched, turned=False)
+    for name, value, error in zip(
+        ("major", "minor", "position_angle"), values, errors, strict=True
+    ):
+        table[name], table[f"{name}_err"] = value, error
+
+
+def _add_group(table: QTable, rows: Rows, searched: SearchedMaps) -> None:
+    if rows.position_ellipse is not None:
+        columns = _ellipse_columns(rows.position_ellipse, rows, searched)
+        for name, column in zip(("major", "minor", "angle"), columns, strict=True):
+            table[f"position_err_{name}"] = column
+        table["group_id"] = rows.group
+
+
 def _add_meta(table: QTable, searched: SearchedMaps, meta: dict[str, Any]) -> None:
     first = searched.given_optics[0]
     fwhm, grid = first.stated_beam, first.grid
-    if fwhm is not None and not first.on_sky:
-        fwhm = round(beam_fwhm(fwhm) / grid.pixel_size, 9)
-    elif is_tabulated(fwhm):  # a table is the map's to keep
+    if is_tabulated(fwhm):  # a table is the map's to keep
         fwhm = None
+    elif fwhm is not None and not first.on_sky:
+        fwhm = round(beam_fwhm(fwhm) / grid.pixel_size, 9)
     known: dict[str, Any] = {
         "fwhm": fwhm,
         "pixel_window": first.pixel_window,
@@ -97,17 +135,19 @@ def source_table(rows: Rows, searched: SearchedMaps, meta: dict[str, Any]) -> QT
         for new, old in zip(searched.optics, optics, strict=True)
     ]
     first, flux, error = optics[0], rows.flux * factors[0], rows.flux_err * factors[0]
-    areas = first.pixel_areas(vectors)
+    relative = first.relative_beam_area(vectors)
     blurred = beam_area(first.beam) * (first.fwhm / beam_fwhm(first.beam)) ** 2
-    peak = flux / np.maximum(blurred, areas) if rows.peak is None else rows.peak
+    peak = rows.peak
+    if peak is None:
+        peak = flux / np.maximum(blurred * relative, first.pixel_areas(vectors))
+        peak = peak if rows.dilution is None else peak * rows.dilution
     table["peak"] = peak * (maps[0].unit or 1)
-    table.update(flux_columns("", flux, error, maps[0], first, areas))
+    table.update(flux_columns("", flux, error, maps[0], first, vectors))
     _add_quality(table, rows, vectors, first)
-    if rows.width is not None:
+    if rows.widening is not None:
         # The widening is in quadrature, and what the pixels and regridding add is not the source's.
-        stated = beam_fwhm(first.stated_beam)
-        squared = stated**2 + (rows.width**2 - 1) * searched.optics[0].fwhm ** 2
-        table["fwhm_fit"] = _as_length(np.sqrt(np.maximum(squared, 0)), first)
+        squared = beam_fwhm(first.stated_beam) ** 2 * relative + rows.widening
+        table["fwhm_fit"] = as_length(np.sqrt(np.maximum(squared, 0)), first)
         table["chi2"] = rows.chi2
     if rows.band_flux is not None and rows.band_flux_err is not None:
         table["spectral_index"], table["spectral_index_err"] = fitted_indices(
@@ -115,15 +155,13 @@ def source_table(rows: Rows, searched: SearchedMaps, meta: dict[str, Any]) -> QT
         )
         fluxes, errors = (rows.band_flux * factors).T, (rows.band_flux_err * factors).T
         for k, band in enumerate(zip(fluxes, errors, maps, optics, strict=True)):
-            table.update(
-                flux_columns(
-                    f"band{k}_",
-                    *band,
-                    band[-1].pixel_areas(
-                        change_frame(vectors, first.grid.frame, band[-1].grid.frame)
-                    ),
-                )
-            )
+            own = change_frame(vectors, first.grid.frame, band[-1].grid.frame)
+            table.update(flux_columns(f"band{k}_", *band, own))
+    if rows.point_flux is not None:
+        _add_shapes(table, rows, searched)
+        point = flux_columns("point_", rows.point_flux * factors[0], error, maps[0], first, vectors)
+        table.update({name: column for name, column in point.items() if not name.endswith("_err")})
+    _add_group(table, rows, searched)
     _add_meta(table, searched, meta)
     return table
 
@@ -131,11 +169,12 @@ def source_table(rows: Rows, searched: SearchedMaps, meta: dict[str, Any]) -> QT
 def cluster_table(rows: Rows, searched: SearchedMaps, meta: dict[str, Any]) -> QTable:
     (table, vectors), first = _positions(rows, searched), searched.given_optics[0]
     for name, value, error, unit in (
-        ("theta500", rows.width, rows.width_err, u.rad.to(u.arcmin) * u.arcmin),
+        ("theta500", rows.theta500, rows.theta500_err, u.rad.to(u.arcmin) * u.arcmin),
         ("y0", rows.peak, rows.peak_err, 1.0),
         ("y5r500", rows.flux, rows.flux_err, u.sr.to(u.arcmin**2) * u.arcmin**2),
     ):
         table[name], table[f"{name}_err"] = np.asarray(value) * unit, np.asarray(error) * unit
     _add_quality(table, rows, vectors, first)
+    _add_group(table, rows, searched)
     _add_meta(table, searched, meta)
     return table

@@ -15,7 +15,7 @@ from astropy.io import fits
 from astropy.table import QTable, vstack
 
 import astro_cmbwave as cw
-from tests import deep
+from tests import deep, resolved
 from tests.benchmarks import survey_peers
 from tests.benchmarks.tools import report, run
 
@@ -122,6 +122,11 @@ def pulls():
     _report_pulls("those called resolved, flux", both, _resolved_gaussians, **target)
     for axis in "major", "minor":
         _report_pulls(f"  {axis} axis", both, _resolved_gaussians, axis, **target)
+    alone = [one[one["is_alone"]] for one in both]
+    for column in "flux_density", "major", "minor":
+        _report_pulls(
+            f"those that are alone, {column}", alone, _resolved_gaussians, column, **target
+        )
     we, they = (one["called_resolved"][one["is_point"]] for one in both)
     label = f"share called resolved, of {len(we)} points; PyBDSF {np.mean(they):.2f}"
     report(label, float(np.mean(we)), at_most=0.01)
@@ -135,6 +140,18 @@ def drift():
             here = [one[one["third"] == third] for one in both]
             for name, kind in ("points", _points), ("resolved", _resolved_gaussians):
                 _report_pulls(f"{background}, {side}: {name}", here, kind, at_most=1.3)
+            alone = [one[one["is_alone"]] for one in here]
+            _report_pulls("  and alone", alone, _resolved_gaussians, at_most=1.3)
+
+
+def pairs():
+    """Equal points of S/N 50 in white noise, 49 pairs on each of ten seeds."""
+    for apart in 0.4, 0.6, 0.7, 0.8, 1.0:
+        trials = [resolved.pair_trial(np.random.default_rng(seed), apart) for seed in range(10)]
+        rows, flux = np.concatenate(trials, axis=1)
+        target = {"at_least": 0.9} if apart >= 0.8 else {}
+        report(f"{apart} FWHM apart: share with two rows", float(np.mean(rows == 2)), **target)
+        report("  the worst error in their summed flux", float(abs(flux - 1).max()))
 
 
 def _beside_pybdsf(references):
@@ -143,8 +160,8 @@ def _beside_pybdsf(references):
     for name, reference in references.items():
         we.update(deep.score(reference, ours(deep.image_path(name))).counts())
         they.update(deep.score(reference, pybdsf(deep.image_path(name))).counts())
-        resolved = reference.is_resolved[reference.is_bright]
-        most.update(matched=len(reference.flux), unresolved=sum(~resolved), resolved=sum(resolved))
+        is_wide = reference.is_resolved[reference.is_bright]
+        most.update(matched=len(reference.flux), unresolved=sum(~is_wide), resolved=sum(is_wide))
     return we, they, most
 
 
@@ -189,4 +206,4 @@ def vast():
 
 if __name__ == "__main__":
     os.environ["CMBWAVE_THREADS"] = "1"
-    run([counts, pulls, drift, sdc1, lotss, vast])
+    run([counts, pulls, drift, pairs, sdc1, lotss, vast])

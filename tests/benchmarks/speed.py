@@ -92,11 +92,13 @@ def finder_image():
     times = best_times(
         {
             "ours": lambda: cw.WaveletSourceFinder(progress=False)(sky),
+            "points": lambda: cw.WaveletSourceFinder(progress=False, max_size=0)(sky),
             "dao": lambda: DAOStarFinder(5 * patch.sigma, patch.fwhm)(image),
             "pixell": lambda: analysis.matched_filter_constcov(imap, beam, inverse, uht=uht),
         }
     )
     report("our whole search, seconds", times["ours"])
+    report("for points only / DAOStarFinder", times["points"] / times["dao"])
     report("ours / DAOStarFinder", times["ours"] / times["dao"], at_most=0.6)
     report(
         "ours / pixell's matched_filter_constcov alone", times["ours"] / times["pixell"], at_most=1
@@ -111,11 +113,13 @@ def finder_sphere():
     times = best_times(
         {
             "ours": lambda: cw.WaveletSourceFinder(progress=False)(sky),
+            "points": lambda: cw.WaveletSourceFinder(progress=False, max_size=0)(sky),
             "healpy": lambda: hp.alm2map(hp.map2alm(ring, lmax=4096, iter=0), NSIDE),
         },
         repeats=2,
     )
     report("our whole search, seconds", times["ours"])
+    report("for points only / healpy's pair", times["points"] / times["healpy"])
     report(
         "ours / healpy's map2alm + alm2map at lmax 4096",
         times["ours"] / times["healpy"],

@@ -1,11 +1,14 @@
 """The finder's compiled loops against plain NumPy and SciPy."""
 
 import numpy as np
-from scipy import fft, ndimage
+import pytest
+from scipy import fft, ndimage, optimize
 
-from astro_cmbwave.sources.search import _stamp_kernels as stamps
-from astro_cmbwave.sources.search.background import _kernels as bands
-from astro_cmbwave.sources.search.background import inpaint
+from astro_cmbwave.noise import _kernels as bands
+from astro_cmbwave.noise._inpaint import inpaint
+from astro_cmbwave.sources.search.fit import _pixels as pixels
+from astro_cmbwave.sources.search.fit import _solver as solver
+from astro_cmbwave.sources.search.fit._templates import Templates
 from astro_cmbwave.sources.search.tiles._kernels import spread, spreading_table
 
 
@@ -14,13 +17,56 @@ def blob(shape, x, y, sigma=1.7):
     return np.exp(-0.5 * ((columns - x) ** 2 + (rows - y) ** 2) / sigma**2).astype(np.float32)
 
 
-def test_interpolation_and_stamps_are_those_of_a_band_limited_function():
-    found = stamps.sampled(blob((40, 40), 20, 20), np.array([20.4]), np.array([18.7]))
-    np.testing.assert_allclose(found, blob((1, 1), 0.4, 1.3)[0], atol=5e-4)
-    for place in (20.3, 30.8), (1.2, 48.6), (-40.0, 20.0), (20.0, 90.0):
-        image = np.zeros((50, 45), np.float32)
-        stamps.add_source(image, blob((37, 37), 18, 18), *place, 2.0)
-        np.testing.assert_allclose(image, 2 * blob(image.shape, *place), atol=1e-3)
+def test_interpolation_is_that_of_a_band_limited_function():
+    found = pixels.sampled(blob((40, 40), 20, 20)[None], np.array([[20.4, 18.7]]))
+    np.testing.assert_allclose(found, blob((1, 1), 0.4, 1.3), atol=5e-4)
+
+
+@pytest.mark.parametrize("place", [(20.3, 30.8), (1.2, 48.6)])
+def test_gaussians_are_drawn_on_a_periodic_image(place):
+    image, covariance = np.zeros((50, 45), np.float32), np.array([[5.0, 2], [2, 3]])
+    pixels.add_gaussians(image, np.array([place]), np.array([[5.0, 2, 3]]), np.array([7.0]))
+    y, x = np.indices(image.shape)
+    offsets = np.array([(x - place[0] + 22) % 45 - 22, (y - place[1] + 25) % 50 - 25])
+    squares = np.einsum("ayx,ab,byx->yx", offsets, np.linalg.inv(covariance), offsets)
+    np.testing.assert_allclose(image, 7 * np.exp(-squares / 2) / (2 * np.pi * 11**0.5), atol=1e-6)
+
+
+def test_the_cover_of_a_source_beside_a_straight_edge():
+    gaps, cover = np.arange(60) * np.ones((60, 1)) > 30, np.empty(2)
+    pixels.covered_shares(gaps, np.array([[30.5, 20], [28.5, 20]]), np.full(2, 2 * 2.3548), cover)
+    np.testing.assert_allclose(cover, [0.5, 0.841], atol=0.01)
+
+
+def test_a_group_fit_and_its_covariance_equal_those_of_scipy(rng):
+    iy, ix = (axis.ravel().astype(np.int32) for axis in np.mgrid[-10:11, :11])
+    k = 2 * np.pi / 21 * np.array([ix, iy])
+    reaches = 1.5**2 * np.array([k[0] ** 2, 2 * k[0] * k[1], k[1] ** 2])
+    weights = np.exp(-(reaches[0] + reaches[2]) / 2)
+
+    def model(values):
+        """A disc's x, y, shape and flux, and then a point's x, y and flux."""
+        disc = values[5] * (1 + 0.492 * values[2:5] @ reaches) ** -1.5
+        modes = disc * np.exp(-1j * values[:2] @ k) + values[8] * np.exp(-1j * values[6:8] @ k)
+        return np.concatenate([(weights * modes).real, (weights * modes).imag])
+
+    truth = np.array([-1.2, 0.4, 2.0, 0.5, 1.2, 90, 3.1, -1.0, 40])
+    data = model(truth) + rng.normal(size=2 * len(ix))
+    best = optimize.least_squares(lambda values: model(values) - data, truth)
+    values = np.array([[[-1, 0, 1, 0, 1, 60], [3.5, -0.5, 0, 0, 0, 30.0]]])
+    chi2, covariances = np.empty(1), np.zeros((1, 2, 6, 6))
+    solver.fit_groups(
+        solver.Modes(21, ix, iy, reaches, weights[None]), Templates.of_sources(6).tables,
+        data[None], np.ones((1, 1)), solver.Limits(*np.array([[9.0], [-0.5], [36], [1]])),
+        np.array([0]), np.array([[2, 0]]), np.array([[7, 3]]), np.zeros((1, 2, 3)),
+        np.array([np.inf]), values, np.zeros((1, 2)), chi2, covariances, np.empty((0, 0)),
+    )  # fmt: skip
+    free = [0, 1, 2, 3, 4, 5, 6, 7, 11]
+    errors = np.sqrt(np.diag(np.linalg.inv(best.jac.T @ best.jac)))
+    np.testing.assert_array_less(abs(values.ravel()[free] - best.x), 0.3 * errors)
+    ours = np.sqrt(np.einsum("maa->ma", covariances[0])).ravel()[free]
+    np.testing.assert_allclose(ours, errors, rtol=0.03)
+    assert chi2[0] == pytest.approx(2 * best.cost, abs=0.2)
 
 
 def test_spreading_adds_a_gaussian_for_each_point(rng):
@@ -79,5 +125,5 @@ def test_inpainting_equals_a_dense_solve(rng):
     )
     g = gaps.ravel()
     expected = -np.linalg.solve(matrix[np.ix_(g, g)], matrix[np.ix_(g, ~g)] @ image[~gaps])
-    inpaint(image, gaps, precision, 4)
+    inpaint(image[None], gaps, lambda shape: precision(shape)[None, None], 4)
     np.testing.assert_allclose(image[gaps], expected, atol=0.1)

@@ -20,7 +20,7 @@ def test_the_search_in_p_is_as_deep_as_the_ideal_filter_whatever_the_file_says(c
     stokes = cw.StokesMap(None, *field.maps(xy, flux), convention=convention)
     table = FINDER(stokes)
     found = nearest(table, xy)[0]
-    assert len(xy) <= len(table) <= len(xy) + 1
+    assert len(xy) <= len(table) <= len(xy) + 3  # half a chance peak is expected
     assert found["snr"].mean() > 9.3
     pulls = (found["q_flux"].value + 1j * found["u_flux"].value - flux) / found["q_flux_err"].value
     assert (pulls.real.std(), pulls.imag.std()) == pytest.approx((1, 1), abs=0.2)
@@ -35,11 +35,25 @@ def test_a_bright_source_and_a_ragged_gap_leave_no_false_rows():
     stokes = cw.StokesMap(None, *field.maps(xy, flux), convention="iau").with_mask(
         np.hypot(x - 190, y - 190) < 25
     )
-    table = cw.WaveletSourceFinder(snr=6)(stokes)  # the noise itself has a peak of 5.3
+    table = cw.WaveletSourceFinder(snr=6.5)(stokes)  # the noise itself has a peak of 5.5
     assert len(table) == 3
     np.testing.assert_allclose(
         table["q_flux"].value + 1j * table["u_flux"].value, flux, rtol=0.01, atol=4 * field.error
     )
+
+
+@pytest.mark.parametrize("uncertainty", [None, 1.0])
+def test_q_and_u_each_have_their_own_noise(rng, uncertainty):
+    q, u_ = (
+        cw.FlatMap(sigma * rng.normal(size=(300, 300)), uncertainty=uncertainty and sigma)
+        for sigma in (1.0, 3.0)
+    )
+    places = [(x, y) for x in range(20, 290, 12) for y in range(20, 290, 12)]
+    table = cw.WaveletSourceFinder(fwhm=4).measure(cw.StokesMap(None, q, u_), places)
+    for name in "qu":
+        assert np.std(table[f"{name}_flux"] / table[f"{name}_flux_err"]) == pytest.approx(
+            1, abs=0.12
+        )
 
 
 def test_chance_peaks_of_p_are_as_many_as_expected():

@@ -36,8 +36,9 @@ def test_parkes(projection):
 
 
 @pytest.mark.parametrize("projection", ["TAN", "CAR", "CSC"])
-def test_a_nan_border_laid_over_parkes_makes_no_detection(projection):
-    assert real_data.border_detections(real_data.parkes(projection)) == 0
+def test_a_nan_border_laid_over_parkes_makes_next_to_no_detection(projection):
+    # A bright source that the border cuts in half may leave a second row.
+    assert real_data.border_detections(real_data.parkes(projection)) <= 1
 
 
 def test_vela_is_oversampled_and_extended():

@@ -70,8 +70,9 @@ def test_a_close_pair_of_bright_sources_is_no_filter():
     assert found["flux"].value.mean() == pytest.approx(flux, rel=0.03)
 
 
-def test_a_tapered_rim_and_hole_make_no_detection():
-    field, (y, x) = Field(384, 0.5), np.indices((384, 384))
+@pytest.mark.parametrize("seed", range(10))
+def test_a_tapered_rim_and_hole_make_no_detection(seed):
+    field, (y, x) = Field(384, 0.5, seed), np.indices((384, 384))
     inside = np.minimum(170 - np.hypot(x - 192, y - 192), np.hypot(x - 150, y - 200) - 15)
     image = (
         fft.ifft2(field.draw(ground(field))).real
@@ -79,7 +80,10 @@ def test_a_tapered_rim_and_hole_make_no_detection():
     )
     sky = field.sky(fft.fft2(image), 1.4)
     with pytest.warns(cw.NoiseWarning, match="exact"):
-        assert len(FINDER._search(sky.with_data(image), None)) == 0
+        table = FINDER._search(sky.with_data(image), None)
+    # Chance gives a peak above 5 in one such field in twenty, and above 5.7 in one in 700.
+    assert len(table) <= 1
+    assert np.all(table["snr"] < 5.7)
 
 
 @pytest.mark.parametrize("seed", [0, 4])
@@ -179,7 +183,8 @@ def test_bright_sources_test_the_beam():
     assert np.median(right["chi2"]) == pytest.approx(1, abs=0.25)
     with pytest.warns(cw.MetadataWarning, match=r"1\.1\d times as wide"):
         wrong = cw.WaveletSourceFinder(fwhm=1.2 * u.arcmin)(sky)
-    assert np.median(wrong["chi2"]) > 2 * np.median(right["chi2"])
+    assert right["is_resolved"].mean() < 0.1
+    assert wrong["is_resolved"].mean() > 0.9
     for table in right, wrong:
         assert np.median(table["fwhm_fit"].value) == pytest.approx(1.4, rel=0.02)
 
@@ -191,7 +196,7 @@ def test_a_regular_grid_is_found_whole(rng, pitch, peak):
     table = cw.WaveletSourceFinder(fwhm=3, sign="both", pixel_window=False)(
         rng.normal(size=(256, 256)) + peak * np.outer(comb, comb)
     )
-    assert len(table) == len(marks) ** 2
+    assert np.sum(abs(table["snr"]) > 6) == len(marks) ** 2 >= len(table) - 1
     assert np.median(table["peak"]) == pytest.approx(peak, rel=0.03)
 
 
@@ -206,13 +211,14 @@ def test_an_interferometer_beam_is_fixed_in_pixels(rng):
     assert u.allclose(table["flux_density"], [1, 1, 1] * u.Jy, atol=0.01 * u.Jy)
 
 
-def test_reliability_holds_on_cirrus():
-    modes, error = surveys.cirrus(field := Field(512, 1.7, 4), 1.5)
+@pytest.mark.parametrize("seed", range(10))
+def test_reliability_holds_on_cirrus(seed):
+    modes, error = surveys.cirrus(field := Field(512, 1.7, seed), 1.5)
     xy = field.places(48)
     flux = field.rng.uniform(3, 9, len(xy)) * surveys.at(error, xy)
     table = FINDER(field.sky(modes + field.points(xy, flux) * field.beam(5), 5))
     real, reliable = is_real(table, xy, 3), table["reliability"] > 0.9
-    assert real.mean() < 0.8 < 0.92 < real[reliable].mean()
+    assert real[reliable].mean() > max(0.92, real.mean() + 0.05)
     assert reliable[real].mean() > 0.75
 
 

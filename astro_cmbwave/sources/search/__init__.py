@@ -1,20 +1,14 @@
 """The matched search. Importing it loads numba.
 
-A map goes through these stages, and `_tuning` holds the constants of them all:
-
-``tiles``        cut it into overlapping flat tiles of regular cells;
-``background``   measure each tile's power by scale, its noise by place, and fill its gaps;
-``_filter``      weight the modes by the source over that power;
-``_peaks``       list the extrema of the filtered tile;
-``_fit``         fit and subtract them, and go back to the background until it settles;
-``_rows``        turn the fits into fluxes, errors and flags.
-
-`_jobs` takes one tile through them, `_run` all the tiles, and `_search` joins the results.
+``tiles`` cuts a map into overlapping flat tiles of regular cells, and ``fit`` finds and fits the
+sources in one. ``_sources`` and ``_clusters`` say what is looked for, and in which combination of
+``_bands``; ``_rows`` puts the fits on the sky. `_jobs` takes one tile through those, `_run` all
+the tiles, and `_search` joins the results. `_tuning` holds the constants of them all.
 """
 
-from ._filter import FilterOptions
-from ._points import PointSources
+from ._clusters import Clusters, default_sizes, known_clusters, sizes_between
+from ._jobs import Known, widest_allowed
 from ._search import detect, measure, significance
-from ._tuning import CLUSTER_BAND_CENTRES, CONTAMINANT_INDICES
-from .clusters import Clusters, default_sizes, sizes_between
-from .polarised import PolarisedSources
+from ._sources import PolarisedSources, Sources
+from ._tuning import CONTAMINANT_INDICES
+from .fit import FilterOptions

@@ -1,40 +1,47 @@
 """A tile's bands: each fitted alone, and combined for a spectrum wherever they have data."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
+from scipy import fft, ndimage
+from scipy.spatial import KDTree
 
 from ...geometry import FlatGrid, tangent_basis
 from ...maps import Optics
+from ...noise import Combination, Plane
 from . import _tuning as tuning
-from ._filter import FilterOptions, MatchedFilter
-from ._fit import TileFit
-from ._records import source_records, strongest_apart
-from ._rows import flux_error
-from .background import Combination, Depth, Plane
-from .tiles import Pieces, Tile, load_cells, source_width, tapered
+from .fit import (
+    Described,
+    Field,
+    FilterOptions,
+    Scene,
+    Templates,
+    at_least,
+    detected,
+    measured,
+    plane_of,
+    settle,
+    widths_of,
+)
+from .tiles import Pieces, Tile, load_cells, tapered
 
 Transfer = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True)
-class TileImage:
-    """A band or a combination, ready to fit. ``unit`` turns its fluxes into rows' fluxes."""
+class Band:
+    """One map's cells, ready to filter. ``unit`` turns their fluxes into rows' fluxes."""
 
-    filter: MatchedFilter
+    optics: Optics
     values: np.ndarray
+    unit: float
     gaps: np.ndarray
     usable: np.ndarray
     sigma: np.ndarray | None
-    unit: float
-
-    @cached_property
-    def fit(self) -> TileFit:
-        return TileFit(self.filter, self.values.copy(), self.gaps, self.usable)
+    transfer: np.ndarray | None
 
 
 class BandSet(NamedTuple):
@@ -44,14 +51,46 @@ class BandSet(NamedTuple):
     territory: np.ndarray | None
 
 
-class BandFluxes(NamedTuple):
-    """Of some positions, with a column for each band; NaN where a band has no data."""
+class Places(NamedTuple):
+    """Sources' cells, and their profiles and shapes in radians², on the tile's own axes."""
 
-    x: np.ndarray
-    y: np.ndarray
+    places: np.ndarray
+    shapes: np.ndarray
+    profiles: np.ndarray
+
+    @classmethod
+    def of(cls, scene: Scene, found: Described) -> "Places":
+        """With shapes for the resolved ones alone."""
+        shapes = found.sources["shape"] * found.is_resolved[:, None] * scene.field.beam_variance
+        return cls(found.places, shapes, found.sources["profile"] * found.is_resolved)
+
+    @classmethod
+    def joined(cls, parts: Sequence["Places"]) -> "Places":
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def only(self, chosen: np.ndarray) -> "Places":
+        return Places(*(one[chosen] for one in self))
+
+    def shapes_in(self, field: Field) -> np.ndarray:
+        """An axis that noise made narrower than one band's beam may not cancel another's."""
+        return at_least(self.shapes / field.beam_variance, field.least_variance)
+
+    def measured_in(self, scene: Scene) -> Described:
+        return measured(scene, self.places, self.shapes_in(scene.field), self.profiles)
+
+
+@dataclass(frozen=True)
+class BandFluxes:
+    """Of some sources, with a column for each band; NaN where a band has no data.
+
+    ``fits`` are each band's own, by its number.
+    """
+
+    where: Places
     flux: np.ndarray
     error: np.ndarray
-    misfit: np.ndarray  # the RMS left round each, over the band's typical noise
+    point_flux: np.ndarray
+    fits: dict[int, Described]
 
     def best_fit(self, spectrum: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The amplitude of a spectrum at each position, and the S/N of that."""
@@ -60,8 +99,21 @@ class BandFluxes(NamedTuple):
         amplitude = np.sum(weights * np.nan_to_num(self.flux), axis=1) / total
         return amplitude, amplitude * np.sqrt(total)
 
-    def rows(self, chosen: np.ndarray) -> "BandFluxes":
-        return BandFluxes(*(one[chosen] for one in self))
+
+def strongest_apart(
+    places: np.ndarray, snr: np.ndarray, origin: np.ndarray, radii: np.ndarray
+) -> np.ndarray:
+    """Which sources have no stronger one from another ``origin`` within either's radius."""
+    keep, strength = np.ones(len(snr), bool), abs(snr)
+    if len(set(origin.tolist())) < 2:
+        return keep
+    pairs = KDTree(places).query_pairs(radii.max(), output_type="ndarray")
+    apart = np.linalg.norm(places[pairs[:, 0]] - places[pairs[:, 1]], axis=1)
+    pairs = pairs[(apart < radii[pairs].max(axis=1)) & (origin[pairs[:, 0]] != origin[pairs[:, 1]])]
+    for first, second in pairs[np.argsort(-strength[pairs].max(axis=1))].tolist():
+        if keep[first] and keep[second]:
+            keep[first if strength[first] < strength[second] else second] = False
+    return keep
 
 
 def _transfer_modes(tile: Tile, optics: Optics, plane: Plane, transfer: Transfer) -> np.ndarray:
@@ -89,65 +141,77 @@ def _transfer_modes(tile: Tile, optics: Optics, plane: Plane, transfer: Transfer
     return np.nan_to_num(values).astype(np.float32)
 
 
-def band_image(
+def load_band(
     tile: Tile,
     optics: Optics,
     pieces: Pieces,
     options: FilterOptions,
     transfer: Transfer | None,
     fwhm: float,
-) -> TileImage | None:
+) -> Band | None:
     """None if the band has too few data here. ``fwhm`` is the narrowest band's, in cells."""
     if (cells := load_cells(tile, pieces)) is None:
         return None
     values, usable = tapered(cells.values, cells.gaps, fwhm)
     if np.count_nonzero(usable) < 4 * fwhm**2:
         return None
-    modes = None
-    if transfer is not None:
-        modes = _transfer_modes(
-            tile, optics, Plane(tile, fwhm, tile.shape, options.centres), transfer
-        )
-    matched = MatchedFilter(
-        tile,
-        optics,
-        options,
-        None if cells.sigma is None else Depth(cells.sigma, usable, fwhm),
-        modes,
+    modes = (
+        None
+        if transfer is None
+        else _transfer_modes(tile, optics, plane_of(tile, optics, options), transfer)
     )
-    return TileImage(matched, values, cells.gaps, usable, cells.sigma, cells.unit * tile.cell_area)
+    return Band(optics, values, cells.unit * tile.cell_area, cells.gaps, usable, cells.sigma, modes)
 
 
+@dataclass(frozen=True)
 class TileBands:
-    """The bands that have data in a tile, by their number among all ``count``."""
+    """The ``bands`` that have data in a tile, by their number among all ``count``.
 
-    def __init__(
-        self,
-        tile: Tile,
-        images: dict[int, TileImage],
-        optics: Sequence[Optics],
-        options: FilterOptions,
-    ) -> None:
-        self.tile, self.images, self.count = tile, images, len(optics)
-        self._optics, self._options = optics, options
+    Alone, each is searched for sources up to ``widest`` radians.
+    """
+
+    tile: Tile
+    bands: dict[int, Band]
+    count: int
+    options: FilterOptions
+    widest: float
+
+    def field(
+        self, band: Band, modes: np.ndarray, sigmas: Sequence[np.ndarray | None] | None = None
+    ) -> Field:
+        """With these modes in place of the band's values."""
+        return Field.of(
+            self.tile, band.optics, self.options, modes, band.unit, band.gaps, band.usable,
+            sigmas or [band.sigma], band.transfer,
+        )  # fmt: skip
+
+    def sources_in(self, field: Field) -> Scene:
+        return settle(field, Templates.of_sources(self.widest / (field.fwhm * field.plane.cell)))
+
+    @cached_property
+    def scenes(self) -> dict[int, Scene]:
+        return {
+            k: self.sources_in(self.field(one, fft.rfft2(one.values)[None]))
+            for k, one in self.bands.items()
+        }
 
     def sets(self) -> Iterator[BandSet]:
         """The largest sets first, each for the cells that no larger one has."""
-        images = self.images
-        if all(np.array_equal(one.gaps, images[min(images)].gaps) for one in images.values()):
-            yield BandSet(list(images), None)
+        bands = self.bands
+        if all(np.array_equal(one.gaps, bands[min(bands)].gaps) for one in bands.values()):
+            yield BandSet(list(bands), None)
             return
         codes = np.sum(
-            [~one.gaps * np.int64(1 << k) for k, one in enumerate(images.values())], axis=0
+            [~one.gaps * np.int64(1 << k) for k, one in enumerate(bands.values())], axis=0
         )
-        fwhm, waiting = min(one.filter.fwhm for one in images.values()), codes > 0
+        fwhm, waiting = min(one.field.fwhm for one in self.scenes.values()), codes > 0
         found, areas = np.unique(codes[waiting], return_counts=True)
         common = found[np.argsort(-areas)[: tuning.MOST_BAND_SETS]].tolist()
-        lone = [1 << k for k in range(len(images))]
+        lone = [1 << k for k in range(len(bands))]
         for code in [*sorted(common, key=lambda code: -code.bit_count()), *lone]:
-            members = [number for k, number in enumerate(images) if code >> k & 1]
+            members = [number for k, number in enumerate(bands) if code >> k & 1]
             own = waiting & (codes & code == code)
-            usable = np.logical_and.reduce([images[number].usable for number in members])
+            usable = np.logical_and.reduce([bands[number].usable for number in members])
             if (
                 min(np.count_nonzero(own), np.count_nonzero(usable))
                 >= tuning.LEAST_SET_AREA * fwhm**2
@@ -155,90 +219,108 @@ class TileBands:
                 waiting &= ~own
                 yield BandSet(members, ndimage.maximum_filter(own, 2 * round(fwhm) + 1))
 
-    def fluxes(self, x: np.ndarray, y: np.ndarray) -> BandFluxes:
-        """Each band's own measurement at these cells."""
-        flux, error, misfit = np.full((3, len(x), self.count), np.nan)
-        for k, image in self.images.items():
-            points, about = image.fit.forced(x, y)
-            seen = about["cover"] > tuning.LEAST_COVER
-            flux[seen, k] = points["flux"][seen] * image.unit
-            error[seen, k] = flux_error(image.fit, points, about)[seen] * image.unit
-            misfit[seen, k] = np.sqrt(about["misfit"][seen]) / image.fit.typical_noise
-        return BandFluxes(x, y, flux, error, misfit)
+    def fluxes(self, where: Places) -> BandFluxes:
+        """Each band's own measurement, with the places and the shapes held."""
+        columns = np.full((3, len(where.places), self.count), np.nan)
+        fits = {k: where.measured_in(one) for k, one in self.scenes.items()}
+        is_sized = where.profiles[:, None] > 0
+        for k, fit in fits.items():
+            field, seen = self.scenes[k].field, fit.cover > tuning.LEAST_COVER
+            flux = np.where(is_sized, fit.sources["flux"], fit.point_flux)
+            variance = np.where(is_sized, fit.flux_variance, fit.point_variance)
+            error = np.sqrt(variance + (field.aliasing * flux) ** 2)
+            columns[:, seen, k] = np.array([flux, error, fit.point_flux])[:, seen, 0] * field.unit
+        return BandFluxes(where, columns[0], columns[1], columns[2], fits)
 
     def brighter_than(self, snr: float, sign: int = 0) -> BandFluxes:
         """The sources above this S/N in some band, each placed by the band that sees it best."""
-        parts = []
-        for image in self.images.values():
-            fit = image.fit
-            x, y, flux = (fit.sources[name] for name in ("x", "y", "flux"))
-            found = source_records(
-                x, y, abs(flux) / np.minimum(fit.noise_at(x, y), 2 * fit.scene.typical)
+        parts, heights, radii = [], [], []
+        for scene in self.scenes.values():
+            found = detected(scene, snr)
+            # Beside it the local noise may be a bright source's own misfit.
+            height = np.maximum(
+                abs(found.snr),
+                abs(found.sources["height"]) / (2 * scene.scan.typical) * ~found.is_resolved,
             )
-            parts.append(found[(found["flux"] > snr) & (flux * sign >= 0)])
-        found = np.concatenate(parts)
-        widths = np.repeat([one.filter.fwhm for one in self.images.values()], list(map(len, parts)))
-        origin = np.repeat(np.arange(len(parts)), list(map(len, parts)))
-        found = found[strongest_apart(found, origin, 0.75 * widths)]
-        return self.fluxes(found["x"], found["y"])
+            kept = (height > snr) & (found.snr * sign >= 0)
+            parts.append(Places.of(scene, found[kept]))
+            heights.append(height[kept])
+            radii.append(0.75 * scene.field.fwhm * np.sqrt(widths_of(found.sources[kept])))
+        where = Places.joined(parts)
+        origin = np.repeat(np.arange(len(parts)), list(map(len, radii)))
+        return self.fluxes(
+            where.only(
+                strongest_apart(
+                    where.places, np.concatenate(heights), origin, np.concatenate(radii)
+                )
+            )
+        )
 
-    def _points(self, sources: BandFluxes, flux: np.ndarray, k: int) -> np.ndarray:
-        return source_records(sources.x, sources.y, np.nan_to_num(flux[:, k]) / self.images[k].unit)
-
-    def without(self, sources: BandFluxes) -> dict[int, np.ndarray]:
+    def without(
+        self, sources: BandFluxes, chosen: np.ndarray | slice = slice(None)
+    ) -> dict[int, np.ndarray]:
+        """Each band's modes, less its own fits of the ``chosen`` sources."""
         return {
-            k: one.fit.without(self._points(sources, sources.flux, k))
-            for k, one in self.images.items()
+            k: one.field.modes
+            - one.drawn(sources.fits[k].sources[chosen][np.isfinite(sources.flux[chosen, k])])
+            for k, one in self.scenes.items()
         }
 
     def with_spectrum(
         self, quiet: dict[int, np.ndarray], sources: BandFluxes, spectrum: np.ndarray
     ) -> dict[int, np.ndarray]:
-        """The ``quiet`` images with these sources back, less what is clearly off the spectrum.
+        """The ``quiet`` modes with these sources back, less what is clearly off the spectrum.
 
-        That part would be weighted differently at each scale, and so no longer look like a point.
+        That part would be weighted differently at each scale, and so change the source's shape.
         """
         off = sources.flux - sources.best_fit(spectrum)[0][:, None] * spectrum
         chi2 = np.nansum((off / sources.error) ** 2, axis=1, keepdims=True)
         flux = sources.flux - off * np.maximum(
             1 - tuning.OFF_SPECTRUM * len(quiet) / (chi2 + 1e-9), 0
         )
-        return {
-            k: one + self.images[k].fit.filter.draw(self._points(sources, flux, k))
-            for k, one in quiet.items()
-        }
+        found = {}
+        for k, scene in self.scenes.items():
+            own = sources.fits[k].sources.copy()
+            own["shape"] = sources.where.shapes_in(scene.field)
+            own["profile"] = sources.where.profiles
+            own["flux"] = np.nan_to_num(flux[:, k, None]) / scene.field.unit
+            found[k] = quiet[k] + scene.drawn(own)
+        return found
 
     def combiner(
         self, members: list[int], backgrounds: dict[int, np.ndarray]
-    ) -> Callable[[dict[int, np.ndarray], np.ndarray], TileImage]:
-        """What turns these bands' images into one for a spectrum, with the narrowest beam."""
-        bands = [self.images[k] for k in members]
-        optics = min((self._optics[k] for k in members), key=lambda one: one.fwhm)
-        gaps = np.logical_or.reduce([one.gaps for one in bands])
-        usable = np.logical_and.reduce([one.usable for one in bands])
-        sigma = _geometric_mean([one.sigma for one in bands])
-        filters, transfer = [one.fit.filter for one in bands], None
-        if any(one.transfer is not None for one in filters):
+    ) -> Callable[[dict[int, np.ndarray], np.ndarray], Field]:
+        """What turns these bands' modes into a field for a spectrum, with the narrowest beam."""
+        bands, noises = [self.bands[k] for k in members], [self.scenes[k].noise for k in members]
+        narrowest, transfer = min(bands, key=lambda one: one.optics.fwhm), None
+        if any(one.transfer is not None for one in noises):
+            whole = np.ones(noises[0].source.shape, np.float32)
             transfer = np.max(
-                [np.ones_like(f.beam) if f.transfer is None else f.transfer for f in filters],
-                axis=0,
+                [whole if one.transfer is None else one.transfer for one in noises], axis=0
             )
-        depth = None if sigma is None else Depth(sigma, usable, source_width(self.tile, optics))
-        common = MatchedFilter(self.tile, optics, self._options, depth, transfer)
-        wanted = np.where(common.source == 0, 1, common.source)
+        shared = replace(
+            narrowest,
+            gaps=np.logical_or.reduce([one.gaps for one in bands]),
+            usable=np.logical_and.reduce([one.usable for one in bands]),
+            sigma=_geometric_mean([one.sigma for one in bands]),
+            transfer=transfer,
+        )
+        common = self.field(shared, backgrounds[members[0]])
+        wanted = common.canvas.beam * (1 if transfer is None else transfer)
+        (depth,) = common.canvas.depths
         combination = Combination(
             common.plane,
-            np.array([one.source / wanted for one in filters]),
-            np.array([backgrounds[k] for k in members]),
-            usable if depth is None else depth.deep,
-            _geometric_mean([one.stripes for one in filters]),
+            np.array([one.source / np.where(abs(wanted) < 1e-9, 1, wanted) for one in noises]),
+            np.concatenate([backgrounds[k] for k in members]),
+            shared.usable if depth is None else depth.deep,
+            _geometric_mean([one.spectra[0].stripes() for one in noises]),
         )
 
-        def combined(images: dict[int, np.ndarray], spectrum: np.ndarray) -> TileImage:
+        def combined(modes: dict[int, np.ndarray], spectrum: np.ndarray) -> Field:
             fluxes = spectrum[members] / [one.unit for one in bands]
             most = float(abs(fluxes).max())
-            values = combination(np.array([images[k] for k in members]), fluxes / most)
-            return TileImage(common.fresh(), values, gaps, usable, sigma, 1 / most)
+            values = combination(np.concatenate([modes[k] for k in members]), fluxes / most)
+            return replace(common, modes=values[None].astype(np.complex64), unit=1 / most)
 
         return combined
 

@@ -1,18 +1,20 @@
-"""One tile taken through the stages: from pieces of the maps to rows, or to map values."""
+"""What is done in a tile, whatever is looked for, and what it reports."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
+from ...geometry import FlatGrid
 from ...maps import Optics
 from .._rows import Rows
 from . import _tuning as tuning
-from ._bands import TileBands, Transfer, band_image
-from ._filter import FilterOptions
+from ._bands import Places, TileBands, Transfer, load_band, strongest_apart
+from ._trials import trial_records
+from .fit import Described, FilterOptions, Scene, detected, significance_at, widths_of
 from .tiles import Pieces, Tile, is_all_masked, source_width
 
 
@@ -42,20 +44,6 @@ class TileRows:
     trials: Any = None
     position: Any = None
 
-    def only(self, kept: np.ndarray) -> "TileRows":
-        return TileRows(self.rows[kept], self.noise[kept], self.depth[kept], self.typical_noise)
-
-    @classmethod
-    def joined(cls, parts: Sequence["TileRows"]) -> "TileRows":
-        """Of several searches in one tile, with their noises on the scale of the first."""
-        typical = parts[0].typical_noise
-        return cls(
-            Rows.joined([part.rows for part in parts]),
-            np.concatenate([part.noise * (typical / part.typical_noise) for part in parts]),
-            np.concatenate([part.depth for part in parts]),
-            typical,
-        )
-
 
 class TilePixels(NamedTuple):
     """The S/N and noise of the pixels in a tile's core, by their (nested) index."""
@@ -65,13 +53,41 @@ class TilePixels(NamedTuple):
     noise: np.ndarray
 
 
+class Known(NamedTuple):
+    """Positions to measure. Where a profile is not 0, its covariance east and north is held."""
+
+    vectors: np.ndarray
+    covariances: np.ndarray
+    profiles: np.ndarray
+
+
+class Searched(NamedTuple):
+    """A scene, the cells for which it speaks, and what its S/N² pays as a further trial."""
+
+    scene: Scene
+    territory: np.ndarray | None = None
+    penalty: float = 0.0
+
+    def discounted(self, snr: np.ndarray) -> np.ndarray:
+        return np.sign(snr) * np.sqrt(np.maximum(snr**2 - self.penalty, 0)) if self.penalty else snr
+
+    def speaks_for(self, places: np.ndarray) -> np.ndarray:
+        if self.territory is None:
+            return np.ones(len(places), bool)
+        return ndimage.map_coordinates(self.territory, places.T[::-1], order=0, mode="nearest")
+
+
 @dataclass(frozen=True)
 class Target(ABC):
-    """What is looked for in some maps, and the three things to be done about it in a tile."""
+    """What is looked for in some maps, and the three things to be done about it in a tile.
+
+    ``widest`` is the greatest FWHM of a source, in radians.
+    """
 
     optics: Sequence[Optics]
     transfers: Sequence[Transfer | None]
     options: FilterOptions
+    widest: float
 
     @property
     def reference(self) -> Optics:
@@ -79,8 +95,8 @@ class Target(ABC):
 
     @property
     def extent(self) -> float:
-        """In radians, of the widest object before the beam."""
-        return 0.0
+        """In radians, the margin that the widest object needs."""
+        return 1.75 * self.widest
 
     def bands(self, tile: Tile, pieces: Sequence[Pieces]) -> TileBands | None:
         """None if the tile has nothing to search."""
@@ -89,43 +105,145 @@ class Target(ABC):
         tile = tile.prepare()
         fwhm = source_width(tile, self.reference)
         found = (
-            band_image(tile, optics, own, self.options, transfer, fwhm)
+            load_band(tile, optics, own, self.options, transfer, fwhm)
             for optics, own, transfer in zip(self.optics, pieces, self.transfers, strict=True)
         )
-        images = {k: image for k, image in enumerate(found) if image is not None}
-        return TileBands(tile, images, self.optics, self.options) if images else None
+        bands = {k: band for k, band in enumerate(found) if band is not None}
+        return (
+            TileBands(tile, bands, len(self.optics), self.options, self.widest) if bands else None
+        )
 
     @abstractmethod
-    def detect(self, bands: TileBands, threshold: float, sign: int) -> TileRows | None: ...
+    def _searches(self, bands: TileBands) -> list[list[Searched]]:
+        """For each set of bands, the scenes in which to look."""
 
     @abstractmethod
-    def measure(self, bands: TileBands, vectors: np.ndarray) -> TileRows | None: ...
+    def _rows(self, scene: Scene, found: Described, *, blind: bool) -> Rows: ...
 
-    @abstractmethod
-    def significance(self, bands: TileBands) -> TilePixels | None: ...
+    def _finished(self, bands: TileBands, rows: Rows, where: Places, *, blind: bool) -> Rows:
+        """With what is measured only once the best row of each source is known."""
+        return rows
 
-    def same_within(self, rows: Rows) -> np.ndarray:
-        """In radians: two tiles' rows this near are one object."""
-        return np.full(len(rows), tuning.SAME_SOURCE * self.reference.fwhm)
+    def _per_flux(self, rungs: np.ndarray) -> np.ndarray | float:
+        """What a map of the noise holds, for a flux of 1 at these sizes."""
+        return 1.0
+
+    def _report(
+        self,
+        bands: TileBands,
+        parts: list[tuple[Searched, Described]],
+        position: np.ndarray | None = None,
+    ) -> TileRows:
+        """The best row for each source, or for each ``position`` if those are given."""
+        blind, first = position is None, parts[0][0].scene
+        rows = Rows.joined(
+            [
+                self._rows(one.scene, found, blind=blind).replace(snr=one.discounted(found.snr))
+                for one, found in parts
+            ]
+        )
+        where = Places.joined([Places.of(one.scene, found) for one, found in parts])
+        if position is None:
+            origin = np.repeat(np.arange(len(parts)), [len(found) for _, found in parts])
+            radii = np.concatenate(
+                [one.scene.field.fwhm * widths_of(found.sources) ** 0.5 for one, found in parts]
+            )
+            best = strongest_apart(where.places, rows.snr, origin, radii)
+        else:
+            order = np.argsort(-abs(rows.snr), kind="stable")
+            position, firsts = np.unique(position[order], return_index=True)
+            best = order[firsts]
+        noise = np.concatenate(
+            [
+                one.scene.scan.noise_at(0, found.places)[:, 0] / one.scene.scan.typical_noise
+                for one, found in parts
+            ]
+        )
+        typical, where = first.scan.typical_noise * first.field.unit, where.only(best)
+        rows = self._finished(bands, rows[best], where, blind=blind)
+        return TileRows(
+            rows,
+            noise[best] * typical,
+            bands.tile.depth(*where.places.T),
+            typical,
+            position=position,
+        )
+
+    def detect(self, bands: TileBands, threshold: float, sign: int) -> TileRows | None:
+        tile, parts, trials, area = bands.tile, [], [], 0.0
+        for group in self._searches(bands):
+            for searched in group:
+                least = np.sqrt(threshold**2 + searched.penalty)
+                found = detected(searched.scene, least)
+                # A tile reports a little past its core, so that no source falls between two.
+                overlap = tuning.SAME_SOURCE * searched.scene.field.fwhm * widths_of(found.sources)
+                kept = (tile.depth(*found.places.T) > -overlap) & searched.speaks_for(found.places)
+                kept &= (found.snr * sign >= 0) & (abs(found.snr) >= least)
+                parts.append((searched, found[kept & (found.cover > tuning.LEAST_COVER)]))
+            field, territory = group[0].scene.field, group[0].territory
+            usable = field.canvas.usable if territory is None else field.canvas.usable & territory
+            own = _core_area(tile, usable, field.fwhm)
+            trials.append(
+                trial_records(
+                    [one.scene for one in group], usable, own, [one.penalty for one in group]
+                )
+            )
+            area += own
+        return (
+            replace(self._report(bands, parts), area=area, trials=np.concatenate(trials))
+            if parts
+            else None
+        )
+
+    def measure(self, bands: TileBands, known: Known) -> TileRows | None:
+        tile, parts, positions = bands.tile, [], []
+        x, y = tile.from_vectors(known.vectors)
+        # Those in the margin are neighbours of those in the core.
+        on_tile = np.flatnonzero(
+            (x >= 0) & (x < tile.shape[1] - 1) & (y >= 0) & (y < tile.shape[0] - 1)
+        )
+        for searched in (one for group in self._searches(bands) for one in group):
+            scene, places = searched.scene, np.column_stack([x, y])[on_tile]
+            points = scene.blank(len(places))
+            points["place"] = places
+            index = on_tile[seen := scene.field.cover(points) > tuning.LEAST_COVER]
+            places = places[seen]
+            shapes = scene.field.shapes_from_sky(places, known.covariances[index])
+            shapes *= scene.field.beam_variance
+            found = Places(places, shapes, known.profiles[index]).measured_in(scene)
+            kept = (
+                (tile.depth(*places.T) > -0.05)
+                & searched.speaks_for(places)
+                & (found.cover > tuning.LEAST_COVER)
+            )
+            parts.append((searched, found[kept]))
+            positions.append(index[kept])
+        return self._report(bands, parts, np.concatenate(positions)) if parts else None
+
+    def significance(self, bands: TileBands) -> TilePixels | None:
+        pixel, *axes = bands.tile.core_pixels()
+        places, (best, noise) = np.column_stack(axes), np.full((2, len(pixel)), np.nan)
+        for searched in (one for group in self._searches(bands) for one in group):
+            snr, error, rungs = significance_at(searched.scene, places)
+            snr, speaks = searched.discounted(snr), searched.speaks_for(places)
+            best = np.where(speaks & ~(abs(best) > abs(snr)), snr, best)
+            error *= searched.scene.field.unit * self._per_flux(rungs)
+            noise = np.where(speaks & np.isnan(noise), error, noise)
+        return TilePixels(pixel, best.astype(np.float32), noise)
 
 
-def core_area(tile: Tile, usable: np.ndarray, fwhm: float) -> float:
+def widest_allowed(optics: Optics, asked: float | None) -> float:
+    """The widest source to look for, in radians: as ``asked`` or by default, if there is room."""
+    grid, room = optics.grid, tuning.WIDEST_SOURCE
+    if isinstance(grid, FlatGrid):
+        room = min(room, tuning.LARGEST_SHARE * min(grid.face_shape) * grid.pixel_size)
+    beam = max(optics.fwhm, tuning.NARROWEST_SOURCE * grid.pixel_size)
+    return min(tuning.WIDEST_BY_DEFAULT * beam if asked is None else asked, room)
+
+
+def _core_area(tile: Tile, usable: np.ndarray, fwhm: float) -> float:
     """The usable cells in the core, from a sample of them."""
     step = max(int(fwhm), 1)
     y, x = np.nonzero(usable[::step, ::step])
     y, x = y[:: len(y) // 2000 | 1] * step, x[:: len(x) // 2000 | 1] * step
     return float(np.count_nonzero(usable) * np.mean(tile.depth(x, y) > 0)) if len(x) else 0.0
-
-
-def positions_on(tile: Tile, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Which of the vectors lie in the tile's core, and their cells' x and y."""
-    x, y = tile.from_vectors(vectors)
-    on_tile = (x >= 0) & (x < tile.shape[1] - 1) & (y >= 0) & (y < tile.shape[0] - 1)
-    index = np.flatnonzero(on_tile & (tile.depth(x, y) > -0.05))
-    return index, x[index], y[index]
-
-
-def is_within(territory: np.ndarray | None, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    if territory is None:
-        return np.ones(len(x), bool)
-    return ndimage.map_coordinates(territory, [y, x], order=0, mode="nearest")

@@ -1,85 +1,148 @@
-"""A tile's fits as fluxes, errors and flags."""
+"""A tile's fits as rows: on the sky, with their errors and flags."""
 
 import numpy as np
 from scipy import ndimage
 
 from ...instrument import FWHM_PER_SIGMA
-from .._rows import Rows, SourceFlags
+from ...noise import binned_at, robust_sigma
+from .._rows import Ellipses, Rows, SourceFlags
 from . import _tuning as tuning
-from ._fit import TileFit
-from ._records import distances
-from .background import binned_at
-from .tiles import Tile
+from .fit import POINT, Described, Scene, as_matrix, as_shape, axes_of
 
 
-def flux_error(fit: TileFit, sources: np.ndarray, about: np.ndarray) -> np.ndarray:
-    alone = np.maximum(about["error"], about["noise"]) / np.sqrt(np.maximum(about["cover"], 1e-9))
-    overlap = fit.response.at(np.minimum(about["nearest"], 1e3), np.zeros(len(about))).clip(
-        -0.95, 0.95
+def _turned(matrices: np.ndarray, covariances: np.ndarray) -> np.ndarray:
+    return as_shape(matrices @ covariances @ matrices.swapaxes(1, 2))
+
+
+def _sizes(scene: Scene, found: Described, is_resolved: np.ndarray) -> tuple[Ellipses, Ellipses]:
+    """FWHMs with the beam taken out, and their errors; a point's are how wide it might be."""
+    shapes = _turned(scene.field.shapes_to_sky(found.places), as_matrix(found.free_shape))
+    *variances, angle = axes_of(shapes * is_resolved[:, None])
+    major, minor, turn = axes_of(found.free_shape)
+    s, c = np.sin(turn), np.cos(turn)
+    slopes = [[s * s, 2 * s * c, c * c], [c * c, -2 * s * c, s * s], [s * c, c * c - s * s, -s * c]]
+    errors = np.sqrt(np.einsum("ain,nij,ajn->an", slopes, found.free_covariance, slopes).clip(0))
+    middle, doubt = np.clip(variances, 0, None), errors[:2] * scene.field.beam_variance
+    low, width, high = FWHM_PER_SIGMA * np.sqrt(
+        [np.maximum(middle - doubt, 0), middle, middle + doubt]
     )
-    return np.hypot(alone / np.sqrt(1 - overlap**2), fit.filter.aliasing * sources["flux"])
-
-
-def _flags(sources: np.ndarray, about: np.ndarray, fwhm: float) -> np.ndarray:
-    flux, noise = sources["flux"], about["noise"]
-    # A round, wide source leaves a ring; an irregular one is fitted as a knot of several.
-    wide = about["ring"] * np.sign(flux) > np.maximum(1.5 * noise, 0.1 * abs(flux))
-    misfit, knot = about["error"] < 0.8 * noise, about["second"] < tuning.KNOT * fwhm
-    return (
-        SourceFlags.EDGE * (about["cover"] < tuning.EDGE_COVER)
-        | SourceFlags.BLEND * (about["nearest"] < tuning.BLEND * fwhm)
-        | SourceFlags.EXTENDED * (wide | misfit | knot)
+    # An angle that could be anything scatters by 180° / √12.
+    scatter = np.where(is_resolved, errors[2] / np.maximum(major - minor, 1e-9), np.inf)
+    spread = np.maximum((high - low) / 2, high - width)
+    return np.column_stack([*width, angle % np.pi]), np.column_stack(
+        [*spread, scatter.clip(0, np.pi / 12**0.5)]
     )
 
 
-def tile_rows(
-    tile: Tile, fit: TileFit, unit: float, sources: np.ndarray, about: np.ndarray
-) -> Rows:
-    """``unit`` turns the fit's fluxes into the rows'."""
-    x, y, flux, response = sources["x"], sources["y"], sources["flux"], fit.response
-    error, cell = flux_error(fit, sources, about), np.sqrt(tile.cell_area)
-    size = np.maximum(abs(flux), 1e-30)
-    quietest = np.minimum(about["noise"], about["error"])
+def whole_fluxes(scene: Scene, found: Described) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """In each plane, with their errors; and which are not those of points."""
+    is_resolved = found.is_resolved & (scene.templates.ladder[-1] > 0)
+    fitted, own = found.sources["flux"], is_resolved[:, None]
+    flux = np.where(own, fitted, found.point_flux)
+    # A size within the beam's own error may be real all the same.
+    variance = np.where(
+        own,
+        found.flux_variance,
+        found.point_variance + (fitted - flux) ** 2 * ~found.is_resolved[:, None],
+    )
+    error = np.sqrt(variance + (scene.field.aliasing * flux) ** 2)
+    return flux * scene.field.unit, error * scene.field.unit, is_resolved
+
+
+def basic_rows(scene: Scene, found: Described) -> Rows:
+    """What sources and clusters share, with the first plane's flux."""
+    field, (flux, error, _) = scene.field, whole_fluxes(scene, found)
+    *variances, angle = axes_of(
+        _turned(field.cells_to_sky(found.places), found.covariance[:, :2, :2])
+    )
+    major, minor = np.sqrt(np.clip(variances, 0, None))
     return Rows(
-        vectors=tile.to_vectors(x, y) if len(x) else np.empty((0, 3)),
-        snr=flux * np.sqrt(about["cover"]) / about["error"],
-        flux=flux * unit,
-        flux_err=error * unit,
-        position_err=cell * error / size / np.sqrt(response.curvature),
-        flags=_flags(sources, about, fit.fwhm),
-        width=response.widths(about["inner"] * np.sign(flux) / size),
-        chi2=about["misfit"] / (quietest**2 * response.expected_misfit),
+        vectors=field.vectors(found.places),
+        snr=found.snr,
+        flux=flux[:, 0],
+        flux_err=error[:, 0],
+        position_err=np.sqrt(major * minor),
+        flags=SourceFlags.EDGE * (found.cover < tuning.EDGE_COVER)
+        | SourceFlags.BLEND * found.is_blend,
+        position_ellipse=np.column_stack([major, minor, angle % np.pi]),
+        leader=field.vectors(found.leader),
     )
 
 
-def pedestals(fit: TileFit, sources: np.ndarray) -> np.ndarray:
-    """How far the sky under each source, once that is gone, stands above its surroundings, in σ.
+def source_rows(scene: Scene, found: Described) -> Rows:
+    rows = basic_rows(scene, found)
+    sources = found.sources
+    is_resolved = whole_fluxes(scene, found)[2]
+    profiles, dilution = np.where(is_resolved, sources["profile"], POINT), np.ones(len(found))
+    for number, profile in enumerate(scene.templates.profiles[1:], 1):
+        own = sources[profiles == number]
+        dilution[profiles == number] = profile.dilution(
+            own["shape"], scene.field.core + own["excess"]
+        )
+    size, size_err = _sizes(scene, found, is_resolved)
+    return rows.replace(
+        flags=rows.flags | SourceFlags.EXTENDED * (found.is_resolved | found.is_knot),
+        profile=profiles,
+        size=size,
+        size_err=size_err,
+        dilution=dilution,
+        point_flux=found.point_flux[:, 0] * scene.field.unit,
+        widening=found.free_shape[:, ::2].mean(axis=1)
+        * scene.field.beam_variance
+        * FWHM_PER_SIGMA**2,
+        chi2=found.chi2,
+    )
 
-    That is 0 ± 1 under a point source, and high under a knot of something extended.
-    """
-    if not len(sources):
-        return np.empty(0)
-    (known, image), size = fit.settled, max(int(fit.fwhm), 1)
+
+def with_areas(rows: Rows, scene: Scene, found: Described) -> Rows:
+    seen = as_matrix(scene.field.core + found.sources["excess"] + found.free_shape)
+    areas = np.linalg.det(seen) / np.linalg.det(seen - as_matrix(found.free_shape))
+    slopes = as_shape(np.linalg.inv(seen)) * [0.5, 1, 0.5]
+    variance = np.einsum("ni,nij,nj->n", slopes, found.free_covariance, slopes)
+    error = np.sqrt(variance + (2.7 * scene.field.beam_error) ** 2 + 1e-6)
+    growth = scene.scan.filters.rungs[0].curvature * scene.field.plane.sigma**2
+    return rows.replace(
+        log_area=np.column_stack([np.log(areas) / 2, error]), growth=np.full(len(rows), growth)
+    )
+
+
+def _pedestals_at(scene: Scene, found: Described, rung: int) -> np.ndarray:
+    image, fwhm = scene.residual[0], scene.field.fwhm * np.sqrt(1 + scene.templates.ladder[rung])
+    size = max(int(fwhm), 1)
     rows, columns = (n // size for n in image.shape)
     strips = image[: rows * size].reshape(rows, size, -1).sum(axis=1)
     coarse = np.sum([strips[:, k : columns * size : size] for k in range(size)], axis=0)
     near, far = (
-        ndimage.gaussian_filter(coarse, width * fit.fwhm / size, truncate=2.5)
+        ndimage.gaussian_filter(coarse, width * fwhm / size, truncate=2.5)
         for width in tuning.PEDESTAL_WIDTHS
     )
-    y, x = np.nonzero(fit.usable[:: 4 * size, :: 4 * size][: rows // 4, : columns // 4])
-    if len(x) < 10:
-        return np.zeros(len(sources))
+    step = size * max(min(rows, columns) // 40, 1)
+    probes = step * np.argwhere(scene.field.canvas.usable[::step, ::step])[:, ::-1]
+    if len(probes) < 10:
+        return np.zeros(len(found))
 
-    def heights(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return binned_at(near - far, size, x, y) / fit.noise_at(x, y)
+    def heights(places: np.ndarray, own: np.ndarray | float = 0.0) -> np.ndarray:
+        # At a wide source's scale a cloud would raise the local noise as much as the pedestal.
+        noise = 1 if rung else scene.scan.sigma_at(0, places)[:, 0]
+        return (binned_at(near - far, size, *places.T) - own) / noise
 
-    scatter = np.median(abs(heights(4 * size * x, 4 * size * y))) / 0.6745 + 1e-30
     # The faint ones are still in the image. We take off what a Gaussian leaves in the same sums.
-    x, y, flux = sources["x"], sources["y"], sources["flux"]
-    faint = distances(sources, known).min(axis=1, initial=np.inf) > 0.4 * fit.fwhm
-    variances = (
-        np.array(tuning.PEDESTAL_WIDTHS) ** 2 + FWHM_PER_SIGMA**-2
-    ) * fit.fwhm**2 + size**2 / 4
-    own = faint * flux * size**2 / (2 * np.pi) * (1 / variances[0] - 1 / variances[1])
-    return np.sign(flux) * (heights(x, y) - own / fit.noise_at(x, y)) / scatter
+    flux = found.sources["flux"][:, 0]
+    variances = (np.array(tuning.PEDESTAL_WIDTHS) ** 2 + FWHM_PER_SIGMA**-2) * fwhm**2 + size**2 / 4
+    own = (
+        ~found.is_subtracted * flux * size**2 / (2 * np.pi) * (1 / variances[0] - 1 / variances[1])
+    )
+    return np.sign(flux) * heights(found.places, own) / (robust_sigma(heights(probes)) + 1e-30)
+
+
+def pedestals(scene: Scene, found: Described) -> np.ndarray:
+    """How far the sky under each source, once that is gone, stands above its surroundings, in σ.
+
+    That is 0 ± 1 under a source, and high under a knot of cirrus. It is taken at the source's size.
+    """
+    rungs = np.round(scene.templates.rung(found.sources["shape"])).clip(1) * found.is_resolved
+    rungs = rungs.clip(0, len(scene.templates.ladder) - 1)
+    heights = np.empty(len(found))
+    for rung in np.unique(rungs):
+        heights[rungs == rung] = _pedestals_at(scene, found[rungs == rung], int(rung))
+    return heights

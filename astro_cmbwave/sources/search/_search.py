@@ -1,18 +1,19 @@
 """The tiles' results joined into one table, or into maps."""
 
-import dataclasses
 from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
+from scipy.sparse import coo_array, csgraph
 from scipy.spatial import KDTree
 
 from ...geometry import SphereGrid
 from ...maps import SkyMap, values_of
 from .._rows import Rows, SourceFlags
 from . import _tuning as tuning
-from ._jobs import Target, TileRows
+from ._jobs import Known, Target, TileRows
 from ._run import run_job
+from ._sizes import with_likely_sizes
 from ._trials import expected_peaks, reliabilities
 
 
@@ -28,7 +29,7 @@ def _joined(tiles: Sequence[TileRows]) -> Rows:
     typical = by_noise[int(np.searchsorted(areas, areas[-1] / 2))].typical_noise
     rows = Rows.joined([tile.rows for tile in tiles])
     bright = np.concatenate([tile.noise for tile in tiles]) > tuning.BRIGHT_BACKGROUND * typical
-    return dataclasses.replace(rows, flags=rows.flags | SourceFlags.BRIGHT_BACKGROUND * bright)
+    return rows.replace(flags=rows.flags | SourceFlags.BRIGHT_BACKGROUND * bright)
 
 
 def _once_each(rows: Rows, tiles: Sequence[TileRows], radii: np.ndarray) -> np.ndarray:
@@ -42,6 +43,14 @@ def _once_each(rows: Rows, tiles: Sequence[TileRows], radii: np.ndarray) -> np.n
     ].T
     keep[np.where(depth[first] < depth[second], first, second)] = False
     return keep
+
+
+def _with_groups(rows: Rows, target: Target) -> Rows:
+    """Numbered from 1 in the rows' order. Two tiles' groups are one if they have one leader."""
+    reach = tuning.SAME_SOURCE * target.reference.fwhm
+    pairs = KDTree(rows.leader).query_pairs(reach, output_type="ndarray")
+    links = coo_array((np.ones(len(pairs)), pairs.T), shape=(len(rows),) * 2)
+    return rows.replace(group=csgraph.connected_components(links, directed=False)[1] + 1)
 
 
 def detect(
@@ -60,14 +69,17 @@ def detect(
         run_job(target, partial(target.detect, threshold=least, sign=sign), maps, progress)
     )
     rows, trials = _joined(tiles), np.concatenate([tile.trials for tile in tiles])
-    keep = _once_each(rows, tiles, target.same_within(rows))
+    keep = _once_each(
+        rows, tiles, tuning.SAME_SOURCE * np.hypot(target.reference.fwhm, rows.extent)
+    )
     if keep.any():
         keep &= target.reference.grid.nearest(rows.vectors) >= 0
+    rows = with_likely_sizes(rows[keep])
     signs, chances = 1 if sign else 2, np.zeros(len(rows))
-    for own in keep & (rows.snr > 0), keep & (rows.snr < 0):
+    for own in rows.snr > 0, rows.snr < 0:
         chances[own] = reliabilities(rows[own], trials)
-    rows = dataclasses.replace(rows, reliability=chances)
-    keep &= abs(rows.snr) >= (snr if fdr is None else 0)
+    rows = rows.replace(reliability=chances)
+    keep = abs(rows.snr) >= (snr if fdr is None else 0)
     order = np.flatnonzero(keep)[np.argsort(-abs(rows.snr[keep]), kind="stable")]
     if fdr is not None:  # Benjamini & Hochberg's rule, on peaks
         heights = abs(rows.snr[order])
@@ -77,24 +89,26 @@ def detect(
         order = order[: passing.max(initial=-1) + 1]
         snr = float(heights[len(order) - 1]) if len(order) else np.inf
     about = {"snr": snr, "expected_false": float(signs * expected_peaks(min(snr, 40.0), trials))}
-    return rows[order], about
+    return _with_groups(rows[order], target), about
 
 
 def measure(
     target: Target,
     maps: Sequence[SkyMap],
-    vectors: np.ndarray,
+    known: Known,
     progress: bool | None,
 ) -> Rows:
     """A row for each position, NaN and flagged where the map has no data."""
-    tiles = list(run_job(target, partial(target.measure, vectors=vectors), maps, progress))
-    arrays, count = {}, len(vectors)
+    tiles = list(run_job(target, partial(target.measure, known=known), maps, progress))
+    arrays, count = {}, len(known.vectors)
     for name, found in _joined(tiles).arrays().items():
-        blank = int(SourceFlags.EDGE) if name == "flags" else np.nan
+        blank = {"flags": int(SourceFlags.EDGE), "profile": 0}.get(name, np.nan)
         arrays[name] = np.full((count, *found.shape[1:]), blank)
         arrays[name][np.concatenate([tile.position for tile in tiles])] = found
     # The positions were given, and so have no error.
-    return Rows(**arrays | {"vectors": vectors, "position_err": np.full(count, np.nan)})
+    arrays["position_err"][:] = arrays["position_ellipse"][:] = np.nan
+    arrays["leader"] = np.where(np.isnan(arrays["leader"]), known.vectors, arrays["leader"])
+    return _with_groups(Rows(**arrays | {"vectors": known.vectors}), target)
 
 
 def significance(

@@ -8,7 +8,9 @@ from scipy.special import erf
 
 from .._rows import Rows
 from . import _tuning as tuning
+from .fit import Scene
 
+_ANGLES = 32
 TRIAL = np.dtype(
     [
         ("samples", float),  # the area searched, times the curvature of the filter's response
@@ -19,20 +21,30 @@ TRIAL = np.dtype(
 
 
 def trial_records(
-    images: Sequence[np.ndarray],
-    usable: np.ndarray,
-    samples: Any,
-    penalties: Sequence[float],
+    scenes: Sequence[Scene], usable: np.ndarray, area: float, penalties: Sequence[float]
 ) -> np.ndarray:
-    """For filtered images of the same cells."""
-    trials = np.empty(len(images), TRIAL)
-    trials["samples"], trials["penalty"], trials["novelty"] = samples, penalties, np.inf
-    if len(images) > 1 and np.count_nonzero(usable[::2, ::2]) > 9:
+    """For scenes of the same cells, at each of their sizes."""
+    angles, parts = np.full(len(scenes), np.pi), []
+    if len(scenes) > 1 and np.count_nonzero(usable[::2, ::2]) > 9:
         # By signs alone, so that no bright place decides it.
-        signs = np.array([np.sign(image[::2, ::2][usable[::2, ::2]]) for image in images])
-        angles = np.pi / 2 * (1 - abs(np.einsum("in,jn->ij", signs, signs)) / signs.shape[1])
-        trials["novelty"][1:] = [np.tan(angles[k, :k].min() / 2) for k in range(1, len(images))]
-    return trials
+        signs = np.array(
+            [np.sign(one.scan.fluxes[0, ::2, ::2][usable[::2, ::2]]) for one in scenes]
+        )
+        between = np.pi / 2 * (1 - abs(np.einsum("in,jn->ij", signs, signs)) / signs.shape[1])
+        angles[1:] = [between[k, :k].min() for k in range(1, len(scenes))]
+    for scene, angle, penalty in zip(scenes, angles, penalties, strict=True):
+        filters = scene.scan.filters
+        trials = np.empty(len(filters.rungs), TRIAL)
+        trials["samples"] = [area * rung.curvature for rung in filters.rungs]
+        trials["novelty"] = np.tan(
+            np.append(angle, np.arccos(filters.likeness.clip(0, 1)).clip(0, angle)) / 2
+        )
+        trials["penalty"] = penalty + scene.templates.peak_costs
+        if len(scene.field.modes) == 2:  # peaks of P are counted as those of Q cos α + U sin α
+            trials = np.tile(trials, _ANGLES)
+            trials["novelty"] = trials["novelty"].clip(0, np.tan(np.pi / _ANGLES))
+        parts.append(trials)
+    return np.concatenate(parts)
 
 
 def expected_peaks(snr: Any, trials: np.ndarray) -> Any:
@@ -51,16 +63,20 @@ def expected_peaks(snr: Any, trials: np.ndarray) -> Any:
     return total / (2 * np.pi) ** 1.5
 
 
-def _compact_chances(heights: np.ndarray, pedestals: np.ndarray) -> np.ndarray:
+def _source_chances(rows: Rows) -> np.ndarray:
     """The chance that each row is no knot of cirrus, whose share the rows themselves show."""
-    pedestals = (pedestals / np.hypot(1, tuning.PEDESTAL_ERROR * heights)).clip(-8, 8)
-    mean, scatter = tuning.KNOT_PEDESTAL
-    # A knot's likelihood over a point source's. Any pedestal past the mean is as likely for a knot.
-    odds = (
-        np.exp(0.5 * pedestals**2 - 0.5 * (np.maximum(mean - pedestals, 0) / scatter) ** 2)
-        / scatter
-    )
-    kind = np.digitize(heights, tuning.KNOT_CLASSES)
+    assert rows.pedestal is not None
+    assert rows.profile is not None
+    assert rows.dilution is not None
+    heights, is_resolved = abs(rows.snr), rows.profile > 0
+    noise = np.hypot(1, tuning.PEDESTAL_ERROR * heights)
+    pedestals = (rows.pedestal / noise).clip(-8, 8)
+    mean = np.where(is_resolved, tuning.CLOUD_PEDESTAL * heights / noise, tuning.KNOT_PEDESTAL)
+    scatter = np.maximum(mean * is_resolved, 1.2)
+    # A knot's likelihood over a source's. Any pedestal past the mean is as likely for a knot.
+    odds = np.exp(0.5 * (pedestals**2 - (np.maximum(mean - pedestals, 0) / scatter) ** 2)) / scatter
+    kind = np.digitize(heights, tuning.KNOT_CLASSES) + 2
+    kind = np.where(is_resolved & (heights >= tuning.COUNTED), rows.dilution < 0.5, kind)
     knots = np.full(len(heights), 0.1)
     for _ in range(30):
         share = ((np.bincount(kind, knots) + 0.02) / (np.bincount(kind) + 1))[kind]
@@ -76,7 +92,7 @@ def reliabilities(rows: Rows, trials: np.ndarray) -> np.ndarray:
     heights, least = np.minimum(abs(rows.snr), 30), tuning.COUNTED
     compact = np.ones(len(rows))
     if rows.pedestal is not None and len(rows):
-        compact = _compact_chances(abs(rows.snr), rows.pedestal)
+        compact = _source_chances(rows)
     real = max(compact[heights >= least].sum() - float(expected_peaks(least, trials)), 0) + 0.5
     density = 1.5 * real / least * (np.maximum(heights, 3) / least) ** -2.5
     above = np.maximum(heights, 2)

@@ -2,4 +2,4 @@
 
 from ._cells import Pieces, is_all_masked, load_cells, tapered
 from ._plan import plan_tiles
-from ._tile import Tile, sampling_step, source_width
+from ._tile import Tile, source_width

@@ -14,7 +14,7 @@ from ._tile import Tile
 
 
 def plan_tiles(optics: Sequence[Optics], extent: float) -> list[Tile]:
-    """Tiles for these beams, and for objects of up to ``extent`` radians."""
+    """Tiles for these beams, and for objects that reach ``extent`` radians."""
     grid = optics[0].grid
     widths = [max(one.fwhm, tuning.NARROWEST_SOURCE * grid.pixel_size) for one in optics]
     widest = max(
@@ -28,17 +28,10 @@ def plan_tiles(optics: Sequence[Optics], extent: float) -> list[Tile]:
             "are too large to find in this map; check the beam and its unit, or use a larger or "
             "finer map."
         )
-    core = max(
-        min(tuning.CORE * float(np.median(widths)), tuning.MOST_PIXELS_A_SIDE * grid.pixel_size),
-        tuning.LEAST_CORE * widest,
-        tuning.EXTENDED_CORE * extent,
-    )
+    margin = max(tuning.MARGIN * widest, extent, tuning.LEAST_MARGIN * grid.pixel_size)
+    core = min(tuning.CORE * float(np.median(widths)), tuning.MOST_PIXELS_A_SIDE * grid.pixel_size)
+    core = max(core, tuning.LEAST_CORE * widest, tuning.EXTENDED_CORE * extent)
     core = min(core, tuning.WIDEST_CORE)
-    margin = max(
-        tuning.MARGIN * widest,
-        tuning.EXTENDED_MARGIN * extent,
-        tuning.LEAST_MARGIN * grid.pixel_size,
-    )
     if isinstance(grid, FlatGrid):
         larger = min(
             tuning.IMAGE_CORE * float(np.median(widths)),

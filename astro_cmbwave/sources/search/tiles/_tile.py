@@ -8,12 +8,8 @@ import numpy as np
 from scipy import fft
 
 from ....maps import Optics
+from ....noise import sampling_step
 from .. import _tuning as tuning
-
-
-def sampling_step(length: int) -> int:
-    """A power of two that leaves 48 to 96 samples of a tile's side, and divides it."""
-    return 1 << max(length // 48, 1).bit_length() - 1
 
 
 def tile_length(least: float) -> int:

@@ -3,11 +3,10 @@
 from typing import Any
 
 import numpy as np
-from scipy import fft
 
-from ....noise import robust_covariance
-from .. import _tuning as tuning
+from . import _tuning as tuning
 from ._plane import Plane
+from ._robust import robust_covariance
 
 
 def _direction_classes(stripes: np.ndarray | None) -> list[Any]:
@@ -20,7 +19,7 @@ def _direction_classes(stripes: np.ndarray | None) -> list[Any]:
 
 
 class Combination:
-    """The covariance of some bands' ``backgrounds``, by scale and direction.
+    """The covariance of some bands, from their ``backgrounds``' modes, by scale and direction.
 
     ``beams`` are a source's transform in each band over that in the combined image. ``stripes``
     is each mode's power over that of the quiet directions, if they differ.
@@ -35,8 +34,8 @@ class Combination:
         stripes: np.ndarray | None,
     ) -> None:
         self._plane, self._classes = plane, _direction_classes(stripes)
-        self._sharpen = beams / (beams**2 + tuning.LEAST_BEAM_RATIO**2)
-        self._passed, windows = self._sharpen * beams, plane.bands.windows
+        self._sharpen = beams.conj() / (abs(beams) ** 2 + tuning.LEAST_BEAM_RATIO**2)
+        self._passed, windows = (self._sharpen * beams).real, plane.bands.windows
         bins, length = plane.bins.ravel(), windows.shape[1]
         totals = np.array([np.bincount(bins, one.ravel(), length) for one in self._passed])
         counts = np.maximum(
@@ -45,7 +44,7 @@ class Combination:
         self._responses = (
             np.maximum(np.einsum("jb,mb->jm", windows, totals), 1e-9) / counts[:, None]
         )
-        modes = fft.rfft2(backgrounds) * self._sharpen * (1 if stripes is None else stripes**-0.5)
+        modes = backgrounds * self._sharpen * (1 if stripes is None else stripes**-0.5)
         samples = np.array(
             [[plane.band_samples(one * part, usable) for one in modes] for part in self._classes],
             float,
@@ -54,8 +53,8 @@ class Combination:
         # A class with few modes at some scale leans on the others.
         self._covariances = found + tuning.CLASS_SHRINKAGE * found.sum(axis=0)
 
-    def __call__(self, images: np.ndarray, fluxes: np.ndarray) -> np.ndarray:
-        """One image of least variance, in which a source with these ``fluxes`` has one of 1.
+    def __call__(self, modes: np.ndarray, fluxes: np.ndarray) -> np.ndarray:
+        """The modes of the image of least variance in which these ``fluxes`` come to 1.
 
         That cancels much of the CMB, the atmosphere and the Galaxy, as their spectra differ.
         """
@@ -68,5 +67,5 @@ class Combination:
             for part, rows in zip(self._classes, per_bin, strict=True)
         )
         total = np.einsum("m,myx->yx", fluxes.astype(np.float32), weights * self._passed)
-        modes = np.sum(weights * self._sharpen * fft.rfft2(images), axis=0)
-        return fft.irfft2(modes / np.where(abs(total) > 1e-9, total, 1), plane.shape)
+        modes = np.sum(weights * self._sharpen * modes, axis=0)
+        return modes / np.where(abs(total) > 1e-9, total, 1)

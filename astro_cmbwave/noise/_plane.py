@@ -1,5 +1,6 @@
 """A tile's Fourier plane, split into wavelet bands whose variance is measured."""
 
+from dataclasses import dataclass, replace
 from functools import cache, cached_property, lru_cache
 from typing import NamedTuple
 
@@ -7,10 +8,8 @@ import numpy as np
 from scipy import fft, ndimage
 from scipy.special import ndtri
 
-from ....instrument import FWHM_PER_SIGMA, beam_modes, beam_transfer, is_round
-from ....maps import Optics
-from .. import _tuning as tuning
-from ..tiles import Tile, sampling_step
+from ..instrument import FWHM_PER_SIGMA
+from . import _tuning as tuning
 from ._kernels import fold_bands
 
 _BINS = 1024
@@ -45,31 +44,82 @@ def _angles(shape: tuple[int, ...]) -> np.ndarray:
     return (np.round(turns * ANGLES) % ANGLES).astype(np.uint8)
 
 
+def sampling_step(length: int) -> int:
+    """A power of two that leaves 48 to 96 samples of a tile's side, and divides it."""
+    return 1 << max(length // 48, 1).bit_length() - 1
+
+
+@dataclass(frozen=True, eq=False)
 class Plane:
-    """The modes of a real FFT over some cells of a tile."""
+    """The modes of a real FFT over regular cells.
 
-    def __init__(
-        self, tile: Tile, fwhm: float, shape: tuple[int, ...], centres: tuple[float, ...]
-    ) -> None:
-        self.bands = _bands(centres)
-        self.shape, self._tile, self._sigma = shape, tile, fwhm / FWHM_PER_SIGMA
-        self._ky = (2 * np.pi * fft.fftfreq(shape[0])[:, None]).astype(np.float32)
-        self._kx = (2 * np.pi * fft.rfftfreq(shape[1])).astype(np.float32)
-        self._to_sky = np.linalg.inv(tile.steps).T
-        self._width = fwhm * np.sqrt(tile.cell_area)
-        unit = self._width / FWHM_PER_SIGMA / WAVENUMBERS[1]
-        self.bins = np.minimum(self._length(self._to_sky * unit) + 0.5, _BINS - 1).astype(np.int16)
+    Attributes
+    ----------
+    steps
+        The matrix from steps in x and y to radians east and north.
+    fwhm
+        In cells, of the sources by which the bands are scaled.
+    smoothing, spacing
+        In cells: σ of the Gaussian by which making them has smoothed the map, and the widest
+        distance between rows of its pixels.
+    centres
+        The wavelet bands', as `WAVENUMBERS`.
+    """
 
-    def _length(self, matrix: np.ndarray) -> np.ndarray:
-        (xx, xy), (_, yy) = (matrix.T @ matrix).tolist()
-        squared = (2 * xy * self._ky) * self._kx
-        squared += xx * self._kx**2
-        squared += yy * self._ky**2
-        return np.sqrt(squared, out=squared)
+    shape: tuple[int, ...]
+    steps: np.ndarray
+    fwhm: float
+    smoothing: float
+    spacing: float
+    centres: tuple[float, ...]
+
+    def with_shape(self, shape: tuple[int, ...]) -> "Plane":
+        return self if shape == self.shape else replace(self, shape=shape)
+
+    @property
+    def bands(self) -> _Bands:
+        return _bands(self.centres)
+
+    @property
+    def sigma(self) -> float:
+        return self.fwhm / FWHM_PER_SIGMA
+
+    @cached_property
+    def ky(self) -> np.ndarray:
+        return (2 * np.pi * fft.fftfreq(self.shape[0])[:, None]).astype(np.float32)
+
+    @cached_property
+    def kx(self) -> np.ndarray:
+        return (2 * np.pi * fft.rfftfreq(self.shape[1])).astype(np.float32)
+
+    @cached_property
+    def cell(self) -> float:
+        """The side in radians of a square as large as a cell."""
+        return float(np.sqrt(abs(np.linalg.det(self.steps))))
+
+    @cached_property
+    def to_round(self) -> np.ndarray:
+        """From (kx, ky) to wavenumbers east and north, times the sources' σ."""
+        return np.linalg.inv(self.steps).T * (self.cell * self.sigma)
+
+    @cached_property
+    def bins(self) -> np.ndarray:
+        lengths = np.sqrt(self.quadratic(self.to_round.T @ self.to_round / WAVENUMBERS[1] ** 2))
+        return np.minimum(lengths + 0.5, _BINS - 1).astype(np.int16)
+
+    def quadratic(self, matrix: np.ndarray) -> np.ndarray:
+        """kᵀ matrix k."""
+        (xx, xy), (_, yy) = matrix.tolist()
+        squared = (2 * xy * self.ky) * self.kx
+        squared += xx * self.kx**2
+        squared += yy * self.ky**2
+        return squared
 
     def multipoles(self, axes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each mode's ell along two axes, which are rows of (east, north)."""
-        first, second = (x * self._kx + y * self._ky for x, y in axes @ self._to_sky)
+        first, second = (
+            x * self.kx + y * self.ky for x, y in (axes @ np.linalg.inv(self.steps).T).tolist()
+        )
         return first, second
 
     @cached_property
@@ -82,32 +132,7 @@ class Plane:
 
     def spreading(self) -> np.ndarray:
         """What making the cells did to each bin."""
-        return np.exp(
-            np.maximum(-0.5 * (WAVENUMBERS / self._sigma * self._tile.smoothing) ** 2, -30)
-        )
-
-    def source(self, optics: Optics, *, whole: bool = False) -> np.ndarray:
-        """The transform of a source of flux 1 in the cells; if not ``whole``, only in the bins."""
-        tile = self._tile
-        # Quicker, for a round beam that has died away by the last bin.
-        if not whole and optics.fwhm >= 0.99 * self._width and is_round(optics.beam):
-            ell = WAVENUMBERS * FWHM_PER_SIGMA / self._width
-            transfer = self.per_mode(
-                beam_transfer(optics.beam, ell) * (WAVENUMBERS[-1] > WAVENUMBERS)
-            )
-        else:
-            modes = beam_modes(optics.beam, *self.multipoles(np.eye(2)))
-            transfer = modes.real.astype(np.float32)
-        if tile.smoothing:
-            covariance = (
-                tile.smoothing**2 * np.eye(2)
-                + optics.pixel_window * tile.pixel_sides.T @ tile.pixel_sides / 12
-            )
-            transfer *= np.exp(-0.5 * self._length(np.linalg.cholesky(covariance).T) ** 2)
-        elif optics.pixel_window:
-            transfer *= np.sinc(self._ky / np.float32(2 * np.pi))
-            transfer *= np.sinc(self._kx / np.float32(2 * np.pi))
-        return transfer
+        return np.exp(np.maximum(-0.5 * (WAVENUMBERS / self.sigma * self.smoothing) ** 2, -30))
 
     def per_mode(self, per_bin: np.ndarray) -> np.ndarray:
         return per_bin.astype(np.float32).take(self.bins)
@@ -147,8 +172,9 @@ class Plane:
         ) ** 2
         totals = self._shares.sum(axis=1)
         # Bands with a handful of modes on the data say little; their neighbours speak for them.
+        # The lowest are heard all the same, as a small map's gradient may outweigh all else.
         counts = totals * np.count_nonzero(usable)
-        known = counts > 4
+        known = (counts > 4) | (totals * usable.size > 1) & (self.bands.centres[:-1] < 0.5)
         known[np.argmax(totals)] = True
         shares = self._shares[known]
         variances = np.maximum(variances[known], 1e-24)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, ndimage
 
-from .. import _tuning as tuning
+from . import _tuning as tuning
 from ._plane import ANGLES, RINGS, WAVENUMBERS, Plane
 
 # The wavenumber at the middle of each ring.
@@ -157,22 +157,33 @@ class DirectionMeter:
         return level, shape
 
     def first(
-        self, whole: np.ndarray, beam: np.ndarray, is_round: bool, shuns_flanks: bool
+        self,
+        whole: np.ndarray,
+        beam: np.ndarray,
+        is_round: bool,
+        shuns_flanks: bool,
+        *,
+        is_polarised: bool,
     ) -> Directions:
         """``whole`` are the modes with the sources in; ``beam`` is in each bin, as the power is.
 
         Filters show only there: a filtered source has long tails, which fill a notch once its
-        core is dimmed or taken out.
+        core is dimmed or taken out. In Q or U only a cliff is a filter's, as E alone empties some
+        directions and the largest scales.
         """
         quiet, (level, shape) = self._quiet(None), self._whole(whole)
         power, beam = (np.interp(_RADII, WAVENUMBERS, one) for one in (self._power, beam))
         middle = np.median(quiet, axis=1, keepdims=True)
         radial = _radial_share(power * middle[:, 0], power * ndimage.median_filter(level, 3), beam)
+        if is_polarised:
+            radial[: np.argmax(radial >= 1)] = 1
         telling = (beam < 0.85) & (beam > 0.1) & (radial > 0.5) & (self._counts.sum(axis=1) > 0)
         # Two bright sources make fringes, but those sink no lower than the background.
         sunk = shape * level[:, None] < 0.6 * np.maximum(quiet, middle)
         shape /= np.median(shape, axis=1, keepdims=True)
-        valleys = _valleys(_notches(shape, is_round) & sunk, shape < 0.9, telling)
+        valleys = _valleys(
+            _notches(shape, is_round) & sunk & (not is_polarised), shape < 0.9, telling
+        )
         if shuns_flanks:
             quiet = quiet * _flank_factor(radial, power * middle[:, 0])[:, None]
             middle = np.median(quiet, axis=1, keepdims=True)
@@ -206,9 +217,15 @@ def _radial_share(quiet: np.ndarray, level: np.ndarray, beam: np.ndarray) -> np.
     top = int(np.argmax(quiet * inner))
     if quiet[_RADII < tuning.LEAST_HIGH_PASS].max() < tuning.EMPTY * quiet[top]:
         share[:top] = quiet[:top] / quiet[top]
-    sky = np.log(level / beam**2)
-    slopes = (sky[2:] - sky[:-2]) / np.log(_RADII[2:] / _RADII[:-2])
-    cliffs = np.flatnonzero((slopes < tuning.CLIFF) & (_RADII[1:-1] > 0.4) & (beam[1:-1] > 0.05))
+    slopes, quiet_slopes = (
+        (sky[2:] - sky[:-2]) / np.log(_RADII[2:] / _RADII[:-2])
+        for sky in np.log([level, quiet] / beam**2)
+    )
+    # A bright, wide source has a cliff of its own, which the quiet places lack.
+    is_steep = (slopes < tuning.CLIFF) & (
+        ndimage.minimum_filter(quiet_slopes, 5) < tuning.CLIFF / 2
+    )
+    cliffs = np.flatnonzero(is_steep & (_RADII[1:-1] > 0.4) & (beam[1:-1] > 0.05))
     if cliffs.size:
         start = cliffs[0]
         while slopes[start - 1] < tuning.CLIFF / 4 and _RADII[start] > 0.7 * _RADII[cliffs[0]]:

@@ -8,7 +8,7 @@ cells exactly, where multiplying by weights would cut the CMB into steps that pa
 import numpy as np
 from scipy import fft, ndimage
 
-from .. import _tuning as tuning
+from . import _tuning as tuning
 from ._inpaint import conjugate_gradients
 
 # The extra variances, over the deep cells' own, at which the loss of sensitivity is tabulated.
@@ -59,14 +59,14 @@ class DepthWeights:
         enough = tuning.DEPTH_TOLERANCE * noisy.size * float(np.median(noisy[::7])) ** 2
         return modes - fft.rfft2(scale * conjugate_gradients(pushed, force, enough))
 
-    def sensitivity(self, gain: np.ndarray, source: np.ndarray) -> np.ndarray:
-        """The root of the share of a source's filtered peak that is left, at each cell."""
-        shape, every = self._excess.shape, slice(None, None, gain.size // 20_000 | 1)
-        peak, precision = (gain * source).ravel()[every], self._precision.ravel()[every]
+    def sensitivity(self, response: np.ndarray) -> np.ndarray:
+        """The root of the share of a source's peak that is left at each cell, given its modes."""
+        shape, every = self._excess.shape, slice(None, None, response.size // 20_000 | 1)
+        peak, precision = response.ravel()[every], self._precision.ravel()[every]
         shares = [np.sum(peak / (1 + level * precision)) / peak.sum() for level in _LEVELS]
         even = np.exp(np.interp(np.log1p(self._excess), np.log1p(_LEVELS), np.log(shares))).astype(
             np.float32
         )
-        kernel = fft.irfft2(np.sqrt(abs(gain * source)), shape) ** 2
+        kernel = fft.irfft2(np.sqrt(response), shape) ** 2
         spread = fft.irfft2(fft.rfft2(even) * fft.rfft2(kernel / kernel.sum()), shape)
         return np.sqrt(np.maximum(spread, even.min()))

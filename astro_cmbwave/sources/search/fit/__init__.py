@@ -1,0 +1,29 @@
+"""One fitter for every kind of source. Each step hands the next a frozen record:
+
+``_field``      a tile's planes, and sources drawn on them from ``_templates``;
+``_filters``    the filters that a noise model gives, and the tile seen through them;
+``_scene``      the tile without the sources known so far, and its noise;
+``_peaks``      candidates, in position and in size;
+``_groups``     sets of neighbours, which ``_solver`` fits;
+``_choose``     the simplest model that Δχ² allows, given the ``_doubt`` in brighter ones;
+``_settle``     the loop over those; ``_forced`` is the same with the places held;
+``_describe``   errors, sizes and the goodness of the last fits.
+"""
+
+from ._describe import Described, detected, significance_at
+from ._doubt import doubted
+from ._field import Field, FilterOptions, plane_of
+from ._forced import measured
+from ._scene import Scene
+from ._settle import settle
+from ._templates import (
+    POINT,
+    SIZED,
+    Profile,
+    Templates,
+    as_matrix,
+    as_shape,
+    at_least,
+    axes_of,
+    widths_of,
+)

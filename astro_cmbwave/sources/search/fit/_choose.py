@@ -1,0 +1,176 @@
+"""The simplest model of each group that Δχ² allows.
+
+Each move changes one member of many groups at once, refits it with its close neighbours, and is
+kept where χ², over that member's variance, falls by more than the cost of the model rises.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from .. import _tuning as tuning
+from ._field import Field
+from ._groups import Boxes, Fit, distances, separations
+from ._templates import ABSENT, POINT, SIZED, Templates, as_shape, axes_of, widths_of
+
+
+def significances(templates: Templates, members: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """Each member's S/N, less what its freedom of shape has added."""
+    cost = templates.size_cost(np.minimum(members["profile"], SIZED))
+    squares = members["height"] ** 2 / variances - cost * ~members["is_rigid"]
+    return np.sign(members["height"]) * np.sqrt(np.maximum(squares, 0))
+
+
+def fit_near(
+    boxes: Boxes, groups: np.ndarray, trial: np.ndarray, changed: np.ndarray, **options: Any
+) -> Fit:
+    """With only the three free that lie nearest the ``changed`` record of each group."""
+    apart = distances(boxes.field, trial, changed[:, None])
+    apart[trial["profile"] == ABSENT] = np.inf
+    near = (apart < 0.75 * tuning.GROUP) & (apart <= np.sort(apart)[:, :3].max(axis=1)[:, None])
+    return boxes.fit(groups, trial, near, **options)
+
+
+def resized(members: np.ndarray, slot: int) -> np.ndarray:
+    """With the points in a slot given a size, and the others made points."""
+    trial = members.copy()
+    trial["profile"][:, slot] = np.where(members["profile"][:, slot] == POINT, SIZED, POINT)
+    trial["shape"][:, slot] = 0
+    return trial
+
+
+def _moments(field: Field, pair: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The centre and the shape of two sources (group, 2) together."""
+    shares = abs(pair["height"]) / abs(pair["height"]).sum(axis=1, keepdims=True).clip(1e-300)
+    centre = np.sum(shares[..., None] * pair["place"], axis=1)
+    offsets = (pair["place"] - centre[:, None]) @ field.to_sigmas
+    spread = as_shape(offsets[..., :, None] * offsets[..., None, :])
+    return centre, np.sum(shares[..., None] * (pair["shape"] + spread), axis=1)
+
+
+class _Choice:
+    """The best fit so far of each group in some boxes."""
+
+    def __init__(
+        self, boxes: Boxes, groups: np.ndarray, members: np.ndarray, chi2: np.ndarray
+    ) -> None:
+        self.boxes, self.groups, self.members, self.chi2 = boxes, groups, members, chi2
+        self.templates = boxes.scan.filters.templates
+
+    def _offer(
+        self,
+        groups: np.ndarray,
+        slot: int,
+        trial: np.ndarray,
+        judge: int | None = None,
+        forced: np.ndarray | bool = False,
+    ) -> None:
+        """The noise is that of the ``slot`` as it was, or the higher of it and a new ``judge``."""
+        if not len(groups):
+            return
+        before, chi2 = self.members[groups], self.chi2[groups]
+        variance = self.boxes.variances(before)[:, slot]
+        saved = np.subtract(*(self.templates.cost(one["profile"]) for one in (before, trial)))
+        saved = np.where(forced, np.inf, saved.sum(axis=1))
+        goals = chi2 + saved * variance
+        fit = fit_near(self.boxes, self.groups[groups], trial, before[:, slot], goals=goals)
+        if judge is not None:
+            variance = self.boxes.variances(fit.members)[:, [slot, judge]].max(axis=1)
+        better = fit.chi2 < chi2 + saved * variance
+        if judge is not None:
+            apart = distances(self.boxes.field, fit.members[:, slot], fit.members[:, judge])
+            better &= apart > tuning.RESOLUTION[0]
+        self.members[groups[better]] = fit.members[better]
+        self.chi2[groups[better]] = fit.chi2[better]
+
+    def _pliant(self, slot: int, least: int) -> np.ndarray:
+        own = self.members[:, slot]
+        return np.flatnonzero((own["profile"] >= least) & ~own["is_rigid"])
+
+    def resize(self, slot: int) -> None:
+        """A size for a point, or a point for a size."""
+        groups = self._pliant(slot, POINT)
+        groups = groups[widths_of(self.members[groups, slot]) < tuning.SIZE_STEP**2]
+        self._offer(groups, slot, resized(self.members[groups], slot))
+
+    def reshape(self, slot: int) -> None:
+        """A disc for a Gaussian, or the reverse."""
+        groups = self._pliant(slot, SIZED)
+        groups = groups[axes_of(self.members["shape"][groups, slot])[0] > 0]
+        trial = self.members[groups]
+        trial["profile"][:, slot] = 2 * SIZED + 1 - trial["profile"][:, slot]
+        self._offer(groups, slot, trial)
+
+    def split(self, slot: int) -> None:
+        """Two points for one long source."""
+        groups = self._pliant(slot, SIZED)
+        major, minor, angle = axes_of(self.members["shape"][groups, slot])
+        fit = (
+            (major > 2 * minor)
+            & (major > 0)
+            & ~(self.members["is_held"] | self.members["is_whole"])[groups, slot]
+            & (self.members["profile"][groups, -1] == ABSENT)
+        )
+        trial = self.members[groups[fit]]
+        step = np.column_stack([np.sin(angle), np.cos(angle)])[fit] * np.sqrt(major[fit])[:, None]
+        trial["profile"][:, slot], trial["shape"][:, slot] = POINT, 0
+        trial["flux"][:, slot], trial["resolution"][:, slot] = trial["flux"][:, slot] / 2, 0
+        trial[:, -1] = trial[:, slot]
+        for own, sign in (slot, 1), (-1, -1):
+            trial["place"][:, own] += sign * step @ self.boxes.field.plane.to_round
+        self._offer(groups[fit], slot, trial, judge=-1)
+
+    def drop(self, slot: int, *, merge: bool) -> None:
+        """One source fewer. To ``merge`` is to make its nearest neighbour as wide as both."""
+        members, field = self.members, self.boxes.field
+        apart = separations(field, members, members[:, slot, None])
+        apart[members["profile"] == ABSENT] = apart[:, slot] = np.inf
+        if merge:
+            apart[
+                (members["height"] * members["height"][:, slot, None] < 0) | members["is_held"]
+            ] = np.inf
+        is_close = apart.min(axis=1) < tuning.GROUP * (0.75 if merge else np.inf)
+        groups = np.flatnonzero(
+            is_close & (members["profile"][:, slot] > ABSENT) & ~members["is_held"][:, slot]
+        )
+        trial, other = members[groups], (np.arange(len(groups)), apart[groups].argmin(axis=1))
+        forced = np.zeros(len(groups), bool)
+        if merge:
+            pair = np.stack([trial[:, slot], trial[other]], axis=1)
+            limits = pair["resolution"]
+            forced = (distances(field, *pair.T) < limits.max(axis=1)) & limits.all(axis=1)
+            trial["is_whole"][other] |= forced
+            trial["place"][other], shape = _moments(field, pair)
+            if self.templates.has_points:
+                trial["shape"][other] = shape
+                trial["profile"][other] = pair["profile"].max(axis=1).clip(SIZED)
+            trial["flux"][other] = pair["flux"].sum(axis=1)
+        trial["profile"][:, slot] = ABSENT
+        self._offer(groups, slot, trial, forced=forced)
+
+
+def chosen(
+    boxes: Boxes,
+    groups: np.ndarray,
+    members: np.ndarray,
+    chi2: np.ndarray,
+    least: float,
+    *,
+    splits: bool = True,
+) -> Fit:
+    """From a fit of all the members, the brightest first. None is left below a ``least`` S/N."""
+    choice, slots = _Choice(boxes, groups, members, chi2), range(members.shape[1] - 1)
+    has_points = choice.templates.has_points
+    for slot in slots if has_points and len(slots) > 1 else ():
+        choice.resize(slot)
+    for slot in reversed(slots if len(slots) > 1 else ()):
+        choice.drop(slot, merge=False)
+        choice.drop(slot, merge=True)
+    for slot in slots if has_points else ():
+        choice.resize(slot)
+        choice.reshape(slot)
+        if splits:
+            choice.split(slot)
+    faint = abs(significances(choice.templates, members, boxes.variances(members))) < least
+    members["profile"][faint & ~members["is_held"]] = ABSENT
+    return boxes.fit(groups, members)

@@ -1,0 +1,284 @@
+"""Sources that share flux, and the small boxes of the filtered tile in which they are fitted.
+
+With ρ the filtered residual and R a point's response, adding sources m changes χ² by
+-2 ρ·m + m·R m. That is a sum over the modes of a box, which whitening makes a sum of squares.
+What a box leaves out only slows the fit: each round filters the whole tile's residual anew.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft
+from scipy.spatial import KDTree
+
+from ....noise import WAVENUMBERS
+from .. import _tuning as tuning
+from ._doubt import expected_doubt, own_noise
+from ._field import Field
+from ._filters import Filters, Scan, around
+from ._solver import ELLIPSE, FLUX, PLACE, SIZE, Limits, Modes, fit_groups
+from ._templates import ABSENT, POINT, axes_of, widths_of
+
+# Odd, so that no mode runs both ways, and quick to transform.
+_SIDES = np.array([21, 27, 35, 45, 63, 81, 105, 135, 189, 243, 315, 441, 567, 729, 945, 1323])
+# Cells in all the boxes that are cut at once.
+_MOST_CELLS = 2_000_000
+
+
+def separations(field: Field, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Between sources, in their root-mean-square width."""
+    squares = (widths_of(first) ** 2 + widths_of(second) ** 2) / 2
+    return np.linalg.norm(first["place"] - second["place"], axis=-1) / np.sqrt(squares) / field.fwhm
+
+
+def distances(field: Field, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """In place and in size, as a point on something far wider shares little with it."""
+    ratio = widths_of(first) / widths_of(second)
+    return np.sqrt(
+        separations(field, first, second) ** 2 + np.log2((ratio + 1 / ratio) / 2) + 1e-12
+    )
+
+
+def linked_pairs(field: Field, sources: np.ndarray) -> np.ndarray:
+    """The pairs that share flux, the closest first."""
+    if len(sources) < 2:
+        return np.empty((0, 2), int)
+    places, widths = sources["place"], widths_of(sources)
+    near = KDTree(places).query_ball_point(places, tuning.GROUP * field.fwhm * widths)
+    first, second = np.repeat(np.arange(len(near)), list(map(len, near))), np.concatenate(near)
+    once = (widths[first] > widths[second]) | (widths[first] == widths[second]) & (first < second)
+    first, second = first[once], second[once]
+    apart = distances(field, sources[first], sources[second])
+    order = np.argsort(apart, kind="stable")
+    return np.column_stack([first, second])[order[apart[order] < tuning.GROUP]]
+
+
+def _log_widths(sources: np.ndarray) -> np.ndarray:
+    """Of round sources with the same area, in steps of the ladder."""
+    major, minor, _ = axes_of(sources["shape"])
+    return np.log(np.maximum((1 + major) * (1 + minor), 1)) / (4 * np.log(tuning.SIZE_STEP))
+
+
+def group_labels(field: Field, sources: np.ndarray) -> np.ndarray:
+    """For each source, the number of a member of its group.
+
+    Very different sizes are kept apart: they share few modes, and would need a wide, fine box.
+    """
+    labels, members = list(range(len(sources))), {k: [k] for k in range(len(sources))}
+    sizes = _log_widths(sources).tolist()
+    for first, second in linked_pairs(field, sources).tolist():
+        kept, joined = labels[first], labels[second]
+        both = [sizes[k] for k in members[kept] + members[joined]]
+        if kept != joined and len(both) <= tuning.LARGEST_GROUP and max(both) - min(both) < 1.5:
+            for k in members[joined]:
+                labels[k] = kept
+            members[kept] += members.pop(joined)
+    return np.array(labels, int)
+
+
+def _fade(steps: np.ndarray, end: int, length: np.ndarray | float) -> np.ndarray:
+    return np.sin(np.pi / 2 * np.clip((end - abs(steps)) / length, 0, 1)) ** 2
+
+
+def _box_modes(filters: Filters, side: int, steps_wide: int) -> tuple[Modes, np.ndarray]:
+    """The modes that sources this wide reach, and which they are."""
+    if (key := (side, steps_wide)) not in filters.boxes:
+        plane = filters.noise.canvas.plane.with_shape((side, side))
+        reach = min(side, min(filters.response.shape[1:]) // 2)
+        steps = np.arange(-reach, reach + 1)
+        window = _fade(np.arange(side) - side // 2, side // 2 + 1, 0.45 * (side // 2))
+        overlaps = np.append(np.correlate(window, window, "full")[side - 1 :], 0) / (
+            window @ window
+        )
+        response, fold = around(filters.response, reach), steps % side == np.arange(side)[:, None]
+        # Folded as it is, a ridge would add up along its whole length. And cutting the box leaks
+        # power into modes that had next to none, where a fit must not run away.
+        power, leaked = (
+            fft.rfft2(np.einsum("jy,ayx->ajx", one, response, optimize=True) @ one.T).real
+            for one in (fold * _fade(steps, side, 0.6 * side), fold * overlaps[abs(steps)])
+        )
+        power = np.maximum(power, 0.3 * leaked)
+        highest = 5 / np.sqrt(tuning.SIZE_STEP ** (2 * steps_wide) - 1 + 1e-9)
+        inside = plane.bins < np.searchsorted(WAVENUMBERS[:-1], highest)
+        iy, ix = np.nonzero(inside)
+        weights = power[:, inside].clip(1e-9) * np.where(ix, 2, 1) / side**2
+        east, north = plane.to_round @ [plane.kx[ix], plane.ky[iy, 0]]
+        reaches = np.array([east**2, 2 * east * north, north**2])
+        iy = (iy + side // 2) % side - side // 2
+        modes = Modes(
+            side, ix.astype(np.int32), iy.astype(np.int32), reaches, np.sqrt(weights, order="C")
+        )
+        filters.boxes[key] = modes, inside
+    return filters.boxes[key]
+
+
+class Fit(NamedTuple):
+    """Fitted (group, member) records, and each group's χ² times its noise squared.
+
+    If they were asked for, each source's ``covariances`` are over its noise squared.
+    """
+
+    members: np.ndarray
+    chi2: np.ndarray
+    covariances: np.ndarray
+    left: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Boxes:
+    """Groups whose boxes have one side.
+
+    Attributes
+    ----------
+    data
+        Each group's whitened modes, with its own sources in.
+    origins, planes
+        The cell at each box's middle, and the root of each plane's weight there.
+    """
+
+    field: Field
+    scan: Scan
+    modes: Modes
+    data: np.ndarray
+    origins: np.ndarray
+    planes: np.ndarray
+    limits: Limits
+
+    def fit(
+        self,
+        groups: np.ndarray,
+        members: np.ndarray,
+        moving: np.ndarray | bool = True,
+        goals: np.ndarray | None = None,
+        *,
+        covariances: bool = False,
+        left: bool = False,
+    ) -> Fit:
+        """Fit the ``members`` of these groups, of which only those ``moving`` may change.
+
+        A fit is of no interest if its χ² stays above its goal.
+        """
+        templates, origins = self.scan.filters.templates, self.origins[groups, None]
+        profiles = np.ascontiguousarray(members["profile"])
+        is_pliant = (profiles > POINT) & ~members["is_rigid"]
+        free = (
+            FLUX
+            + PLACE * ~members["is_held"]
+            + is_pliant * (ELLIPSE if templates.has_points else SIZE)
+        )
+        seen = members["flux"] * self.scan.filters.sensitivity(members)
+        values = np.concatenate([members["place"] - origins, members["shape"], seen], axis=2)
+        count, columns = len(groups), values.shape[2]
+        heights, chi2 = np.zeros(members.shape), np.empty(count)
+        errors = np.zeros((count * covariances, members.shape[1], columns, columns))
+        rest = np.empty((count * left, self.data.shape[1]))
+        fit_groups(
+            self.modes, templates.tables, self.data, self.planes, self.limits, groups, profiles,
+            free * (moving & (profiles > ABSENT)), np.ascontiguousarray(members["excess"]),
+            np.full(count, np.inf) if goals is None else goals, values, heights, chi2, errors, rest,
+        )  # fmt: skip
+        members = members.copy()
+        members["place"], members["shape"] = values[..., :2] + origins, values[..., 2:5]
+        sensitivity = self.scan.filters.sensitivity(members)
+        members["flux"] = values[..., 5:] / sensitivity
+        if covariances:
+            errors[..., 5:, :] /= sensitivity[..., None]
+            errors[..., 5:] /= sensitivity[..., None, :]
+        members["height"] = (
+            heights * (np.sign(values[..., 5]) if columns == 6 else 1) * (profiles > ABSENT)
+        )
+        return Fit(members, chi2, errors, rest)
+
+    def variances(self, members: np.ndarray) -> np.ndarray:
+        """Of each member's height, with what the brighter ones may have left."""
+        doubt = members["doubt"] + expected_doubt(self.field, members, members)
+        return own_noise(self.scan, members) ** 2 + doubt
+
+
+def _cut(
+    field: Field, scan: Scan, members: np.ndarray, known: np.ndarray, side: int, steps_wide: int
+) -> Boxes:
+    """``known`` tells the members that the scan's residual is without."""
+    templates, half, present = scan.filters.templates, side // 2, members["profile"] > ABSENT
+    places, (modes, inside) = members["place"], _box_modes(scan.filters, side, steps_wide)
+    origins = np.round((places.max(axis=1) + places.min(axis=1)) / 2).astype(int)
+    room = np.maximum(half - abs(places - origins[:, None]).max(axis=(1, 2)), 3)
+    steps = np.round(fft.fftfreq(side) * side).astype(int)
+    fade = _fade(steps, half + 1, 0.45 * room[:, None])
+    x, y = ((origins[:, k, None] + steps) % field.plane.shape[1 - k] for k in (0, 1))
+    stamps = scan.fluxes[:, y[:, :, None], x[:, None]]
+    # Over its sensitivity, a source peaks where it is, even on a step in depth.
+    widest = np.round(templates.rung(members["shape"]).max(axis=1))
+    for number, rung in enumerate(scan.filters.rungs):
+        if rung.sensitivity is not None:
+            rows, columns = (axis[widest == number] // rung.step for axis in (y, x))
+            stamps[:, widest == number] /= rung.sensitivity[:, rows[:, :, None], columns[:, None]]
+    stamps *= (fade[:, :, None] * fade[:, None]).astype(np.float32)
+    found = fft.rfft2(stamps)[:, :, inside].swapaxes(0, 1)
+    found = found * (np.where(modes.ix, 2, 1) / side**2 / modes.weights)
+    noise = scan.sigma_at(0, places[:, 0])
+    planes = np.ascontiguousarray(noise[:, :1] / noise)
+    # Beside a gap the residual answers less; take the most that it may.
+    covers = field.cover(members.ravel()).reshape(members.shape).clip(tuning.LEAST_COVER)
+    scales = planes / np.max(covers * present, axis=1, keepdims=True)
+    data = np.concatenate([found.real, found.imag], axis=2) * scales[..., None]
+    # A source may grow a little past what its box was cut for; the next round's is larger.
+    widest = np.minimum(
+        1.8 * room / (templates.reach * field.fwhm), field.room(members).max(axis=1)
+    )
+    most = np.minimum(widest**2 - 1, templates.most)
+    most = np.maximum(most, np.max(axes_of(members["shape"])[0], axis=1).clip(0, templates.most))
+    least = field.least_variance if templates.has_points else templates.ladder[0]
+    variance = np.where(present, own_noise(scan, members), np.inf).min(axis=1) ** 2
+    limits = Limits(half - 0.5 * room, np.full(len(room), least), np.maximum(most, least), variance)
+    boxes = Boxes(field, scan, modes, data.reshape(len(data), -1), origins, planes, limits)
+    taken = members.copy()
+    taken["profile"], taken["flux"] = np.where(known, members["profile"], ABSENT), -members["flux"]
+    return replace(boxes, data=boxes.fit(np.arange(len(room)), taken, False, left=True).left)
+
+
+def batches(
+    field: Field,
+    scan: Scan,
+    sources: np.ndarray,
+    labels: np.ndarray,
+    known: np.ndarray,
+    *,
+    all_modes: bool = False,
+) -> Iterator[tuple[Boxes, np.ndarray, np.ndarray]]:
+    """Boxes, their (group, member) records with a spare slot, and those members' numbers or -1.
+
+    ``known`` tells the sources that the scan's residual is without.
+    """
+    if not len(sources):
+        return
+    order = np.lexsort((-abs(sources["height"]), labels))
+    _, starts, counts = np.unique(labels[order], return_index=True, return_counts=True)
+    slots = np.arange(counts.max() + 1)
+    numbers = order[starts[:, None] + np.where(slots < counts[:, None], slots, 0)]
+    members = sources[numbers]
+    reach = (scan.filters.templates.reach * field.fwhm * widths_of(members))[..., None]
+    middle = (members["place"].max(axis=1) + members["place"].min(axis=1)) / 2
+    needed = 2 * np.max(abs(members["place"] - middle[:, None]) + reach, axis=(1, 2))
+    sides = _SIDES[np.searchsorted(_SIDES[:-1], np.minimum(needed, max(field.plane.shape)))]
+    narrowest = _log_widths(members).min(axis=1) * scan.filters.templates.has_points
+    numbers[slots >= counts[:, None]] = -1
+    members["profile"][numbers < 0] = ABSENT
+    members["doubt"] = expected_doubt(field, sources[None], sources[None])[0, numbers]
+    members["doubt"] = np.maximum(members["doubt"] - expected_doubt(field, members, members), 0)
+    members["doubt"] += (own_noise(scan, sources) ** 2 * (1 / field.cover(sources) - 1))[numbers]
+    kinds = np.column_stack([sides, (narrowest + 0.25).astype(int) * (not all_modes)])
+    for side, steps_wide in np.unique(kinds, axis=0).tolist():
+        groups = np.flatnonzero(np.all(kinds == [side, steps_wide], axis=1))
+        for part in np.array_split(
+            groups, min(len(groups) * side**2 // _MOST_CELLS + 1, len(groups))
+        ):
+            own = part[:, None], slots[: counts[part].max() + 1]
+            is_known = known[numbers[own]] & (numbers[own] >= 0)
+            yield (
+                _cut(field, scan, members[own], is_known, side, steps_wide),
+                members[own],
+                numbers[own],
+            )

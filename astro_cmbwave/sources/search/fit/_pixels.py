@@ -1,0 +1,93 @@
+"""Compiled loops that read a band-limited image between its cells, and draw Gaussians on one."""
+
+import math
+
+import numpy as np
+
+from ...._core import inline, kernel
+
+_HALF = 6
+_PHASES = 512
+_OFFSETS = np.arange(1 - _HALF, _HALF + 1) - np.arange(_PHASES + 2)[:, None] / _PHASES
+_SINC = np.sinc(_OFFSETS) * np.i0(6.5 * np.sqrt(np.maximum(1 - (_OFFSETS / _HALF) ** 2, 0)))
+_SINC /= _SINC.sum(axis=1, keepdims=True)
+# σ². Beyond this a Gaussian is lost in single precision.
+_GAUSSIAN_REACH = 32.0
+
+
+@inline
+def _tap(phase: float, k: int) -> float:
+    """The windowed sinc's weight for the ``k``-th cell."""
+    row = int(phase)
+    return _SINC[row, k] + (phase - row) * (_SINC[row + 1, k] - _SINC[row, k])
+
+
+@inline
+def value_at(image: np.ndarray, x: float, y: float) -> float:
+    """The periodic image between its cells."""
+    rows, columns = image.shape
+    x0, y0, total = math.floor(x), math.floor(y), 0.0
+    x_phase, y_phase, first = (x - x0) * _PHASES, (y - y0) * _PHASES, (x0 + 1 - _HALF) % columns
+    for j in range(2 * _HALF):
+        row, line, column = image[(y0 + 1 - _HALF + j) % rows], 0.0, first
+        for i in range(2 * _HALF):
+            line += _tap(x_phase, i) * row[column]
+            column = column + 1 if column + 1 < columns else 0
+        total += _tap(y_phase, j) * line
+    return total
+
+
+@kernel
+def _values_at(image: np.ndarray, places: np.ndarray, out: np.ndarray) -> None:
+    for k in range(out.size):
+        out[k] = value_at(image, places[k, 0], places[k, 1])
+
+
+def sampled(images: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Images (plane, y, x) at places (..., 2), with the planes last."""
+    flat = np.ascontiguousarray(places, float).reshape(-1, 2)
+    out = np.empty((len(images), len(flat)))
+    for image, own in zip(images, out, strict=True):
+        _values_at(image, flat, own)
+    return out.T.reshape(*places.shape[:-1], len(images))
+
+
+@kernel
+def add_gaussians(
+    image: np.ndarray, places: np.ndarray, covariances: np.ndarray, fluxes: np.ndarray
+) -> None:
+    """On a periodic image; ``covariances`` are rows of xx, xy and yy."""
+    for k in range(len(fluxes)):
+        x, y = places[k, 0], places[k, 1]
+        xx, xy, yy = covariances[k, 0], covariances[k, 1], covariances[k, 2]
+        if min(xx, yy) > image.size / 4:  # it would only add a constant
+            continue
+        across, reach = xx - xy * xy / yy, math.sqrt(_GAUSSIAN_REACH * yy)
+        height, decay = fluxes[k] / (2 * math.pi * math.sqrt(across * yy)), math.exp(-1 / across)
+        for j in range(math.ceil(y - reach), math.floor(y + reach) + 1):
+            used, middle = (j - y) ** 2 / yy, x + (j - y) * xy / yy
+            half = math.sqrt(max(_GAUSSIAN_REACH - used, 0) * across)
+            first, row = math.ceil(middle - half), image[j % len(image)]
+            value = height * math.exp(-0.5 * (used + (first - middle) ** 2 / across))
+            ratio, i = math.exp(-(first - middle + 0.5) / across), first % len(row)
+            for _ in range(first, math.floor(middle + half) + 1):
+                row[i] += value
+                value, ratio, i = value * ratio, ratio * decay, i + 1 if i + 1 < len(row) else 0
+
+
+@kernel
+def covered_shares(
+    gaps: np.ndarray, places: np.ndarray, widths: np.ndarray, out: np.ndarray
+) -> None:
+    """The share of a round Gaussian of each FWHM that lies on data."""
+    for k in range(len(out)):
+        column, row, width = round(places[k, 0]), round(places[k, 1]), widths[k]
+        step = max(int(width / 8), 1)
+        reach, lost = (int(1.5 * width / step) + 1) * step, 0.0
+        for j in range(row - reach, row + reach + 1, step):
+            for i in range(column - reach, column + reach + 1, step):
+                if gaps[j % gaps.shape[0], i % gaps.shape[1]]:
+                    squared = (i - places[k, 0]) ** 2 + (j - places[k, 1]) ** 2
+                    lost += 2 ** (-4 * squared / width**2)
+        total = math.pi / (4 * math.log(2)) * (width / step) ** 2
+        out[k] = max(1 - lost / total, 1e-6)

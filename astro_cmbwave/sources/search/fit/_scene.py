@@ -1,0 +1,127 @@
+"""A field without some sources, its noise measured, and seen through the filters for that."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import fft
+
+from ....noise import NoiseModel, measure_noise, with_directions
+from .. import _tuning as tuning
+from ._doubt import doubted
+from ._field import Field
+from ._filters import Filters, Scan
+from ._templates import Templates, widths_of
+
+
+@dataclass(frozen=True, eq=False)
+class Scene:
+    """A field, with its gaps filled; some ``sources``; the modes ``left`` without them, and a
+    ``scan`` of those."""
+
+    field: Field
+    sources: np.ndarray
+    left: np.ndarray
+    scan: Scan
+
+    @property
+    def noise(self) -> NoiseModel:
+        return self.scan.filters.noise
+
+    @property
+    def templates(self) -> Templates:
+        return self.scan.filters.templates
+
+    @cached_property
+    def residual(self) -> np.ndarray:
+        """The images without the sources."""
+        return fft.irfft2(self.left, self.field.plane.shape)
+
+    def drawn(self, sources: np.ndarray) -> np.ndarray | float:
+        return self.field.drawn(sources, self.templates, self.noise.transfer)
+
+    def blank(self, count: int) -> np.ndarray:
+        return np.zeros(count, self.sources.dtype)
+
+
+def _filled(field: Field, noise: NoiseModel, model: np.ndarray | float) -> Field:
+    if not field.canvas.has_gaps:
+        return field
+    images = fft.irfft2(field.modes - model, field.plane.shape)
+    noise.fill(images)
+    return replace(field, modes=fft.rfft2(images) + model)
+
+
+def _quiet_cells(scene: Scene, sources: np.ndarray) -> np.ndarray:
+    """Those in which to measure the noise: the usable ones, less where fits are in doubt."""
+    usable, sigma = scene.field.canvas.usable, scene.scan.sigmas[0][0]
+    # What a wide source leaves is as diffuse as any background, and may as well count as noise.
+    sources = sources[(widths_of(sources) < tuning.SIZE_STEP) | (not scene.templates.has_points)]
+    x, y = sources["place"].T / scene.scan.filters.rungs[0].step
+    quiet = usable & ~doubted(scene.field, sources, replace(sigma, sigma=sigma.broad).at(x, y))
+    return quiet if np.count_nonzero(quiet) > 0.4 * np.count_nonzero(usable) else usable
+
+
+def scanned(
+    field: Field,
+    filters: Filters,
+    sources: np.ndarray,
+    model: np.ndarray | float,
+    quiet: np.ndarray,
+) -> Scene:
+    brightest = float(abs(sources["height"]).max(initial=0))
+    left = field.modes - model
+    return Scene(field, sources, left, Scan.of(filters, left, quiet, brightest))
+
+
+def observed(
+    field: Field,
+    templates: Templates,
+    sources: np.ndarray,
+    last: Scene | None = None,
+    unseen: np.ndarray | float = 0.0,
+    *,
+    may_guess: bool = True,
+) -> Scene:
+    """With the noise measured anew. ``unseen`` are modes of it that the sources' fit took."""
+    quiet, before = field.canvas.usable, None
+    if last is not None:
+        quiet, before = _quiet_cells(last, sources), last.noise
+    transfer = (before or field.canvas).transfer
+    model = field.drawn(sources, templates, transfer) - unseen
+    # Sources that were still in may have hidden directions, or made up those or a filter.
+    if (
+        last is not None
+        and may_guess
+        and not (len(last.sources) and transfer is field.canvas.transfer)
+    ):
+        before = None
+    noise = measure_noise(field.canvas, field.modes - model, quiet, before)
+    field = _filled(field, noise, model)
+    scene = scanned(field, Filters.of(noise, templates), sources, model, quiet)
+    # A source this bright would ring through any finer filter, so it must come out first.
+    highest = max(scene.scan.heights[0].max(), -scene.scan.heights[0].min())
+    is_dazzled = last is None and highest > tuning.DAZZLING * scene.scan.typical
+    if is_dazzled or noise.is_screened:
+        return scene
+    screened = with_directions(noise, field.modes - model, scene.scan.fluxes, field.modes)
+    filters = replace(scene.scan.filters, noise=screened)
+    scene = replace(scene, scan=replace(scene.scan, filters=filters))
+    if screened.transfer is not transfer and len(sources):  # they were drawn through another
+        return observed(field, templates, sources, scene, unseen, may_guess=False)
+    if not screened.is_directional:
+        return scene
+    field = _filled(field, screened, model)
+    return scanned(field, Filters.of(screened, templates), sources, model, quiet)
+
+
+def rescanned(
+    scene: Scene, sources: np.ndarray, *, refill: bool, keep_sigma: bool = False
+) -> Scene:
+    """Without these sources, under the same noise model."""
+    model = scene.drawn(sources)
+    field = _filled(scene.field, scene.noise, model) if refill else scene.field
+    if keep_sigma:
+        left = field.modes - model
+        return Scene(field, sources, left, scene.scan.again(left))
+    return scanned(field, scene.scan.filters, sources, model, _quiet_cells(scene, sources))

@@ -1,0 +1,181 @@
+"""What a source may look like, before the beam, and the records that hold fitted ones.
+
+A *shape* is a covariance (east, cross, north) in units of the beam's variance, and a *profile* a
+sum of Gaussians with multiples of that covariance.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+import numpy as np
+
+from .. import _tuning as tuning
+from ._solver import TABLE_REACHES
+
+# What a record's ``profile`` may be. Numbers above `POINT` count a `Templates`' own.
+ABSENT, POINT, SIZED = -1, 0, 1
+ROUND = np.array([1.0, 0.0, 1.0])
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    """Gaussians with these ``weights``, whose covariances are ``multiples`` of the shape."""
+
+    name: str
+    multiples: np.ndarray
+    weights: np.ndarray
+
+    @classmethod
+    def fitted(cls, name: str, transform: Callable[[np.ndarray], np.ndarray]) -> "Profile":
+        """From a transform as a function of kᵀΣk, which is 1 at 0."""
+        reaches, multiples = np.append(0, np.geomspace(1e-3, 3e4, 400)), np.geomspace(5e-5, 200, 23)
+        wanted = transform(reaches)
+        # A high-pass filter sees only the tail, so that must be right for its own height.
+        care = 1 / np.maximum.accumulate(abs(wanted[::-1]) + 1e-4)[::-1]
+        design = np.exp(-0.5 * reaches[:, None] * multiples) * care[:, None]
+        weights = np.linalg.lstsq(design, wanted * care, rcond=1e-7)[0]
+        kept = abs(weights) * design.max(axis=0) > 3e-4
+        weights = np.linalg.lstsq(design[:, kept], wanted * care, rcond=1e-7)[0]
+        return cls(name, multiples[kept], weights / weights.sum())
+
+    def transform(self, reach: np.ndarray) -> np.ndarray:
+        """At kᵀΣk. Below 0, where a source is narrower than the beam, all profiles are Gaussian."""
+        terms = np.exp(-0.5 * np.maximum(reach, 0)[..., None] * self.multiples)
+        return np.einsum("...j,j->...", terms, self.weights) * np.exp(-0.5 * np.minimum(reach, 0))
+
+    @cached_property
+    def table(self) -> np.ndarray:
+        values = self.transform(TABLE_REACHES)
+        return np.column_stack([values, np.gradient(values, TABLE_REACHES)])
+
+    def dilution(self, shapes: np.ndarray, beams: np.ndarray) -> np.ndarray:
+        """Sources' heights over those of points as bright, under Gaussian beams of these shapes."""
+        seen = as_matrix(beams[:, None] + shapes[:, None] * self.multiples[:, None])
+        areas = np.linalg.det(seen) / np.linalg.det(as_matrix(beams))[:, None]
+        return np.sum(self.weights / np.sqrt(areas.clip(0.25)), axis=-1)
+
+
+_POINT = Profile("point", np.zeros(1), np.ones(1))
+_GAUSSIAN = Profile("gaussian", np.ones(1), np.ones(1))
+
+
+@cache
+def _disc() -> Profile:
+    """Exponential, with half of its light within the same ellipse as the Gaussian's."""
+    return Profile.fitted("disc", lambda reach: (1 + 0.492 * reach) ** -1.5)
+
+
+@dataclass(frozen=True, eq=False)
+class Templates:
+    """The profiles to choose from, the first of which is the point.
+
+    Attributes
+    ----------
+    ladder
+        The round variances for which the tile is filtered, rising. If the first is not 0, there
+        are no points, and shapes stay round and between its ends.
+    most
+        The greatest variance that is fitted.
+    reach
+        How many of its widths a source's fit looks at.
+    """
+
+    profiles: tuple[Profile, ...]
+    ladder: np.ndarray
+    most: float
+    reach: float
+
+    @classmethod
+    def of_sources(cls, widest: float) -> "Templates":
+        """Up to a FWHM of ``widest`` beams. A wrong beam is mended by a size even if that is 0."""
+        steps = int(np.ceil(np.log1p(widest**2) / 2 / np.log(tuning.SIZE_STEP)))
+        ladder = np.geomspace(1, 1 + widest**2, steps + 1) - 1
+        return cls((_POINT, _GAUSSIAN, _disc()), ladder, max(widest, 1) ** 2, 3.0)
+
+    @classmethod
+    def of_profile(cls, profile: Profile, widths: np.ndarray) -> "Templates":
+        """Round ones, whose shapes have these FWHMs in beams."""
+        return cls((_POINT, profile), widths**2, float(widths[-1] ** 2), 5.0)
+
+    @property
+    def has_points(self) -> bool:
+        return bool(self.ladder[0] == 0)
+
+    @cached_property
+    def tables(self) -> np.ndarray:
+        return np.array([one.table for one in self.profiles])
+
+    def size_cost(self, profile: np.ndarray) -> np.ndarray:
+        """What each profile must gain in χ² over the simplest."""
+        return (tuning.SIZE_COST * (profile > POINT) + tuning.RIVAL_COST * (profile > SIZED)) * (
+            self.has_points
+        )
+
+    @property
+    def peak_costs(self) -> np.ndarray:
+        """What a peak at each size pays. A fit of its shape wins back about half of the cost."""
+        return self.size_cost(np.where(self.ladder > 0, SIZED, POINT)) / 2
+
+    def cost(self, profile: np.ndarray) -> np.ndarray:
+        """What a source must gain in χ², so that two points cost `RIVAL_COST` more than a size."""
+        return (tuning.SIZE_COST + tuning.RIVAL_COST) * (profile > ABSENT) + self.size_cost(profile)
+
+    def rung(self, shape: np.ndarray) -> np.ndarray:
+        """Each shape's place on the ladder, by its area under the beam."""
+        area = (1 + shape[..., 0]) * (1 + shape[..., 2]) - shape[..., 1] ** 2
+        places = np.arange(len(self.ladder))
+        return np.interp(np.log(np.maximum(area, 1)) / 2, np.log1p(self.ladder), places)
+
+    def shares(self, shape: np.ndarray) -> np.ndarray:
+        """What each rung counts for in each shape, along a last axis."""
+        return np.maximum(1 - abs(self.rung(shape)[..., None] - np.arange(len(self.ladder))), 0)
+
+
+def blank_sources(count: int | tuple[int, ...], planes: int, rungs: int) -> np.ndarray:
+    """Records of points without flux, in cells."""
+    fields = [
+        ("place", float, (2,)),
+        ("shape", float, (3,)),
+        ("flux", float, (planes,)),
+        ("excess", float, (3,)),  # the shape that the beam has here beyond the tile's
+        ("profile", np.int64),
+        ("number", np.int64),  # among the positions that were given
+        ("is_held", bool),  # in its place
+        ("is_rigid", bool),  # in its shape
+        ("is_settled", bool),
+        ("is_whole", bool),  # made of lumps, and not to be split again
+        ("resolution", float),  # in widths, within which a neighbour is such a lump; 0 if new
+        ("height", float),  # its S/N times the noise, with the sign of a lone plane's flux
+        ("doubt", float),  # the variance that gaps, and other groups' misfits, add to that
+        ("noise", float, (rungs,)),  # of a height, at each size of the ladder
+    ]
+    return np.zeros(count, np.dtype(fields, align=True))
+
+
+def axes_of(shape: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The greater and the lesser variance, and the angle of the first from north through east."""
+    east, cross, north = shape[..., 0], shape[..., 1], shape[..., 2]
+    mean, gap = (east + north) / 2, np.hypot((north - east) / 2, cross)
+    return mean + gap, mean - gap, np.arctan2(2 * cross, north - east) / 2
+
+
+def at_least(shape: np.ndarray, least: float) -> np.ndarray:
+    """With no axis's variance below this."""
+    variances, axes = np.linalg.eigh(as_matrix(shape))
+    return as_shape(axes * np.maximum(variances, least)[..., None, :] @ axes.swapaxes(-1, -2))
+
+
+def widths_of(sources: np.ndarray) -> np.ndarray:
+    """The greatest FWHM of each as it is seen, in beams."""
+    shape = sources["shape"] + sources["excess"]
+    east, north = shape[..., 0], shape[..., 2]
+    return np.sqrt(1 + np.maximum(east + north + np.hypot(north - east, 2 * shape[..., 1]), 0) / 2)
+
+
+def as_matrix(shape: np.ndarray) -> np.ndarray:
+    return shape[..., [[0, 1], [1, 2]]]
+
+
+def as_shape(matrix: np.ndarray) -> np.ndarray:
+    return matrix[..., [0, 0, 1], [0, 1, 1]]

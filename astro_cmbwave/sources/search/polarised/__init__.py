@@ -1,3 +1,0 @@
-"""The search in Q and U."""
-
-from ._target import PolarisedSources
