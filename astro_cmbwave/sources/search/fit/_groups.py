@@ -36,9 +36,8 @@ def separations(field: Field, first: np.ndarray, second: np.ndarray) -> np.ndarr
 def distances(field: Field, first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """In place and in size, as a point on something far wider shares little with it."""
     ratio = widths_of(first) / widths_of(second)
-    return np.sqrt(
-        separations(field, first, second) ** 2 + np.log2((ratio + 1 / ratio) / 2) + 1e-12
-    )
+    unlikeness = np.log2((ratio + 1 / ratio) / 2) + 1e-12
+    return np.sqrt(separations(field, first, second) ** 2 + unlikeness)
 
 
 def linked_pairs(field: Field, sources: np.ndarray) -> np.ndarray:
@@ -89,9 +88,8 @@ def _box_modes(filters: Filters, side: int, steps_wide: int) -> tuple[Modes, np.
         reach = min(side, min(filters.response.shape[1:]) // 2)
         steps = np.arange(-reach, reach + 1)
         window = _fade(np.arange(side) - side // 2, side // 2 + 1, 0.45 * (side // 2))
-        overlaps = np.append(np.correlate(window, window, "full")[side - 1 :], 0) / (
-            window @ window
-        )
+        overlaps = np.append(np.correlate(window, window, "full")[side - 1 :], 0)
+        overlaps /= window @ window
         response, fold = around(filters.response, reach), steps % side == np.arange(side)[:, None]
         # Folded as it is, a ridge would add up along its whole length. And cutting the box leaks
         # power into modes that had next to none, where a fit must not run away.
@@ -197,6 +195,17 @@ class Boxes:
         return own_noise(self.scan, members) ** 2 + doubt
 
 
+def _stamps(scan: Scan, members: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Each group's cells over its sensitivity, so that a source on a step in depth stays put."""
+    stamps = scan.fluxes[:, y[:, :, None], x[:, None]]
+    rungs = np.round(scan.filters.templates.rung(members["shape"]).max(axis=1))
+    for number, rung in enumerate(scan.filters.rungs):
+        if rung.sensitivity is not None:
+            rows, columns = (axis[rungs == number] // rung.step for axis in (y, x))
+            stamps[:, rungs == number] /= rung.sensitivity[:, rows[:, :, None], columns[:, None]]
+    return stamps
+
+
 def _cut(
     field: Field, scan: Scan, members: np.ndarray, known: np.ndarray, side: int, steps_wide: int
 ) -> Boxes:
@@ -208,13 +217,7 @@ def _cut(
     steps = np.round(fft.fftfreq(side) * side).astype(int)
     fade = _fade(steps, half + 1, 0.45 * room[:, None])
     x, y = ((origins[:, k, None] + steps) % field.plane.shape[1 - k] for k in (0, 1))
-    stamps = scan.fluxes[:, y[:, :, None], x[:, None]]
-    # Over its sensitivity, a source peaks where it is, even on a step in depth.
-    widest = np.round(templates.rung(members["shape"]).max(axis=1))
-    for number, rung in enumerate(scan.filters.rungs):
-        if rung.sensitivity is not None:
-            rows, columns = (axis[widest == number] // rung.step for axis in (y, x))
-            stamps[:, widest == number] /= rung.sensitivity[:, rows[:, :, None], columns[:, None]]
+    stamps = _stamps(scan, members, x, y)
     stamps *= (fade[:, :, None] * fade[:, None]).astype(np.float32)
     found = fft.rfft2(stamps)[:, :, inside].swapaxes(0, 1)
     found = found * (np.where(modes.ix, 2, 1) / side**2 / modes.weights)
@@ -225,9 +228,8 @@ def _cut(
     scales = planes / np.max(covers * present, axis=1, keepdims=True)
     data = np.concatenate([found.real, found.imag], axis=2) * scales[..., None]
     # A source may grow a little past what its box was cut for; the next round's is larger.
-    widest = np.minimum(
-        1.8 * room / (templates.reach * field.fwhm), field.room(members).max(axis=1)
-    )
+    widest = 1.8 * room / (templates.reach * field.fwhm)
+    widest = np.minimum(widest, field.room(members).max(axis=1))
     most = np.minimum(widest**2 - 1, templates.most)
     most = np.maximum(most, np.max(axes_of(members["shape"])[0], axis=1).clip(0, templates.most))
     least = field.least_variance if templates.has_points else templates.ladder[0]
@@ -272,13 +274,9 @@ def batches(
     kinds = np.column_stack([sides, (narrowest + 0.25).astype(int) * (not all_modes)])
     for side, steps_wide in np.unique(kinds, axis=0).tolist():
         groups = np.flatnonzero(np.all(kinds == [side, steps_wide], axis=1))
-        for part in np.array_split(
-            groups, min(len(groups) * side**2 // _MOST_CELLS + 1, len(groups))
-        ):
+        parts = min(len(groups) * side**2 // _MOST_CELLS + 1, len(groups))
+        for part in np.array_split(groups, parts):
             own = part[:, None], slots[: counts[part].max() + 1]
             is_known = known[numbers[own]] & (numbers[own] >= 0)
-            yield (
-                _cut(field, scan, members[own], is_known, side, steps_wide),
-                members[own],
-                numbers[own],
-            )
+            boxes = _cut(field, scan, members[own], is_known, side, steps_wide)
+            yield boxes, members[own], numbers[own]

@@ -83,18 +83,18 @@ def observed(
     *,
     may_guess: bool = True,
 ) -> Scene:
-    """With the noise measured anew. ``unseen`` are modes of it that the sources' fit took."""
+    """With the noise measured anew. ``unseen`` are modes of it that the sources' fit took.
+
+    Unless it ``may_guess`` again, the ``last`` scene's guess at the map-maker's filter stays.
+    """
     quiet, before = field.canvas.usable, None
     if last is not None:
         quiet, before = _quiet_cells(last, sources), last.noise
     transfer = (before or field.canvas).transfer
     model = field.drawn(sources, templates, transfer) - unseen
     # Sources that were still in may have hidden directions, or made up those or a filter.
-    if (
-        last is not None
-        and may_guess
-        and not (len(last.sources) and transfer is field.canvas.transfer)
-    ):
+    is_trusted = last is None or (len(last.sources) and transfer is field.canvas.transfer)
+    if may_guess and not is_trusted:
         before = None
     noise = measure_noise(field.canvas, field.modes - model, quiet, before)
     field = _filled(field, noise, model)
