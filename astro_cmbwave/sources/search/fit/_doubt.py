@@ -112,14 +112,15 @@ def _add_rings(
             most = (_WORST_BEAM * share * other[2] / noise) ** 2
             if most < 0.1:
                 continue
-            total = 0.0
+            total, highest = 0.0, 0.0
             for n in range(2, _RING_POINTS - 1):  # not the source's own side
                 c = math.cos(2 * math.pi * n / _RING_POINTS)
                 s = math.sin(2 * math.pi * n / _RING_POINTS)
-                total += (
-                    value_at(image, other[0] + c * dx - s * dy, other[1] + s * dx + c * dy) ** 2
-                )
-            out[k] += min(max(total / (_RING_POINTS - 3) / sigma**2 - 2, 0), most)
+                value = value_at(image, other[0] + c * dx - s * dy, other[1] + s * dx + c * dy)
+                total += value**2
+                # One high point is likelier another source, unless a tail would lie there.
+                highest = max(highest, value**2 * (2 * n != _RING_POINTS))
+            out[k] += min(max((total - highest) / (_RING_POINTS - 4) / sigma**2 - 1.5, 0), most)
 
 
 def with_noise(
