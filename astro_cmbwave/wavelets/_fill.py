@@ -4,6 +4,7 @@ import numpy as np
 
 from ..geometry import FaceStack, FlatGrid, Grid, SphereGrid
 from ..maps import SkyMap, bad_pixels, grid_of
+from ._haar import SphericalHaar
 
 # At each scale. Each starts from the coarser one's answer, so a wide gap needs no more of them.
 _SWEEPS = 40
@@ -36,8 +37,17 @@ def fill_gaps(
 
 
 def filled_values(sky: SkyMap) -> np.ndarray:
-    """A map's values in double precision, after `fill_gaps`."""
-    return fill_gaps(sky.filled(0), bad_pixels(sky), grid_of(sky)).astype(float, copy=False)
+    """A map's values in double precision, with its gaps filled as needlets take them.
+
+    On the sphere that is with the Haar transform's means, for which stored ILC weights were fitted.
+    """
+    bad, grid = bad_pixels(sky), grid_of(sky)
+    if not isinstance(grid, SphereGrid):
+        return fill_gaps(sky.filled(0).astype(float), bad)
+    if not bad.any() or grid.depth == 0:
+        return sky.filled(0).astype(float)
+    means = SphericalHaar(grid.depth, weights="uniform").forward(sky).inverse().data
+    return np.where(bad, means, sky.data).astype(float)
 
 
 def _pyramid(

@@ -36,7 +36,7 @@ class Needlets(WaveletTransform):
     The approximation and each level's details are filtered copies of the map, whose mean squares
     add up to the map's. The finest level also holds all that lies above the band limit, so the
     inverse is exact: in double precision to 1e-9 of the RMS, or with ``multiresolution`` to 1e-6.
-    Gaps are filled smoothly and stay masked. An image is mirrored at its edges.
+    Gaps are filled with local means and stay masked. An image is mirrored at its edges.
 
     Parameters
     ----------

@@ -188,9 +188,11 @@ def test_the_command_finds_sources_in_a_four_axis_radio_image():
     )
     match = cw.crossmatch("x.asdf", DATA / "radio/pybdsf_srl.fits", radius=20 * u.arcsec)
     assert len(match) > 30
-    ratio = match.matches["flux_density"] / match.matches["catalogue_Total_flux"]
-    # By PyBDSF's own fits, the sources are a tenth narrower than the header's beam.
-    assert np.median(ratio.value) == pytest.approx(1, abs=0.15)
+    # By PyBDSF's own fits the points are a tenth narrower than the header's beam, which makes
+    # their totals too low. A point's flux is its peak.
+    total, peak = (match.matches[f"catalogue_{name}_flux"].value for name in ("Total", "Peak"))
+    ratio = match.matches["flux_density"].value / np.maximum(total, peak)
+    assert np.median(ratio) == pytest.approx(1, abs=0.1)
 
 
 @pytest.mark.parametrize(

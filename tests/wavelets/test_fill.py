@@ -6,9 +6,13 @@ from scipy import sparse
 from scipy.ndimage import gaussian_filter
 from scipy.sparse.linalg import spsolve
 
-from astro_cmbwave.maps import grid_of
-from astro_cmbwave.wavelets import fill_gaps, filled_values
+from astro_cmbwave.maps import bad_pixels, grid_of
+from astro_cmbwave.wavelets import fill_gaps
 from tests.skies import rms, vectors_of
+
+
+def filled_values(sky):
+    return fill_gaps(sky.filled(0), bad_pixels(sky), grid_of(sky))
 
 
 @pytest.mark.parametrize("radius", [3, 10, 30])
