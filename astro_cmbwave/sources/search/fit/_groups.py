@@ -95,7 +95,7 @@ def _box_modes(filters: Filters, side: int, steps_wide: int) -> tuple[Modes, np.
         # power into modes that had next to none, where a fit must not run away.
         power, leaked = (
             fft.rfft2(np.einsum("jy,ayx->ajx", one, response, optimize=True) @ one.T).real
-            for one in (fold * _fade(steps, side, 0.6 * side), fold * overlaps[abs(steps)])
+            for one in (fold * _fade(steps, side, 0.6 * side), fold * overlaps.take(np.abs(steps)))
         )
         power = np.maximum(power, 0.3 * leaked)
         highest = 5 / np.sqrt(tuning.SIZE_STEP ** (2 * steps_wide) - 1 + 1e-9)
