@@ -99,7 +99,7 @@ def with_areas(rows: Rows, scene: Scene, found: Described) -> Rows:
     areas = np.linalg.det(seen) / np.linalg.det(seen - as_matrix(found.free_shape))
     slopes = as_shape(np.linalg.inv(seen)) * [0.5, 1, 0.5]
     variance = np.einsum("ni,nij,nj->n", slopes, found.free_covariance, slopes)
-    error = np.sqrt(variance + (2.7 * scene.field.beam_error) ** 2 + 1e-6)
+    error = np.sqrt(variance + scene.field.size_error**2 + 1e-6)
     growth = scene.scan.filters.rungs[0].curvature * scene.field.plane.sigma**2
     return rows.replace(
         log_area=np.column_stack([np.log(areas) / 2, error]), growth=np.full(len(rows), growth)

@@ -139,8 +139,7 @@ def describe(scene: Scene, faint: np.ndarray | None = None) -> Described:
     is_point = sources["profile"] == POINT
     point, free = ((which.astype(int), numbers) for which in (~is_point, is_point))
     major, minor, _ = axes_of(fits[free]["shape"])
-    # A width that is wrong by a share ε changes the profile by 0.74 ε of its peak.
-    allowed = (2.7 * field.beam_error / np.maximum(major, 1e-9)) ** 2
+    allowed = (field.size_error / np.maximum(major, 1e-9)) ** 2
     is_resolved = (major + minor > 0) & (
         variances[0] / np.maximum(gains, 1e-300) + allowed < 1 / tuning.SIZE_COST
     )
@@ -180,7 +179,7 @@ def detected(scene: Scene, threshold: float) -> Described:
     field, scan, secure = scene.field, scene.scan, describe(scene)
     if threshold >= tuning.SECURE:
         return secure
-    peaks, rungs = find_peaks(field, scan, threshold)
+    peaks, rungs = find_peaks(scan, threshold)
     peaks = with_noise(field, scan, peaks[distinct(scan, peaks, rungs, -np.inf)], peaks[:0])
     peaks["excess"], parts = field.beam_excess(peaks["place"]), [peaks[:0]]
     for boxes, members, _ in batches(

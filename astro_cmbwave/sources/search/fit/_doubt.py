@@ -9,12 +9,11 @@ from .. import _tuning as tuning
 from ._field import Field
 from ._filters import ENVELOPE_STEP, Scan
 from ._pixels import sampled, value_at
-from ._templates import ABSENT, widths_of
+from ._templates import ABSENT, ranks_of, widths_of
 
 # A source's widths. The rings on which its fit is judged.
 _RINGS = np.outer([0.75, 1.25], np.exp(2j * np.pi * np.arange(16) / 16)).ravel()
 _RING_POINTS = 16
-_RANK, _SHAPE = tuning.NEGATIVE_RANK, tuning.SHAPE_ERROR
 # Share of a source's response. No beam, however wrong, leaves more of it far away.
 _WORST_BEAM = 0.1
 
@@ -43,7 +42,8 @@ def _add_doubts(
         for k in range(out.shape[1]):
             for other in range(doubts.shape[1]):
                 own, theirs = heights[group, k], other_heights[group, other]
-                if max(theirs, -_RANK * theirs) > max(own, -_RANK * own):
+                weaker = tuning.NEGATIVE_RANK
+                if max(theirs, -weaker * theirs) > max(own, -weaker * own):
                     dx = places[group, k, 0] - other_places[group, other, 0]
                     dy = places[group, k, 1] - other_places[group, other, 1]
                     east = dx * to_sigmas[0, 0] + dy * to_sigmas[1, 0]
@@ -55,13 +55,13 @@ def _add_doubts(
                         ratio = widths[group, k] / other_widths[group, other]
                         likeness = 2 / (ratio + 1 / ratio) if ratio < 1 else 1.0
                         # A close neighbour of the other sign is likelier to be a misfit.
-                        doubt = max(doubts[group, other], _SHAPE * (own * theirs < 0)) * theirs
+                        least = tuning.SHAPE_ERROR * (own * theirs < 0)
+                        doubt = max(doubts[group, other], least) * theirs
                         out[group, k] += (doubt * likeness) ** 2 * 4**-squared
 
 
 def _ranks(sources: np.ndarray) -> np.ndarray:
-    heights = sources["height"] * (sources["profile"] > ABSENT)
-    return np.maximum(heights, -tuning.NEGATIVE_RANK * heights)
+    return ranks_of(sources["height"] * (sources["profile"] > ABSENT))
 
 
 def expected_doubt(

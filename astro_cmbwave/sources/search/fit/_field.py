@@ -138,6 +138,14 @@ class Field:
         """The share of a point that its model may miss."""
         return self.canvas.beam_error + self.aliasing
 
+    @property
+    def size_error(self) -> float:
+        """The shape's variance that the `beam_error` could mimic.
+
+        A width that is wrong by a share ε changes the profile by 0.74 ε of its peak.
+        """
+        return 2.7 * self.beam_error
+
     def vectors(self, places: np.ndarray) -> np.ndarray:
         return self.tile.to_vectors(*places.T) if len(places) else np.empty((0, 3))
 

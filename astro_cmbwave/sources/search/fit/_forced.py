@@ -70,10 +70,7 @@ def _held(scene: Scene, sources: np.ndarray) -> Scene:
 
 
 def measured(
-    scene: Scene,
-    places: np.ndarray,
-    shapes: np.ndarray | None = None,
-    profiles: np.ndarray | None = None,
+    scene: Scene, places: np.ndarray, shapes: np.ndarray, profiles: np.ndarray
 ) -> Described:
     """The sources at these places, fitted together and with their neighbours.
 
@@ -84,9 +81,8 @@ def measured(
     given["place"] = places
     given["is_held"] = True
     given["excess"] = scene.field.beam_excess(places)
-    if shapes is not None and profiles is not None:
-        given["is_rigid"], given["profile"] = profiles > POINT, profiles
-        given["shape"] = shapes * given["is_rigid"][:, None]
+    given["is_rigid"], given["profile"] = profiles > POINT, profiles
+    given["shape"] = shapes * given["is_rigid"][:, None]
     if not len(given):
         return describe(scene, given)
     twins = KDTree(places).query_ball_point(places, 0.02 * scene.field.fwhm)

@@ -5,10 +5,8 @@ import math
 import numpy as np
 
 from ...._core import inline, kernel
-from .. import _tuning as tuning
-from ._field import Field
 from ._filters import ENVELOPE_STEP, Scan, joint
-from ._templates import POINT, ROUND, SIZED, blank_sources
+from ._templates import POINT, ROUND, SIZED, blank_sources, ranks_of
 
 
 @inline
@@ -88,7 +86,7 @@ def _extrema(scan: Scan, number: int, threshold: float) -> np.ndarray:
 
 
 def find_peaks(
-    field: Field, scan: Scan, threshold: float, rungs: int | None = None
+    scan: Scan, threshold: float, rungs: int | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Records of the peaks of either sign that a fit may lift to a ``threshold``, and their rungs.
 
@@ -121,7 +119,7 @@ def distinct(scan: Scan, peaks: np.ndarray, rungs: np.ndarray, margin: float) ->
         local = scan.sigma_at(number, peaks["place"][rungs == number])[:, 0]
         noise[rungs == number] = local / np.median(sigma.sigma[::3, ::3])
     heights = peaks["height"] * noise
-    order = np.argsort(-np.maximum(heights, -tuning.NEGATIVE_RANK * heights), kind="stable")
+    order = np.argsort(-ranks_of(heights), kind="stable")
     widths = np.array([one.width for one in own])
     envelopes, clear = np.array([one.envelope for one in own]), np.empty(len(peaks), bool)
     ranked = (one[order] for one in (peaks["place"], heights, margin * noise, rungs))

@@ -99,7 +99,7 @@ def _candidates(scene: Scene, tried: np.ndarray, *, is_early: bool) -> tuple[np.
     """
     field, known = scene.field, scene.sources
     scan = scene.scan.hopeful() if is_early else scene.scan
-    peaks, rungs = find_peaks(field, scan, tuning.SECURE)
+    peaks, rungs = find_peaks(scan, tuning.SECURE)
     kept = distinct(scan, peaks, rungs, 0.7 * tuning.SECURE)
     kept = kept[field.is_near_core(peaks[kept]) | (abs(peaks["height"][kept]) > tuning.DOMINANT)]
     peaks, snr = peaks[kept], peaks["height"][kept]
@@ -167,7 +167,7 @@ def _as_crowd(scene: Scene, sign: int) -> Scene | None:
     field, templates, usable = scene.field, scene.templates, scene.field.canvas.usable
     hat = Filters.of(noise_like(field.canvas, 1 / (WAVENUMBERS**2 + 0.01)), templates)
     trial = scanned(field, hat, scene.blank(0), 0.0, usable)
-    peaks, rungs = find_peaks(field, trial.scan, 1.0, rungs=1)
+    peaks, rungs = find_peaks(trial.scan, 1.0, rungs=1)
     high = abs(peaks["flux"][:, 0]) > 2 * np.std(trial.scan.fluxes[0][usable])
     peaks, rungs = peaks[high], rungs[high]
     peaks = peaks[distinct(trial.scan, peaks, rungs, 0)]

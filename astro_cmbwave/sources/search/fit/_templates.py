@@ -173,6 +173,11 @@ def widths_of(sources: np.ndarray) -> np.ndarray:
     return np.sqrt(1 + np.maximum(east + north + np.hypot(north - east, 2 * shape[..., 1]), 0) / 2)
 
 
+def ranks_of(heights: np.ndarray) -> np.ndarray:
+    """What orders sources of either sign by their strength."""
+    return np.maximum(heights, -tuning.NEGATIVE_RANK * heights)
+
+
 def as_matrix(shape: np.ndarray) -> np.ndarray:
     return shape[..., [[0, 1], [1, 2]]]
 
