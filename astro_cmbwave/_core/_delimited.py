@@ -7,7 +7,7 @@ import re
 import warnings
 from collections import Counter
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from astropy.table import Table
@@ -207,6 +207,20 @@ def _body(lines: list[str], layout: _Layout, keys: list[int]) -> list[list[str]]
     return rows
 
 
+def _plain_numbers(lines: list[str], layout: _Layout) -> Table | None:
+    """At NumPy's speed, a long table that holds nothing but finite numbers under distinct names."""
+    separator, names, before = layout
+    if len(lines) < _MOST_LINES_BEFORE or len(set(filter(None, names))) < len(names):
+        return None
+    try:
+        options: dict[str, Any] = {"delimiter": separator.strip(" ") or None, "comments": None}
+        numbers = np.loadtxt(lines[before:], ndmin=2, **options)
+    except ValueError:
+        return None
+    is_whole = numbers.shape[1] == len(names) and np.isfinite(numbers).all()
+    return Table(numbers, names=names) if is_whole else None
+
+
 def read_delimited(text: str, find_keys: KeyFinder | None = None) -> Table | None:
     """The first table in a text, or None. Its ``meta["comments"]`` are the lines above its rows.
 
@@ -217,15 +231,16 @@ def read_delimited(text: str, find_keys: KeyFinder | None = None) -> Table | Non
     layout = (find_keys and _named_layout(lines, find_keys)) or _numeric_layout(lines)
     if not layout:
         return None
-    names = layout.names
+    names, notes = layout.names, [line for line in lines[: layout.lines_before] if line.strip()]
+    if find_keys is None and (table := _plain_numbers(lines, layout)) is not None:
+        table.meta["comments"] = notes
+        return table
     keys = [names.index(name) for name in (find_keys and find_keys(names)) or ()]
     rows = _body(lines, layout, keys)
     units = rows.pop(0) if rows and _is_unit_row(rows[0], keys) else [""] * len(names)
     columns = list(zip(*rows, strict=True)) or [()] * len(names)
     decimal, seen = decimal_mark(columns), Counter[str]()
-    table = Table(
-        meta={"comments": [line for line in lines[: layout.lines_before] if line.strip()]}
-    )
+    table = Table(meta={"comments": notes})
     for k, (name, cells, unit) in enumerate(zip(names, columns, units, strict=True)):
         if name or any(cells):
             name = name or f"col{k + 1}"

@@ -39,23 +39,28 @@ def open_bytes(path: Path) -> Any:
     return gzip.open(path) if packed else path.open("rb")
 
 
+def _is_longer(stream: Any, path: Path, most: int) -> bool:
+    """Found without keeping any of it."""
+    if not isinstance(stream, gzip.GzipFile):
+        return path.stat().st_size > most
+    while stream.read(2**20):
+        if stream.tell() > most:
+            return True
+    return False
+
+
 def read_bytes(path: Path, most: int, encoding: str | None = None) -> bytes:
     """A text file's bytes. One that is binary, or longer than ``most``, is refused unread."""
     too_long = FileFormatError(
         f"it holds over {most:,} bytes; check that it is the right file, or convert it to FITS."
     )
     with open_bytes(path) as stream:
-        blocks = [stream.read(2**16)]
-        _check_is_text(
-            blocks[0].decode(encoding or _marked_encoding(blocks[0]) or "ascii", "ignore")
-        )
-        if path.stat().st_size > most:
+        start = stream.read(2**16)
+        _check_is_text(start.decode(encoding or _marked_encoding(start) or "ascii", "ignore"))
+        if _is_longer(stream, path, most):
             raise too_long
-        while block := stream.read(2**20):
-            if stream.tell() > most:
-                raise too_long
-            blocks.append(block)
-    return b"".join(blocks)
+        stream.seek(0)
+        return bytes(stream.read())
 
 
 def decoded(raw: bytes, encoding: str | None = None, *, words_matter: bool = True) -> str:

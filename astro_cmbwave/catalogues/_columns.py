@@ -48,6 +48,8 @@ def as_qtable(table: Table) -> QTable:
             if str(column.unit):
                 column.meta["unit"] = str(column.unit)
             column.unit = None
+        if column.unit is not None and column.dtype.kind in "iu":
+            column.format = None  # that of whole numbers cannot show the floats that these become
         table.replace_column(name, column, copy=False)
     return QTable(table, copy=False)
 

@@ -196,6 +196,11 @@ def crossmatch(
     >>> print(cw.crossmatch(found, catalogue, radius=5 * u.arcmin).matches["catalogue_name"][0])
     3C 273
     """
+    if np.ndim(radius):
+        raise ValueError(
+            "The radius must be one angle; for each row's own reach, give the largest, and match "
+            "with method='likelihood' and source_error= or catalogue_error=."
+        )
     reach, by_likelihood = float(angle_in_radians(radius, "matching radius")), method != "nearest"
     if method not in ("nearest", "likelihood"):
         raise ValueError(f"method must be 'nearest' or 'likelihood', not {method!r}.")

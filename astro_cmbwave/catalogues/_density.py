@@ -2,14 +2,16 @@
 
 import numpy as np
 from scipy.spatial import KDTree
+from scipy.special import gammaincinv
 
 from .._core import thread_count
 from ..geometry import tangent_basis
 from ._pairs import patches_of
 
 _NEIGHBOURS = 128
-# Among random points, the median of the density times the disc out to the second neighbour.
-_MEDIAN_DISC = 1.678347
+# The neighbours by whose distance the density may be measured, and by how many times their
+# spacing must overstate the rows within the radius for those to count as repeats.
+_RANKS, _CLUMPED = (2, 16, 128), 4
 # The ring between these two of a source's neighbours seldom holds its counterpart, or an edge.
 _INNER, _OUTER = 6, 18
 # A source lies in a hole if this many rows were due before the nearest.
@@ -24,7 +26,26 @@ def _is_surrounded(vectors: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
     return np.hypot(*directions.mean(axis=2)) < _ONE_SIDED
 
 
-def local_density(vectors: np.ndarray, tree: KDTree) -> tuple[np.ndarray, np.ndarray]:
+def _median_disc(rank: int) -> float:
+    """Among random points, the median of the density times the disc out to this neighbour."""
+    return float(gammaincinv(rank, 0.5))
+
+
+def neighbour_rank(tree: KDTree, radius: float) -> int:
+    """The second, unless the rows come in clumps well inside ``radius``; then one beyond those."""
+    ranks, some = [rank for rank in _RANKS if 2 * rank < tree.n], tree.data[:: tree.n // 512 + 1]
+    if len(ranks) < 2:
+        return _RANKS[0]
+    chords = np.median(tree.query(some, np.add(ranks, 1))[0], axis=0)
+    held = np.median(tree.query_ball_point(some, min(radius, 2), return_length=True))
+    due = np.array([_median_disc(rank) for rank in ranks]) * min(radius, 2) ** 2
+    is_even = due <= _CLUMPED * (held + 1) * chords**2
+    return ranks[int(np.argmax(is_even))]
+
+
+def local_density(
+    vectors: np.ndarray, tree: KDTree, rank: int = _RANKS[0]
+) -> tuple[np.ndarray, np.ndarray]:
     """Rows to the steradian round each source, and whether it lies inside the catalogue.
 
     A count in a disc would halve at the catalogue's edge. The rows' own spacing hardly changes
@@ -39,13 +60,18 @@ def local_density(vectors: np.ndarray, tree: KDTree) -> tuple[np.ndarray, np.nda
         new = rows[np.isnan(discs[rows])]
         discs[new] = np.arange(len(new))  # of each row's repeats, one keeps its number
         new = new[discs[new] == np.arange(len(new))]
-        discs[new] = np.pi * tree.query(tree.data[new], [3], workers=workers)[0][:, 0] ** 2
-        density[part] = _MEDIAN_DISC / np.maximum(np.median(discs[rows], axis=1), 1e-30)
-        if tree.n >= _NEIGHBOURS:
+        discs[new] = np.pi * tree.query(tree.data[new], [rank + 1], workers=workers)[0][:, 0] ** 2
+        density[part] = _median_disc(rank) / np.maximum(np.median(discs[rows], axis=1), 1e-30)
+        if tree.n >= _NEIGHBOURS and rank == _RANKS[0]:
             due = np.pi * chords[:, [0, _INNER - 1, _OUTER - 1]] ** 2 * density[part, None]
             inside[part] = _is_surrounded(vectors[part], tree.data[rows[:, :_OUTER]])
             inside[part] &= due[:, 0] < _MOST_MISSING
             rings[part] = (due[:, 2] - due[:, 1]) / (_OUTER - _INNER)
+    if rank > _RANKS[0]:  # whole clumps come nearer than single rows would, but fill a ring evenly
+        outer = min(8 * rank, tree.n)
+        chords = tree.query(vectors[:: len(vectors) // 2048 + 1], [rank, outer], workers=workers)[0]
+        due = np.pi * np.diff(chords**2)[:, 0] * density[:: len(vectors) // 2048 + 1]
+        return density * (outer - rank) / np.median(due) if len(due) else density, inside
     # Coverage that is nearly all edge, as from cone searches, widens the spacing a little. The
     # rings then hold more rows than are due. A gap can only leave them fewer.
     if count := np.count_nonzero(inside):

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from .._core import thread_map
-from ._density import local_density
+from .._core import thread_map, warn_of_metadata
+from ._density import local_density, neighbour_rank
 from ._pairs import SHIFTS, Pairs, pairs_within, shifted
 from ._prior import Spread, learn_prior
 
@@ -55,9 +55,16 @@ class Likelihood:
     ) -> None:
         self._vectors, self._tree, self._radius, self._errors = vectors, tree, radius, errors
         self.pairs = pairs = pairs_within(vectors, tree, radius)
-        self._density, covered = local_density(vectors, tree)
-        self._check_spacing()
         self._typical = np.maximum(errors.source + (np.median(errors.row) if tree.n else 0), 1e-30)
+        rank = neighbour_rank(tree, radius)
+        self._density, covered = local_density(vectors, tree, rank)
+        self._check_spacing()
+        if rank > 2:
+            warn_of_metadata(
+                "The catalogue's rows lie in clumps inside the radius, as repeated detections do, "
+                "and share their object's probability; go by probability_any, or keep one row for "
+                "each object."
+            )
         self._extras = _WIDENINGS**2 * (np.median(self._typical) if len(vectors) else 0)
         sample = sample_of(covered)
         some = pairs.where(sample[pairs.source])

@@ -12,7 +12,7 @@ import astro_cmbwave as cw
 
 from .._core import is_lazy
 from ..io import MAP_FORMATS, TABLE_FORMATS
-from ..maps import bad_pixels, grid_of
+from ..maps import STOKES_CARD, bad_pixels, grid_of
 from ._demo import demo
 from ._files import (
     FIGURE_FORMATS,
@@ -25,6 +25,8 @@ from ._files import (
 )
 from ._parser import UsageError
 from ._search import clusters, cutouts, match, sources
+
+_MOST_DESCRIBED = 9
 
 
 def _write_map(sky: Any, args: argparse.Namespace) -> None:
@@ -41,8 +43,23 @@ def _write_map(sky: Any, args: argparse.Namespace) -> None:
 
 def info(args: argparse.Namespace) -> None:
     check_outputs(args, {})
-    (sky,) = input_maps(args)
-    print(f"{args.map}: {sky!r}")
+    try:
+        maps = input_maps(args)
+    except cw.FileFormatError as error:
+        if args.field is not None or "planes" not in str(error):
+            raise
+        maps = input_maps(args, every=True)
+    for number, sky in enumerate(maps[:_MOST_DESCRIBED]):
+        letter = sky.meta.get(STOKES_CARD)
+        plane = f", plane {number}{f' (Stokes {letter})' if letter else ''}" if maps[1:] else ""
+        _describe(f"{args.map}{plane}", sky)
+    if maps[_MOST_DESCRIBED:]:
+        print(f"There are {len(maps):,} planes in all; pick one with --field.")
+    write_figure(args.plot, args.overwrite, lambda plotting: plotting.plot_map(maps[0]))
+
+
+def _describe(title: str, sky: Any) -> None:
+    print(f"{title}: {sky!r}")
     good = ~bad_pixels(sky)
     count = int(good.sum())
     print(f"  good pixels: {count:,} of {sky.data.size:,}")
@@ -64,7 +81,6 @@ def info(args: argparse.Namespace) -> None:
             f"  not stated:  {', '.join(missing)} (pass "
             f"{', '.join('--' + name for name in missing)})"
         )
-    write_figure(args.plot, args.overwrite, lambda plotting: plotting.plot_map(sky))
 
 
 def _denoise_together(args: argparse.Namespace, maps: list[Any], options: dict[str, Any]) -> None:

@@ -11,7 +11,16 @@ from typing import Any
 from scipy import ndimage
 
 from .._core import FileFormatError
-from ..io import atomic, checked_target, existing_file, flattened, format_of, read_map, read_stokes
+from ..io import (
+    atomic,
+    checked_target,
+    existing_file,
+    flattened,
+    format_of,
+    read_map,
+    read_maps,
+    read_stokes,
+)
 from ..maps import SkyMap
 from ._parser import UsageError, quantity
 
@@ -65,7 +74,12 @@ def _read_stokes(path: str, lazy: bool, *, field: Any = None, **options: Any) ->
     )
 
 
-def input_maps(args: argparse.Namespace) -> list[Any]:
+def _read_all(path: str, lazy: bool, *, field: Any, **options: Any) -> list[SkyMap]:
+    return read_maps(path, lazy=lazy, **options)
+
+
+def input_maps(args: argparse.Namespace, *, every: bool = False) -> list[Any]:
+    """A map from each path; or ``every`` plane of the only one."""
     paths = args.map if isinstance(args.map, list) else [args.map]
     options = {name: getattr(args, name) for name in _PASSED_ON}
     beams = _for_each(args.beam, _beam, len(paths))
@@ -76,7 +90,7 @@ def input_maps(args: argparse.Namespace) -> list[Any]:
     lazy = args.lazy or args.scheduler is not None
     bandpasses = _for_each(args.bandpass, str, len(paths))
     weights = _for_each(args.inverse_variance, str, len(paths))
-    read: Any = _read
+    read: Any = _read_all if every else _read
     if getattr(args, "stokes", False):
         read = partial(_read_stokes, convention=args.convention)
     elif getattr(args, "convention", None):
@@ -95,9 +109,9 @@ def input_maps(args: argparse.Namespace) -> list[Any]:
             paths, beams, frequencies, bandpasses, weights, strict=True
         )
     ]
-    return (
-        maps if args.galactic_cut is None else [sky.mask_galaxy(args.galactic_cut) for sky in maps]
-    )
+    maps = maps[0] if every else maps
+    cut = args.galactic_cut
+    return maps if cut is None else [sky.mask_galaxy(cut) for sky in maps]
 
 
 def companion(args: argparse.Namespace, path: str, sky: Any, *, stokes: bool = False) -> Any:

@@ -126,7 +126,11 @@ def match(args: argparse.Namespace) -> None:
 def cutouts(args: argparse.Namespace) -> None:
     check_outputs(args, FIGURE_FORMATS)
     table, maps = cw.read_catalogue(args.sources), input_maps(args)
-    if args.rows is not None and not all(1 <= row <= len(table) for row in args.rows):
+    if (
+        len(table)
+        and args.rows is not None
+        and not all(1 <= row <= len(table) for row in args.rows)
+    ):
         raise UsageError(f"--rows must lie from 1 to {len(table)}, the length of the table.")
     options = {"size": args.size, "residual": not args.no_residual}
     options["rows"] = args.rows and [row - 1 for row in args.rows]

@@ -1,19 +1,34 @@
 """Compression in one call."""
 
 import io
+import warnings
 from typing import Any
 
 import astropy.units as u
 import numpy as np
 
-from ..denoising import fit_denoiser
+from .._core import NoiseWarning
+from ..denoising import finest_details, fit_denoiser
 from ..instrument import in_unit
-from ..maps import SkyMap, StokesMap, as_map, in_map_unit, is_list_of_maps, noise_sigma
+from ..maps import (
+    SkyMap,
+    StokesMap,
+    as_map,
+    grid_of,
+    in_map_unit,
+    is_list_of_maps,
+    noise_sigma,
+    with_known_noise,
+)
+from ..noise import robust_sigma
 from ._compressed import CompressedMap, packed_maps
 from ._header import header_of
 
 # How much the header's errors, and the bytes that ASDF adds, can differ between two codings.
 _CONTAINER_SLACK = 60
+# Past this share of the scatter of a map's finest details, most of them are dropped, and the rest
+# stand out as sources. On white, red, smooth and real backgrounds that sets in at 0.65 to 0.8.
+_SAFE_SHARE = 0.65
 
 
 def _file_bytes(packed: CompressedMap) -> int:
@@ -66,6 +81,19 @@ def _for_ratio(coders: list[Any], maps: list[SkyMap], ratio: float, overhead: in
             f"allow about {most:.3g}. Ask for less."
         )
     return [coded for coded, _ in found]
+
+
+def _warn_of_false_sources(sky: SkyMap, error: float) -> None:
+    details = finest_details(sky).slopes if min(grid_of(sky).face_shape) > 1 else ()
+    safe = _SAFE_SHARE * robust_sigma(np.asarray(details)) if len(details) >= 100 else 0
+    if 0 < safe < error:
+        warnings.warn(
+            f"An RMS error of {error:.3g} drops most of this map's fine detail, and a search of "
+            f"the result would find false sources; for that, keep it below {safe:.3g}, or pass "
+            "rounding=True.",
+            NoiseWarning,
+            stacklevel=3,
+        )
 
 
 def _parts(sky: Any) -> tuple[list[SkyMap], dict[str, Any] | None]:
@@ -132,6 +160,11 @@ def compress(
     **noise
         ``noise``, ``half_difference`` or ``noise_cl``, as for `denoise`.
 
+    Warns
+    -----
+    NoiseWarning
+        If the error is so large that a search of the result would find false sources.
+
     Examples
     --------
     >>> import astropy.units as u
@@ -177,11 +210,9 @@ def compress(
             raise ValueError(
                 "The map shows no noise to set the error by; pass rms_error= or noise=."
             )
-    if relative:  # which refuses a σ of 0; one that is unknown is a gap, as everywhere
-        maps = [
-            one.with_mask(gaps) if (gaps := ~np.isfinite(noise_sigma(None, one))).any() else one
-            for one in maps
-        ]
+    for k, one in enumerate(maps if relative else ()):
+        noise_sigma(None, one)  # which refuses a σ of 0
+        maps[k] = with_known_noise(one)
     options: dict[str, Any] = {
         "rounding": rounding or relative,
         "relative": relative,
@@ -199,7 +230,9 @@ def compress(
             1 + len(maps)
         )
         coded = _for_ratio([MapCoder(one, **options) for one in maps], maps, ratio, overhead)
-    for (header, _), one in zip(headers, coded, strict=True):
+    for part, (header, _), one in zip(maps, headers, coded, strict=True):
+        if not (options["rounding"] or denoise):
+            _warn_of_false_sources(part, one.rms_error)
         header["rms_error"] = one.rms_error
         header.update(
             {} if relative else {"max_error": one.largest},

@@ -2,6 +2,7 @@ from ._adaptive import AdaptiveShrink as AdaptiveShrink
 from ._denoise import denoise as denoise
 from ._denoise import fit_denoiser as fit_denoiser
 from ._finest import estimate_noise as estimate_noise
+from ._finest import finest_details as finest_details
 from ._fitters import AdaptiveShrinkFitter as AdaptiveShrinkFitter
 from ._fitters import SureShrinkFitter as SureShrinkFitter
 from ._rules import Magnitudes as Magnitudes

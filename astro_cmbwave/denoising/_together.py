@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core import Array, computed
+from .._core import Array, computed, is_lazy
 from ..maps import (
     FlatMap,
     SkyMap,
@@ -18,7 +18,9 @@ from ..maps import (
     from_brightness,
     grid_of,
     map_like,
+    observed_bands,
     spin_of,
+    unmasked_count,
     values_of,
 )
 from ..noise import robust_covariance
@@ -54,6 +56,12 @@ def jointly(maps: list[SkyMap], noises: list[dict[str, Any]], each: Denoise) -> 
 
     Where only some have data, each of those is denoised alone.
     """
+    maps = observed_bands([sky if is_lazy(sky.data) else sky.compute() for sky in maps])
+    held = [k for k, sky in enumerate(maps) if is_lazy(sky.mask) or unmasked_count(sky)]
+    if 0 < len(held) < len(maps):
+        rest = [maps[k] for k in held], [noises[k] for k in held]
+        done = dict(zip(held, jointly(*rest, each) if held[1:] else each(*rest), strict=True))
+        return [done.get(k, sky) for k, sky in enumerate(maps)]
     first = maps[0]
     models = [
         MapNoise(NoiseSettings(**noise), sky) for sky, noise in zip(maps, noises, strict=True)
@@ -182,5 +190,7 @@ def in_e_and_b(
                 strict=True,
             )
         )
-        results.append(StokesMap(clean_i.get(k), q, u).to_convention(stokes.convention))
+        results.append(
+            StokesMap(clean_i.get(k), q, u, convention="cosmo").to_convention(stokes.convention)
+        )
     return results

@@ -73,9 +73,13 @@ def to_coords(vectors: np.ndarray, frame: BaseCoordinateFrame) -> SkyCoord:
 def to_vectors(coords: SkyCoord, frame: BaseCoordinateFrame) -> np.ndarray:
     if not isinstance(coords, SkyCoord | BaseCoordinateFrame):
         raise TypeError(f"Positions must be a SkyCoord, not {type(coords).__name__}.")
-    moved = SkyCoord(coords).transform_to(frame, merge_attributes=False)
-    direction = moved.frame.represent_as(UnitSphericalRepresentation)
-    return lonlat_to_vectors(direction.lon.deg, direction.lat.deg)
+    coords = SkyCoord(coords)
+    plain = coords.unmasked if coords.masked else coords
+    direction = plain.transform_to(frame, merge_attributes=False).frame.represent_as(
+        UnitSphericalRepresentation
+    )
+    vectors = lonlat_to_vectors(direction.lon.deg, direction.lat.deg)
+    return np.where(coords.mask[..., None], np.nan, vectors) if coords.masked else vectors
 
 
 def change_frame(

@@ -74,7 +74,7 @@ class FaceWCS(_GridWCS):
     pixel_n_dim = 2
     world_axis_physical_types = (None, None)
 
-    def __init__(self, grid: Grid, face: int = 0, x: int = 0, y: int = 0) -> None:
+    def __init__(self, grid: Grid, face: int = 0, x: float = 0, y: float = 0) -> None:
         super().__init__(grid)
         self._face, self._x, self._y = face, x, y
 

@@ -30,6 +30,7 @@ from ._beam import (
     window_of_profile,
 )
 from ._beam_class import Beam, beam_from_parts, beam_on, checked_beam
+from ._beam_inputs import from_monopole
 from ._brightness import Calibration
 from ._cluster import CLUSTER_EDGE, UNIVERSAL, PressureProfile, pressure_profile
 from ._ellipses import FWHM_PER_SIGMA, covariance_of, ellipse_of, quadratic

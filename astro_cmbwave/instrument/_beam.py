@@ -17,6 +17,9 @@ from ._psf import PSF
 
 # A PSF whose transform differs between directions by no more than this may count as round.
 _NEARLY_ROUND = 0.02
+# Of a profile's window: the longest, for a FWHM of 0.14″; the longest that is summed exactly; and
+# past that, the most radians of P_ell's phase across the profile.
+_LONGEST_WINDOW, _MOST_EXACT, _MOST_RIPPLES = 2**24, 2**16, 2**12
 
 
 def form_of(beam: Any) -> Any:
@@ -219,15 +222,30 @@ def turned_beam(beam: Any, turn: float) -> Any:
 def window_of_profile(angle: np.ndarray, response: np.ndarray) -> np.ndarray:
     """b_ell = ∫ B(θ) P_ell(cos θ) sin θ dθ over its value at ell = 0, out to where it has died."""
     from scipy.interpolate import CubicSpline
+    from scipy.special import j0
 
     half_width = max(angle[np.argmax(response < response.max() / 2)], angle[1])
     # A Gaussian has fallen to 1e-5 by this ell. The nodes must follow P_ell's ripples there.
-    lmax = max(int(5.7 / half_width), 8)
-    theta = np.linspace(0, angle[-1], int(np.clip(8 * lmax * angle[-1], 2048, 2**15)))
+    lmax = max(int(min(5.7 / half_width, 2**62)), 8)
+    ripples = lmax * angle[-1]
+    if lmax > _LONGEST_WINDOW or (lmax > _MOST_EXACT and ripples > _MOST_RIPPLES):
+        raise ValueError(
+            f"The profile falls to half within {np.degrees(half_width) * 3600:.2g} arcsec and runs "
+            f"to {np.degrees(angle[-1]) * 3600:.2g}, which is too narrow for a table of b_ell; "
+            "check the unit of its angles, cut off its tail, or give it as an image."
+        )
+    theta = np.linspace(0, angle[-1], int(np.clip(8 * ripples, 2048, 8 * _MOST_RIPPLES)))
     spline = CubicSpline(
         angle, response, bc_type=((1, 0.0), "not-a-knot") if not angle[0] else "not-a-knot"
     )
-    window = mean_legendre(theta, spline(theta) * np.sin(theta), lmax)
+    shares = spline(theta) * np.sin(theta)
+    if lmax <= _MOST_EXACT:
+        window = mean_legendre(theta, shares, lmax)
+    else:  # P_ell is then a Bessel function, and b_ell so smooth that a few nodes hold it
+        nodes = np.linspace(0, lmax, int(max(2 * ripples, 512)))
+        shares = shares / np.sqrt(np.sinc(theta / np.pi))
+        sums = [shares @ j0((ell + 0.5) * theta) for ell in nodes]
+        window = CubicSpline(nodes, sums)(np.arange(lmax + 1))
     return window / window[0]
 
 

@@ -18,6 +18,8 @@ from ._units import angle_in_radians
 _LONGEST_SIDE = 1025
 # An analytic model is sampled this many times from its centre to the edge of its bounding box.
 _MODEL_SAMPLES = 64
+# The most by which a window falls from ell = 2 to 3; a beam of 30° does so by less.
+_STEEPEST = 1.2
 
 
 def _frozen(values: Any) -> np.ndarray:
@@ -110,6 +112,14 @@ def _model_form(model: Any) -> PSF:
     return image_form(image, step, (_MODEL_SAMPLES,) * 2)
 
 
+def from_monopole(window: np.ndarray) -> np.ndarray:
+    """Files often leave b_ell blank or 0 at ell = 0 and 1. It goes on there as a Gaussian would."""
+    if len(window) < 4 or np.all(window[:2] > 0) or not np.all(window[2:4] > 0):
+        return window
+    rise = np.clip(window[2] / window[3], 1, _STEEPEST) ** np.array([1, 2 / 3])
+    return np.r_[np.where(window[:2] > 0, window[:2], window[2] * rise), window[2:]]
+
+
 def checked_form(beam: Any) -> Any:
     """Others' classes are known by their attributes, so that none has to be imported."""
     if isinstance(beam, PSF | BeamMap):
@@ -147,6 +157,7 @@ def checked_form(beam: Any) -> Any:
             "The beam must be a FWHM with a unit, such as 1 * u.deg, or an array b_ell from ell = 0"
             + (f": {beam!r}" if isinstance(beam, numbers.Real) else "; for a PSF, Beam.from_image.")
         )
+    window = from_monopole(window)
     if not (np.isfinite(window).all() and 0.5 < window.max() < 2):
         raise ValueError("A tabulated beam must be finite and near 1 at low ell; normalise b_ell.")
     return window

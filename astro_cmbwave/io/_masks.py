@@ -8,7 +8,7 @@ from .._core import is_lazy, warn_of_metadata
 from ..maps import SkyMap, as_map, bad_pixels, grid_of, map_like, regrid
 from ._files import PathLike
 from ._read import named_maps
-from ._suspects import warn_if_mostly_masked
+from ._suspects import warn_if_inverted
 
 # How far rounding and regridding may have taken a mask's values past 0 and 1.
 _SLACK = 1e-3
@@ -21,8 +21,11 @@ def _is_mask(good: np.ndarray) -> bool:
 def _chosen(path: PathLike, options: dict[str, Any]) -> SkyMap:
     """The field asked for, or else the one that holds a mask."""
     found = named_maps(path, every=options.get("field") is None, for_mask=True, **options)
+    is_one_hdu = len({field.hdu for field, _ in found}) == 1
     masks = [
-        (name, one, good) for name, one in found if _is_mask(good := np.asarray(one.filled(0)))
+        (field.name if is_one_hdu else f"{field.name} of HDU {field.hdu}", one, good)
+        for field, one in found
+        if _is_mask(good := np.asarray(one.filled(0)))
     ]
     # A column of ones is more likely a stand-in for a hit count than a mask.
     masks = [(name, one, good) for name, one, good in masks if good.min() < 1] or masks
@@ -73,6 +76,10 @@ def read_mask(source: Any, *, like: Any, threshold: float = 0.5, **options: Any)
     if good.ndim == 1 or good.shape != like.shape or mask.wcs is not None:
         good = regrid(map_like(mask, good, mask=None), grid_of(like))[0].reshape(like.shape)
     bad = ~(good >= threshold - 1e-6)
-    already = False if is_lazy(like.data) else bad_pixels(like)
-    warn_if_mostly_masked(bad, already, "The mask", "1 means good, and it may be the wrong column")
+    values = (
+        None
+        if is_lazy(like.data) or is_lazy(like.mask)
+        else np.where(bad_pixels(like), np.nan, like.data)
+    )
+    warn_if_inverted(bad, values, "The mask", "1 means good, and it may be the wrong column")
     return bad

@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 import astropy.units as u
-from astropy.nddata import InverseVariance
 
+from .._core import warn_of_metadata
 from ..geometry import depth_of_nside, frame_name, order_name
 from ..instrument import (
     Beam,
@@ -14,25 +14,24 @@ from ..instrument import (
     checked_bandpass,
     checked_beam,
     checked_frequency,
-    on_scale,
     parse_unit,
     scale_name,
 )
 from ..maps import (
+    STOKES_CARD,
     FlatMap,
     HealpixMap,
     SkyMap,
-    aligned,
     grid_of,
     in_map_unit,
     sigma_of,
-    uncertainty_of,
 )
 from ._files import PathLike, existing_file, first_bytes, parsing
 from ._request import Request, warn_of_contradictions
 from ._suspects import warn_of_sentinels
+from ._weights import own_field, with_inverse_variance
 from .asdf import ASDF_MAGIC, read_asdf_maps
-from .fits import noise_factor, read_fits
+from .fits import Field, fields_in, read_fits
 from .tables import bandpass_in_file
 
 _IMAGE_FRAMES = {"galactic": ["galactic"], "ecliptic": ["barycentricmeanecliptic"]}
@@ -51,24 +50,22 @@ def _relabelled(sky: SkyMap, request: Request) -> SkyMap:
     return result
 
 
-def _with_inverse_variance(sky: SkyMap, source: Any, request: Request) -> SkyMap:
-    if not isinstance(source, SkyMap):
-        frame = getattr(sky, "frame", None)
-        source = read_map(source, frame=frame, lazy=request.lazy, frequency=sky.frequency)
-    weights, name = aligned(source, sky, "inverse-variance map"), "The inverse variance"
-    if (
-        weights.temperature_scale
-        and weights.unit is not None
-        and weights.unit.is_equivalent(u.K**-2)
-        and sky.unit is not None
-    ):
-        factor = in_map_unit(on_scale(1.0 * weights.unit, weights.temperature_scale), sky, name, -2)
-    else:
-        factor = noise_factor(weights.unit, sky.unit, InverseVariance, name)
-    values = weights.filled(0) * float(factor)
-    result = sky.with_mask(~(values > 0))
-    result.uncertainty = uncertainty_of(InverseVariance, values)
-    return result
+def _weights_for(sky: SkyMap, field: Field, source: Any, request: Request) -> SkyMap:
+    if isinstance(source, SkyMap):
+        return source
+    path, key, letter = existing_file(source), None, sky.meta.get(STOKES_CARD)
+    if not first_bytes(path).startswith(ASDF_MAGIC):
+        with parsing(path, "a FITS map"):
+            fields = fields_in(path)
+        key = own_field(field, letter, fields).key
+        is_polarised = letter in ("Q", "U") or (request.for_stokes and field.number)
+        if len(fields) == 1 and field.total == 3 and is_polarised:
+            warn_of_metadata(
+                "One plane of weights serves I, Q and U alike. If it is I's, Q and U usually have "
+                "half of it; give read_stokes a list of three maps as inverse_variance=."
+            )
+    frame = getattr(sky, "frame", None)
+    return read_map(path, field=key, frame=frame, lazy=request.lazy, frequency=sky.frequency)
 
 
 def _checked_labels(
@@ -131,8 +128,12 @@ def named_maps(
     lazy: bool = False,
     every: bool = False,
     for_mask: bool = False,
-) -> list[tuple[str, Any]]:
-    """The maps that the options of `read_map` pick, each with the name of its field."""
+    for_stokes: bool = False,
+) -> list[tuple[Field, Any]]:
+    """The maps that the options of `read_map` pick, each with its field.
+
+    ``for_stokes``, ``nside`` is only for a file that is too fine to be read whole.
+    """
     from ._masks import read_mask
 
     path = existing_file(path)
@@ -145,35 +146,49 @@ def named_maps(
         raise ValueError("mask_field= names a column of the mask's file; pass mask= too.")
     frame, order = frame and frame_name(frame), order and order_name(order)
     request = Request(
-        field, frame, order, nside, unit, sigma0, lazy, labels.get("frequency"), every, for_mask
+        field,
+        frame,
+        order,
+        nside,
+        unit,
+        sigma0,
+        lazy,
+        labels.get("frequency"),
+        every,
+        for_mask,
+        for_stokes,
     )
 
     stored = first_bytes(path).startswith(ASDF_MAGIC)
 
-    def finished(sky: SkyMap) -> SkyMap:
+    def finished(field: Field, sky: SkyMap) -> SkyMap:
         _check_frame(sky, request, path)
         for name, value in labels.items():
             setattr(sky, name, value)
         if sigma0 is not None and not stored:
             sky.uncertainty = sigma_of(sky) * float(in_map_unit(sigma0, sky, "sigma0"))
         if inverse_variance is not None:
-            sky = _with_inverse_variance(sky, inverse_variance, request)
+            sky = with_inverse_variance(sky, _weights_for(sky, field, inverse_variance, request))
         if not for_mask:
-            warn_of_sentinels(sky)
+            warn_of_sentinels(sky.data, sky.mask)
         if nside is not None:
             if not isinstance(sky, HealpixMap):
                 raise ValueError(
                     f"nside applies to HEALPix files, but {path} holds {sky!r}; use to_healpix."
                 )
-            sky = sky if sky.nside == nside else sky.to_healpix(nside)
+            sky = sky if sky.nside == nside or for_stokes else sky.to_healpix(nside)
         return sky if mask is None else sky.with_mask(read_mask(mask, like=sky, field=mask_field))
 
     if stored:
         maps = read_asdf_maps(path, field, lazy=lazy, every=every and not for_mask)
-        return [("", finished(_relabelled(sky, request))) for sky in maps]
-    with parsing(path, "a FITS map"):
-        found = list(read_fits(path, hdu, request))
-    return [(name, finished(sky)) for name, sky in found]
+        found = [
+            (Field("", k, len(maps), None, ""), _relabelled(sky, request))
+            for k, sky in enumerate(maps)
+        ]
+    else:
+        with parsing(path, "a FITS map"):
+            found = list(read_fits(path, hdu, request))
+    return [(one, finished(one, sky)) for one, sky in found]
 
 
 def read_map(
@@ -215,9 +230,11 @@ def read_map(
     mask, mask_field
         A file or map with 1 where pixels are *good*, and its column; see `read_mask`.
     sigma0
-        The noise of one observation, to be divided by the root of the ``N_OBS`` column.
+        The noise of one observation, to be divided by the root of the ``N_OBS`` column; for
+        WMAP's Q and U, by that of their own weights.
     inverse_variance
-        A file or map that holds 1/σ².
+        A file or map that holds 1/σ². Of a file with a plane or column for each of the map's, or a
+        matrix of them, the map's own is taken.
     lazy
         Leave the values in the file, behind dask arrays.
 

@@ -25,6 +25,7 @@ class Request:
     frequency: Any = None
     every: bool = False  # all the planes or sky columns, and not one field
     for_mask: bool = False  # with ``every``, the other columns too
+    for_stokes: bool = False
 
 
 def warn_of_contradictions(sky: SkyMap, request: Request, **stated: Any) -> None:

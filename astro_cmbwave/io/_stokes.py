@@ -1,28 +1,43 @@
 """Reading and writing polarised maps."""
 
 import os
+import re
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 from .._core import FileFormatError, warn_of_metadata
 from ..instrument import Beam
-from ..maps import STOKES_CARD, FlatMap, SkyMap, StokesMap, convention_name, sigma_of
+from ..maps import STOKES_CARD, FlatMap, SkyMap, StokesMap, sigma_of, stated_convention
 from ._files import MAP_FORMATS, PathLike, format_of
+from ._masks import read_mask
 from ._read import named_maps, read_map
+from ._weights import with_inverse_variance
 from .asdf import write_asdf
-from .fits import write_fits
+from .fits import Field, stokes_letter, write_fits
 
-_CONVENTION_CARDS = ("POLCCONV", "POLCONV", "POLCCOV")
+# Names that say nothing of what a column or an extension holds, and those of an intensity.
+_PLAIN_NAME = re.compile(r"(COL(UMN)?|FIELD|MAP|SIGNAL|UNKNOWN|DATA|IMAGE|SCI|PRIMARY)?[-_ ]?\d*")
+_INTENSITY = re.compile(r"T|TEMP(ERATURE)?|INTENSITY|T[-_ ]?(MAP|STOKES)")
 
 
-def _in_one_file(path: PathLike, options: dict[str, Any]) -> list[Any]:
+def _in_one_file(path: PathLike, found: list[tuple[Field, Any]]) -> list[Any]:
     """By the names of the columns or by the Stokes axis; if none has any, by their order."""
-    maps = [sky for _, sky in named_maps(path, every=True, **options)]
+    maps = [sky for _, sky in found]
+    names = [(field.hdu if field.name.isdecimal() else field.name).upper() for field, _ in found]
     letters = [sky.meta.get(STOKES_CARD) for sky in maps]
     if letters.count("Q") == letters.count("U") == 1:
-        first = maps[0] if letters[0] is None else None  # WMAP calls it TEMPERATURE
-        return [maps[letters.index(letter)] if letter in letters else first for letter in "IQU"]
+        likely = [k for k, name in enumerate(names) if _INTENSITY.fullmatch(name)]
+        place = next(iter([k for k, one in enumerate(letters) if one == "I"] + likely), 0)
+        # WMAP's maps of Q and U alone have a TEMPERATURE of zeros.
+        has_i = letters[place] in ("I", None) and str(maps[0].meta.get("STOKES")).strip() != "QU"
+        return [maps[place] if has_i else None, *(maps[letters.index(one)] for one in "QU")]
     if len(maps) in (2, 3) and not any(letters) and len({str(sky.frequency) for sky in maps}) == 1:
+        if not all(_PLAIN_NAME.fullmatch(name) or name == names[0] for name in names[1:]):
+            warn_of_metadata(
+                f"{', '.join(names)} of {path} are taken for {', '.join('IQU'[-len(maps) :])}, "
+                "though they are not so named; if that is right, say so with fields=."
+            )
         return maps
     raise FileFormatError(
         f"{path} holds {len(maps)} map(s), and not just one Q and one U; name them with fields=, "
@@ -30,21 +45,41 @@ def _in_one_file(path: PathLike, options: dict[str, Any]) -> list[Any]:
     )
 
 
-def _stated_convention(q: SkyMap, has_stokes_axis: bool) -> str:
-    stated = next((q.meta[key] for key in _CONVENTION_CARDS if key in q.meta), None)
-    if stated is not None:
-        try:
-            return convention_name(stated)
-        except ValueError:
-            raise FileFormatError(
-                f"The file's convention is {stated!r}; pass convention='cosmo' or 'iau'."
-            ) from None
-    if isinstance(q, FlatMap) and not has_stokes_axis:
+def _letters_in_names(paths: Sequence[PathLike]) -> list[str]:
+    """The one word in which the files' names differ, as in map_Q.fits."""
+    words = [re.split(r"[\W_]+", Path(path).name.upper().replace("STOKES", "_")) for path in paths]
+    differing = [column for column in zip(*words, strict=False) if len(set(column)) > 1]
+    return [word.replace("T", "I") for word in differing[0]] if len(differing) == 1 else []
+
+
+def _in_order(maps: list[Any], paths: Sequence[PathLike], are_picked: bool) -> list[Any]:
+    """By what the files say of themselves, or else by their names, or else as they were given."""
+    wanted, marks = list("IQU"[-len(maps) :]), [sky.meta.get(STOKES_CARD) for sky in maps]
+    if marks.count(None) == 1 and len(missing := set(wanted) - set(marks)) == 1:
+        marks[marks.index(None)] = missing.pop()
+    for letters in marks, [] if are_picked else _letters_in_names(paths):
+        if sorted(map(str, letters)) == wanted:
+            if are_picked and letters != wanted:
+                raise ValueError(
+                    f"The file says that these fields are {', '.join(letters)}; give "
+                    f"{', '.join(wanted)} in that order."
+                )
+            return [maps[letters.index(letter)] for letter in wanted]
+    return maps
+
+
+def _convention(maps: list[Any], has_axis: bool) -> str:
+    try:
+        stated = stated_convention(*maps)
+    except ValueError as error:
+        raise FileFormatError(str(error)) from None
+    is_image = isinstance(maps[-1], FlatMap)
+    if not stated and is_image and not has_axis:
         warn_of_metadata(
             "The images name no convention for the sign of U, so the IAU's is assumed; for maps "
             "cut from HEALPix or made by pixell, pass convention='cosmo'."
         )
-    return "iau" if isinstance(q, FlatMap) else "cosmo"
+    return stated or ("iau" if is_image else "cosmo")
 
 
 def read_stokes(
@@ -59,14 +94,15 @@ def read_stokes(
     Parameters
     ----------
     path, *more
-        One file; or those of I, Q and U, or of Q and U, in that order and in a list if you like.
+        One file; or those of I, Q and U, or of Q and U, in a list if you like. They come in that
+        order, unless their headers or their names say which is which.
     fields
         The columns or planes of I, Q and U, or of Q and U, where the file does not make that plain.
     convention
-        What the file leaves out or has wrong; nothing is converted. By default its ``POLCCONV``, or
-        else ``"cosmo"`` for a table and ``"iau"`` for an image.
+        What the file leaves out or has wrong; nothing is converted. By default any file's
+        ``POLCCONV``, or else ``"cosmo"`` for a table and ``"iau"`` for an image.
     **options
-        Those of `read_map`, for each of the maps.
+        Those of `read_map`, for each of the maps. ``inverse_variance`` may be a list.
 
     Examples
     --------
@@ -82,18 +118,32 @@ def read_stokes(
         paths *= len(fields)
     if len(paths) not in (1, 2, 3) or (fields is not None and not 2 <= len(fields) == len(paths)):
         raise ValueError("Give one path, or paths or fields for I, Q and U, or for Q and U.")
+    weights = options.get("inverse_variance")
+    listed = options.pop("inverse_variance") if isinstance(weights, list | tuple) else None
+    # Q and U change resolution together, and a mask is applied to the result.
+    nside, mask = options.get("nside"), options.get("mask")
+    last = {} if nside is None else {k: options.pop(k, None) for k in ("mask", "mask_field")}
+    options["for_stokes"] = True
     if len(paths) == 1:
-        maps = _in_one_file(paths[0], options)
+        found = named_maps(paths[0], every=True, **options)
+        maps = _in_one_file(paths[0], found)
     else:
-        maps = [
-            read_map(one, field=field, **options)
-            for one, field in zip(paths, fields or [None] * 3, strict=False)
-        ]
-    i, (q, u) = maps[0] if len(maps) == 3 else None, maps[-2:]
-    if (q.meta.get(STOKES_CARD), u.meta.get(STOKES_CARD)) == ("U", "Q"):
-        raise ValueError("The files say that these are U and then Q; give Q first.")
-    convention = convention or _stated_convention(q, STOKES_CARD in q.meta)
-    return StokesMap(i, q, u, convention=convention)
+        pairs = zip(paths, fields or [None] * 3, strict=False)
+        found = [named_maps(one, field=field, **options)[0] for one, field in pairs]
+        maps = _in_order([sky for _, sky in found], paths, len(set(paths)) == 1)
+    maps = [sky for sky in maps if sky is not None]
+    if listed is not None:
+        if len(listed) != len(maps):
+            raise ValueError(f"There are {len(maps)} maps; give one inverse_variance for each.")
+        listed = [one if isinstance(one, SkyMap) else read_map(one) for one in listed]
+        maps = list(map(with_inverse_variance, maps, listed))
+    has_axis = STOKES_CARD in maps[-1].meta and not any(stokes_letter(f.hdu) for f, _ in found)
+    stokes = StokesMap(*[None, *maps][-3:], convention=convention or _convention(maps, has_axis))
+    if nside is not None and stokes.q.nside != nside:
+        stokes = stokes.to_healpix(nside)
+    if last and mask is not None:
+        return stokes.with_mask(read_mask(mask, like=stokes.q, field=last["mask_field"]))
+    return stokes
 
 
 def write_stokes(stokes: StokesMap, path: PathLike, overwrite: bool) -> None:

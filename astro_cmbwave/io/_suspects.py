@@ -1,55 +1,45 @@
-"""Values that look like a mistake. They are left as they are, and reported."""
+"""Masks and values in a file that look like a mistake. They are used as they are, and reported."""
 
 from typing import Any
 
 import numpy as np
 
-from .._core import is_lazy, warn_of_metadata
-from ..maps import SkyMap
+from .._core import warn_of_metadata
+from ..maps import either, invalid_values, sentinel_in, warn_of_sentinel, weightless
+from ..noise import robust_sigma
 
-_SENTINELS = (99, 999, 999.9, 9999, 9999.9, 99999, 999999, 32767, 32768, 65535, 1e10, 1e20, 1e30)
 # A mask that leaves less than this share of the data is more likely wrong than meant.
 _LEAST_LEFT = 0.05
+# So is one that leaves under half, if that scatters so many times more than what it removes.
+_WILDER = 3
 
 
-def warn_if_mostly_masked(bad: np.ndarray, already_bad: Any, subject: str, hint: str) -> None:
-    before = bad.size - np.count_nonzero(already_bad)
-    left = np.count_nonzero(~(bad | already_bad))
-    if left < _LEAST_LEFT * before:
-        warn_of_metadata(
-            f"{subject} removes {1 - left / before:.1%} of the data; check it, as {hint}."
-        )
+def _keeps_the_wild(values: np.ndarray, bad: np.ndarray) -> bool:
+    step = values.size // 2**16 | 1
+    values, bad = values.ravel()[::step], bad.ravel()[::step]
+    kept, removed = (values[np.isfinite(values) & part] for part in (~bad, bad))
+    if min(len(kept), len(removed)) < 20:
+        return False
+    is_padding = removed.any() and not kept.any()
+    return bool(is_padding or 0 < _WILDER * robust_sigma(removed) < robust_sigma(kept))
 
 
-def _warn_if_sentinel(values: np.ndarray, extreme: Any) -> np.ndarray | None:
-    """The other values, if this one was reported."""
-    size = abs(float(extreme))
-    is_usual = np.isclose(size, _SENTINELS, rtol=1e-6).any() or size > 1e30
-    count = np.count_nonzero(values == extreme) if extreme else 0
-    if count < (1 if is_usual else 16) or count == values.size:
-        return None
-    others = values[values != extreme]
-    low, high = float(others.min()), float(others.max())
-    gap = max(low - float(extreme), float(extreme) - high)
-    # A bright source on one side must not hide a usual mark on the other.
-    middle = float(np.median(others[:: len(others) // 10_000 + 1]))
-    tail = middle - low if extreme < low else high - middle
-    if low == high or gap <= (
-        min(0.2 * (high - low), 2 * tail or np.inf) if is_usual else 5 * (high - low)
+def warn_if_inverted(bad: np.ndarray, values: Any, subject: str, hint: str) -> None:
+    """``values`` are NaN where they were bad already; None if they are not at hand."""
+    held = np.ones(bad.shape, bool) if values is None else np.isfinite(values)
+    left = int(np.count_nonzero(held & ~bad)) / max(int(np.count_nonzero(held)), 1)
+    if held.any() and (
+        left < _LEAST_LEFT or (left < 0.5 and values is not None and _keeps_the_wild(values, bad))
     ):
-        return None
-    warn_of_metadata(
-        f"{count:,} pixel(s) hold {extreme:g}, far from all the others; if that marks "
-        f"missing data, mask them with sky.with_mask(sky.data == {extreme!s})."
-    )
-    return others
+        warn_of_metadata(f"{subject} removes {1 - left:.1%} of the data; check it, as {hint}.")
 
 
-def warn_of_sentinels(sky: SkyMap) -> None:
-    """Look for a least or greatest value that stands apart, and is a usual mark or is repeated."""
-    if is_lazy(sky.data) or sky.data.dtype.kind == "b":
-        return
-    values = sky.data.ravel() if sky.mask is None else sky.data[~sky.mask]
-    for extreme_of in (np.min, np.max) if values.size else ():
-        while (others := _warn_if_sentinel(values, extreme_of(values))) is not None:
-            values = others
+def warn_of_sentinels(data: Any, mask: Any, *, is_sample: bool = False) -> None:
+    for value in sentinel_in(data, mask, is_file=True):
+        warn_of_sentinel(value, data, mask, is_sample=is_sample)
+
+
+def warn_of_sampled_sentinels(data: np.ndarray, mask: Any, uncertainty: Any) -> None:
+    """For some pixels of a lazy map."""
+    bad = either(either(mask, invalid_values(data)), weightless(uncertainty))
+    warn_of_sentinels(data, bad, is_sample=True)

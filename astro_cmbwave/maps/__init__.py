@@ -1,6 +1,6 @@
 """Sky maps on the COBE cube, on HEALPix, and as images."""
 
-from ._arrays import UNSEEN, as_floats, either, float_type, invalid_values, uncertainty_of
+from ._arrays import as_floats, blanks_as_nan, float_type, uncertainty_of
 from ._brightness import (
     as_brightness,
     band_of,
@@ -10,7 +10,7 @@ from ._brightness import (
     value_per_y,
 )
 from ._common import finest_of, is_aligned, on_pixels_of
-from ._convert import GRID_CARDS, STOKES_CARD
+from ._convert import GRID_CARDS
 from ._flat import FlatMap
 from ._inputs import (
     aligned,
@@ -31,11 +31,30 @@ from ._interface import (
     unmasked_count,
     values_of,
 )
+from ._labels import CONVENTION_CARDS, STOKES_CARD, without_mark
 from ._optics import Optics, width_in_pixels, working_grid
-from ._padding import without_padding
 from ._regrid import regrid
 from ._skymap import SkyMap
 from ._spherical import HealpixMap, SkyCubeMap, SphericalMap, map_on_grid
-from .stokes import StokesMap, convention_name, cosmo_rows, is_list_of_stokes, moved_stokes, spin_of
+from .gaps import (
+    UNSEEN,
+    either,
+    invalid_values,
+    observed_bands,
+    sentinel_in,
+    warn_of_sentinel,
+    weightless,
+    with_known_noise,
+    without_padding,
+)
+from .stokes import (
+    StokesMap,
+    convention_name,
+    cosmo_rows,
+    is_list_of_stokes,
+    moved_stokes,
+    spin_of,
+    stated_convention,
+)
 
 __all__ = ["FlatMap", "HealpixMap", "SkyCubeMap", "SkyMap", "StokesMap"]

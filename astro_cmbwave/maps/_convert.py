@@ -37,6 +37,7 @@ from ..instrument import (
 from ._arrays import float_type
 from ._brightness import as_brightness
 from ._flat import FlatMap
+from ._labels import STOKES_CARD
 from ._regrid import added_variance, flat_planes, regrid
 from ._reproject import reprojected, reprojection_variance
 from ._skymap import SkyMap
@@ -54,13 +55,7 @@ GRID_CARDS: tuple[str, ...] = (
     "DATAMAX",
 )
 GRID_CARDS += ("PIXAR_SR", "PIXAR_A2", "SECPIX", "PXSCAL1", "PXSCAL2", "ORIENTAT")
-# In a map's metadata: which Stokes parameter it is.
-STOKES_CARD = "POLPARAM"
 _METHODS = ("bilinear", "exact", "adaptive")
-
-
-def without_mark(meta: dict[Any, Any]) -> dict[Any, Any]:
-    return {key: value for key, value in meta.items() if key not in (STOKES_CARD, "POLCCONV")}
 
 
 def checked_depth(resolution: int, kind: type[SphereGrid]) -> int:

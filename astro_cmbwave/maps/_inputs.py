@@ -12,7 +12,7 @@ from astropy.utils.masked import Masked
 
 from .._core import Array
 from ..instrument import on_scale
-from ._arrays import as_floats, checked_uncertainty, standard_deviation
+from ._arrays import as_floats, blanks_as_nan, checked_uncertainty, standard_deviation
 from ._brightness import in_map_unit
 from ._flat import FlatMap
 from ._skymap import SkyMap
@@ -124,10 +124,7 @@ def pixel_values(value: Any, sky: SkyMap, name: str) -> Array:
             f"The {name} has shape {np.shape(value)} but the map {sky.shape}; "
             "give one number, or one for each pixel."
         )
-    value = in_map_unit(value, sky, name)
-    if isinstance(value, np.ma.MaskedArray | Masked):
-        masked: Any = value.astype(float)
-        return masked.filled(np.nan)
+    value = blanks_as_nan(in_map_unit(value, sky, name))
     return as_floats(value if hasattr(value, "dtype") else np.asarray(value))
 
 

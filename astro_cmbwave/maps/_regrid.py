@@ -7,6 +7,7 @@ import numpy as np
 
 from ..geometry import Grid, SphereGrid, change_frame, over_pixels
 from ._skymap import SkyMap
+from .gaps import with_known_noise
 
 _SAMPLES_AT_ONCE = 2**18
 # More samples along a pixel's side than this would cost much and change little.
@@ -15,11 +16,11 @@ _MOST_SAMPLES = 64
 
 def flat_planes(sky: SkyMap, *, with_noise: bool) -> list[np.ndarray]:
     """The flattened values, NaN where bad, then the variances if the map has them."""
-    planes = [np.asarray(sky.filled()).ravel()]
+    planes = [np.asarray((with_known_noise(sky) if with_noise else sky).filled()).ravel()]
     sigma = sky._sigma() if with_noise else None
     if sigma is not None:
         sigma = np.asarray(sigma, dtype=float).ravel()
-        planes[0][~((sigma >= 0) & (sigma < np.inf))] = np.nan  # these carry no information
+        planes[0][sigma < 0] = np.nan
         planes.append(sigma**2)
     return planes
 

@@ -1,25 +1,43 @@
 """Regridding on to an image through the reproject package, which is loaded only here."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
-from ..geometry import FaceWCS, FlatGrid, Grid, change_frame
+from ..geometry import FaceWCS, FlatGrid, Grid, change_frame, pixel_steps
 from ._regrid import probe_pixels
 
 # The σ of reproject's adaptive kernel, in the larger of the old and the new pixels.
 _ADAPTIVE_SIGMA = 0.65
 # The share of a new pixel that must lie on data. Exact sums need all but rounding's slivers.
 _LEAST_COVER = {"exact": 1e-6, "adaptive": 0.5}
+# In new pixels. reproject's polygon clipping drops whole overlaps where two edges coincide.
+_NUDGE = (3e-7, 2e-7)
 # Points along each side at which we look whether two grids meet.
 _PROBES = 33
+
+
+class _Mirrored(FaceWCS):
+    """With x running backwards from the pixel at which it starts."""
+
+    def pixel_to_world_values(self, x: Any, y: Any) -> tuple[np.ndarray, np.ndarray]:
+        return super().pixel_to_world_values(-x, y)
+
+    def world_to_pixel_values(self, lon: Any, lat: Any) -> tuple[np.ndarray, np.ndarray]:
+        x, y = super().world_to_pixel_values(lon, lat)
+        return -x, y
+
+
+def _are_mirrored(source: Any, target: FlatGrid) -> bool:
+    return bool(np.linalg.det(pixel_steps(source)) * np.linalg.det(pixel_steps(target)) < 0)
 
 
 def _moved(planes: np.ndarray, source: FaceWCS, target: FlatGrid, method: str) -> np.ndarray:
     """The mean of each plane over each new pixel, counting 0 where the source does not reach."""
     import reproject
 
-    arguments = (planes, source), FaceWCS(target), target.shape
+    arguments = (planes, source), FaceWCS(target, 0, *_NUDGE * (method == "exact")), target.shape
     if method == "exact":
         means, footprint = reproject.reproject_exact(*arguments)
         return np.nan_to_num(means * footprint)
@@ -79,7 +97,10 @@ def reprojected(
         index = source.index(face, x, y)
         good = np.isfinite(planes[0][index])
         stack = np.array([good, *(np.where(good, plane[index], 0) for plane in planes)], float)
-        sums += _moved(stack, FaceWCS(source, face, columns.start, rows.start), target, method)
+        wcs = FaceWCS(source, face, columns.start, rows.start)
+        if method == "adaptive" and _are_mirrored(source, target):  # which narrows its kernel
+            stack, wcs = stack[..., ::-1], _Mirrored(source, face, int(x.max()), rows.start)
+        sums += _moved(stack, wcs, target, method)
     sums = sums.reshape(len(sums), -1)
     cover = np.where(sums[0] >= _LEAST_COVER[method], sums[0], np.nan)
     return sums[1:] / cover, cover

@@ -9,29 +9,26 @@ import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.io import fits, registry
 from astropy.nddata import NDData
-from astropy.utils.masked import Masked
 from astropy.wcs import WCS
 
 from .._core import Array, computed, is_lazy
 from ..geometry import FRAMES, Grid, change_frame, over_pixels, pixelwise, to_coords, to_vectors
-from ..instrument import (
-    angle_in_radians,
-    band_holds,
-    beam_on,
-    central_frequency,
-    checked_bandpass,
-    checked_beam,
-    checked_frequency,
-    in_unit,
-    parse_unit,
-    scale_name,
-    split_scale,
-)
+from ..instrument import angle_in_radians, checked_beam, in_unit, parse_unit, split_scale
 from . import _arrays
 from ._arithmetic import MapArithmetic
 from ._brightness import conversion_factor, in_map_unit
 from ._describe import map_html, map_repr
+from ._labels import MapLabels
 from ._registry import MapRead, MapWrite
+from .gaps import (
+    checked_mask,
+    either,
+    sentinel_in,
+    unusable,
+    unwrapped,
+    warn_of_sentinel,
+    weightless,
+)
 
 if TYPE_CHECKING:
     from ._flat import FlatMap
@@ -40,13 +37,10 @@ if TYPE_CHECKING:
 
 def _unwrap(data: Any) -> tuple[Array, Array | None, Any]:
     """Split any array into plain values, a mask and a unit."""
-    mask = unit = None
+    unit = None
     if isinstance(data, NDData):
         raise TypeError(f"The data are already a {type(data).__name__}; pass its .data.")
-    if isinstance(data, Masked):
-        data, mask = data.unmasked, data.mask
-    elif isinstance(data, np.ma.MaskedArray):
-        data, mask = data.data, np.ma.getmaskarray(data)
+    data, mask = unwrapped(data)
     if not is_lazy(data):
         unit = getattr(data, "unit", None)
         data = np.asarray(data)
@@ -55,7 +49,7 @@ def _unwrap(data: Any) -> tuple[Array, Array | None, Any]:
     return data, mask, unit
 
 
-class SkyMap(MapArithmetic, NDData):
+class SkyMap(MapArithmetic, MapLabels, NDData):
     """The common base of `SkyCubeMap`, `HealpixMap` and `FlatMap`.
 
     Parameters
@@ -69,7 +63,8 @@ class SkyMap(MapArithmetic, NDData):
     mask
         True where a pixel is bad.
     uncertainty
-        An astropy uncertainty, or the standard deviation as a number or an array.
+        An astropy uncertainty, or the standard deviation as a number or an array. Pixels where it
+        is infinite, or the weight is 0, are added to the mask.
     meta
         A dictionary or FITS header.
     beam
@@ -124,16 +119,12 @@ class SkyMap(MapArithmetic, NDData):
         if unit is not None and own_unit is not None and unit != own_unit:
             data = in_unit(data << own_unit, unit, "data")
         unit = own_unit if unit is None else unit
-        mask = _arrays.either(_arrays.checked_mask(mask, data.shape), own_mask)
-        if is_lazy(data):
-            mask = _arrays.either(mask, pixelwise(_arrays.invalid_values, data))
-        elif data.size and not _arrays.all_valid(data):
-            invalid = _arrays.invalid_values(data)
-            mask = _arrays.either(mask, invalid if invalid.any() else None)
+        mask = either(checked_mask(mask, data), own_mask)
         if isinstance(meta, fits.Header):
             from ..io import header_meta
 
             meta = header_meta(meta)
+        self._uncertainty: Any = None
         super().__init__(data, mask=mask, meta=dict(meta or {}), unit=unit)
         self._beam = checked_beam(beam)  # subclasses set it again once they have their pixels
         if blur is not None:
@@ -148,6 +139,7 @@ class SkyMap(MapArithmetic, NDData):
             )
         self.temperature_scale = temperature_scale or scale or own_scale
         self.uncertainty = uncertainty
+        self._sentinels = sentinel_in(data, self.mask)
 
     @property
     @abstractmethod
@@ -155,12 +147,13 @@ class SkyMap(MapArithmetic, NDData):
 
     @property
     def mask(self) -> Array:
-        """True where a pixel is bad, or None."""
+        """True where a pixel is bad, or None. It always holds those with no value or no weight."""
         return self._mask
 
     @mask.setter
     def mask(self, mask: Any) -> None:
-        self._mask = _arrays.checked_mask(mask, self.data.shape)
+        empty = either(unusable(self.data), weightless(self.uncertainty))
+        self._mask = either(checked_mask(mask, self.data), empty)
 
     @property
     def uncertainty(self) -> Any:
@@ -169,67 +162,15 @@ class SkyMap(MapArithmetic, NDData):
 
     @uncertainty.setter
     def uncertainty(self, value: Any) -> None:
+        self._set_uncertainty(value)
+        self._mask = either(self._mask, weightless(self.uncertainty))
+
+    def _set_uncertainty(self, value: Any) -> None:
         if split_scale(value)[1]:
             value = in_map_unit(value, self, "uncertainty")
         self._uncertainty = _arrays.checked_uncertainty(value, self.data.shape, self.unit)
         if self._uncertainty is not None:
             self._uncertainty.parent_nddata = self
-
-    @property
-    def beam(self) -> Any:
-        """A FWHM, an array (major, minor, position angle), a plain array b_ell, or None.
-
-        Only a PSF image or a map of beams is given as a `Beam`.
-        """
-        return self._beam
-
-    @beam.setter
-    def beam(self, beam: Any) -> None:
-        self._beam = beam_on(beam, self._grid)
-
-    @property
-    def frequency(self) -> u.Quantity | None:
-        """The frequency of the observation, or None."""
-        return self._frequency
-
-    @frequency.setter
-    def frequency(self, frequency: Any) -> None:
-        self._frequency = frequency = checked_frequency(frequency)
-        if self.bandpass is not None and (
-            frequency is None or not band_holds(self.bandpass, frequency)
-        ):
-            self._bandpass = None
-
-    @property
-    def bandpass(self) -> Any:
-        """A built-in band's name, a table of ``frequency`` and ``transmission``, or None.
-
-        Setting one moves the frequency into it, and setting a frequency outside it drops it.
-        """
-        return self._bandpass
-
-    @bandpass.setter
-    def bandpass(self, bandpass: Any) -> None:
-        self._bandpass = bandpass = checked_bandpass(bandpass)
-        if bandpass is not None and (
-            self.frequency is None or not band_holds(bandpass, self.frequency)
-        ):
-            self._frequency = central_frequency(bandpass)
-
-    @property
-    def temperature_scale(self) -> str | None:
-        """``"cmb"``, ``"rj"``, ``"y"`` for the Compton parameter, or None if unknown."""
-        return self._temperature_scale
-
-    @temperature_scale.setter
-    def temperature_scale(self, scale: str | None) -> None:
-        scale = scale_name(scale)
-        if scale == "y" and self.unit is None:
-            self._unit = u.one
-        # y times a temperature, say, is no longer y.
-        self._temperature_scale = (
-            None if scale == "y" and not self.unit.is_equivalent(u.one) else scale
-        )
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -262,12 +203,18 @@ class SkyMap(MapArithmetic, NDData):
             raise ValueError("A map becomes an array only as a copy; for a view, use .data.")
         return np.asarray(self.filled(), dtype=dtype)
 
+    def _warn_of_sentinels(self) -> None:
+        """When the values are used, and not before: a new map may be about to be masked."""
+        for value in () if is_lazy(self.data) or is_lazy(self.mask) else self._sentinels:
+            warn_of_sentinel(value, self.data, self.mask)
+
     def _values(self) -> Array:
+        self._warn_of_sentinels()
         return _arrays.as_floats(self.data)
 
     def _bad(self) -> Array:
         """The mask as an array, with any NaN written into the data since it was made."""
-        return _arrays.either(self.mask, pixelwise(lambda data: ~np.isfinite(data), self.data))
+        return either(self.mask, pixelwise(lambda data: ~np.isfinite(data), self.data))
 
     def _sigma(self) -> Array:
         """The uncertainty as a standard deviation in the map's unit, or None."""
@@ -292,8 +239,8 @@ class SkyMap(MapArithmetic, NDData):
         result = copy.copy(self)
         result._data = data
         result.meta = copy.deepcopy(self.meta)
-        result.mask = mask
-        result.uncertainty = uncertainty
+        result._mask = checked_mask(mask, data)
+        result._set_uncertainty(uncertainty)
         return result
 
     @abstractmethod
@@ -328,11 +275,16 @@ class SkyMap(MapArithmetic, NDData):
         """This map with any dask arrays loaded into memory."""
         arrays = [self.data, self.mask, getattr(self.uncertainty, "array", None)]
         if not any(map(is_lazy, arrays)):
-            return self
+            written = unusable(self.data)  # since the map was made
+            is_known = written is None or (self.mask is not None and self.mask[written].all())
+            return self if is_known else self.with_mask(written)
         data, mask, noise = computed(arrays)
         if noise is not None:
             noise = type(self.uncertainty)(noise, unit=self.uncertainty.unit, copy=False)
-        return self._replace(data, mask=mask, uncertainty=noise)
+        data, blank = unwrapped(data)  # chunks may be masked though dask does not know it
+        result = self._replace(data, mask=either(mask, blank), uncertainty=noise)
+        result._sentinels = sentinel_in(data, result.mask)
+        return result
 
     def filled(self, value: float = np.nan) -> Array:
         """A floating-point copy of the data with ``value`` in the masked pixels."""
@@ -378,7 +330,7 @@ class SkyMap(MapArithmetic, NDData):
                     "mask with 1 where they are good, pass read_mask(mask, like=sky)."
                 )
             mask = mask_on_grid(mask, self._grid).reshape(self.shape)
-        mask = _arrays.either(self.mask, _arrays.checked_mask(mask, self.shape))
+        mask = either(self.mask, checked_mask(mask, self.data))
         return self._replace(self.data, mask=mask, uncertainty=self.uncertainty)
 
     def mask_galaxy(self, latitude: u.Quantity) -> Self:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
-from ..geometry import modes_of, multipoles, pixel_steps
+from ..geometry import band_limit, multipoles, pixel_steps
 from ..instrument import (
     beam_area,
     beam_ellipse,
@@ -23,9 +23,14 @@ from ..instrument import (
 from ._brightness import as_brightness, from_brightness
 from ._flat import FlatMap
 from ._skymap import SkyMap
+from .gaps import with_known_noise
 
 # Where a beam has fallen this far, a map holds nothing.
 _DEAD = 1e-7
+# A gain that does not matter; and the tolerance of the fit past the band limit.
+_NEGLIGIBLE, _ROUGHLY = 1e-3, 0.02
+
+Filter = Callable[[np.ndarray], np.ndarray]
 
 
 def _transfer(beam: Any, east: np.ndarray, north: np.ndarray) -> np.ndarray:
@@ -75,14 +80,38 @@ def beam_gain(sky: SkyMap, beam: Any, lmax: int) -> np.ndarray:
     return _gains(windows[0], windows[1], sky)
 
 
-def _on_sphere(sky: SkyMap, beam: Any) -> Callable[[np.ndarray], np.ndarray]:
-    modes = modes_of(sky._grid)
-    gains = beam_gain(sky, beam, int(modes.lmax))
-    modes = modes.up_to(np.flatnonzero(gains).max(initial=0) + 1, coarse=False)
-    return lambda values: modes.filtered(values, gains.take)
+def sphere_filter(sky: SkyMap, beam: Any, spin: int = 0) -> Filter:
+    from ..geometry import Harmonics
+
+    limit = max(band_limit(sky._grid), spin)
+    gains = beam_gain(sky, beam, max(3 * limit // 2 - 1, limit))
+    lmax = min(max(int(np.flatnonzero(gains).max(initial=0)) + 1, spin), limit)
+    modes = Harmonics(sky._grid, lmax, spin=spin)
+    if abs(gains[limit:] - gains[limit]).max() < _NEGLIGIBLE:
+        return lambda values: modes.filtered(values, gains.take)
+    # Past the band limit no fit is exact, so only what the exact one leaves is fitted there.
+    wide = Harmonics(sky._grid, len(gains) - 1, spin=spin)
+
+    def filtered(values: np.ndarray) -> np.ndarray:
+        low = modes.estimate(values)
+        rest = wide.analysis(values - modes.synthesis(low), _ROUGHLY)
+        return wide.filtered(values, gains.take, wide.taken(low, modes) + rest)
+
+    return filtered
 
 
-def _on_image(sky: Any, beam: Any) -> Callable[[np.ndarray], np.ndarray]:
+def smoothed_cover(smooth: Filter, good: np.ndarray) -> np.ndarray:
+    """The share of the beam that lies on good pixels."""
+    cover = smooth(good.astype(float))
+    if good.any() and cover[good].mean() < _NEGLIGIBLE * good.mean():
+        raise ValueError(
+            "The beam passes none of the lowest multipoles, so gaps and edges cannot be allowed "
+            "for; give a window that is near 1 there."
+        )
+    return np.maximum(cover, 1e-6)
+
+
+def _on_image(sky: Any, beam: Any) -> Filter:
     _check_beams(sky.beam, beam)
     steps = pixel_steps(sky._grid)
     # Zeros beyond the edges keep opposite ones apart, and count as a gap like any other.
@@ -108,15 +137,19 @@ def with_beam(sky: SkyMap, brightness: np.ndarray, beam: Any) -> Any:
     return sky.with_data(values, beam=beam, blur=None)
 
 
-def smoothed(sky: SkyMap, beam: Any) -> Any:
+def smoothed_values(sky: SkyMap, beam: Any) -> np.ndarray:
+    """As `as_brightness` has them. They reach a little way into the gaps."""
     if (beam := beam_on(beam, sky._grid)) is None or not sky._grid.on_sky:
         raise ValueError(
             "Smoothing needs a beam, such as 1 * u.deg, and a map with a celestial WCS."
         )
-    sky = sky.compute()
+    sky = with_known_noise(sky)
     good, is_image = ~sky._bad(), isinstance(sky, FlatMap)
-    smooth = (_on_image if is_image else _on_sphere)(sky, beam)
+    smooth = (_on_image if is_image else sphere_filter)(sky, beam)
     values = smooth(as_brightness(sky).filled(0).astype(float))
-    if is_image or not good.all():
-        values /= np.maximum(smooth(good.astype(float)), 1e-6)
-    return with_beam(sky, values, beam)
+    return values / smoothed_cover(smooth, good) if is_image or not good.all() else values
+
+
+def smoothed(sky: SkyMap, beam: Any) -> Any:
+    sky = sky.compute()
+    return with_beam(sky, smoothed_values(sky, beam), beam_on(beam, sky._grid))

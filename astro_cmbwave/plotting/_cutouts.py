@@ -14,7 +14,7 @@ from ..geometry import change_frame, north_angle, tangent_basis
 from ..instrument import angle_in_radians, beam_covariances, covariance_of, ellipse_of
 from ..maps import Optics, SkyMap, as_map, in_map_unit, is_list_of_maps, values_of, width_in_pixels
 from ..simulation import checked_shapes
-from ..sources import can_subtract, remove_sources
+from ..sources import column_in, optics_for, residual_of
 from ._charts import panels
 from ._sky import COLOURS, MASK_COLOUR
 
@@ -25,6 +25,10 @@ _OUTLINE = [withStroke(linewidth=2.2, foreground="w")]
 
 
 def _chosen_rows(table: Table, rows: Any) -> np.ndarray:
+    if not len(table):
+        raise ValueError(
+            f"A sheet holds 1 to {_MOST_ROWS} rows, and the table has none; pass another."
+        )
     try:
         index = np.arange(len(table))[slice(_DEFAULT_ROWS) if rows is None else rows].ravel()
     except IndexError:
@@ -50,7 +54,11 @@ def _sides(size: Any, table: Table, optics: list[Optics], major: np.ndarray) -> 
         max(8 * one.fwhm, (12 if one.stated_beam is not None else 32) * one.grid.pixel_size)
         for one in optics
     )
-    extent = u.Quantity(table["theta500"]).to_value(u.rad) if "theta500" in table.colnames else 0
+    extent = (
+        column_in(table, "theta500", u.arcmin).to_value(u.rad)
+        if "theta500" in table.colnames
+        else 0
+    )
     return np.broadcast_to(
         np.minimum(np.fmax(np.hypot(side, 4 * major), 4 * extent), 1.5), len(table)
     )
@@ -163,23 +171,14 @@ def plot_cutouts(
     maps = [as_map(one).compute() for one in (sky if is_list_of_maps(sky) else [sky])]
     table = as_table(table.table if isinstance(table, CrossMatch) else table)
     index = _chosen_rows(table, rows)
-    optics = [
-        Optics.of(
-            one,
-            table.meta.get("fwhm") if one.beam is None or k == 0 else None,
-            required=False,
-            fluxes=False,
-        )
-        for k, one in enumerate(maps)
-    ]
+    optics = [optics_for(table, one, required=False, fluxes=False) for one in maps]
     names = [
         f"Map {k}" if one.frequency is None else f"{one.frequency.to_value(u.GHz):.4g} GHz"
         for k, one in enumerate(maps)
     ]
     shown = [(k, one, names[k] if len(maps) > 1 else "Map") for k, one in enumerate(maps)]
     for k, one in enumerate(maps if residual else ()):
-        if can_subtract(table, one, is_first=k == 0):
-            left = remove_sources(one, table, method="subtract")
+        if (left := residual_of(one, table, is_first=k == 0)) is not None:
             shown.append((k, left, f"{names[k]} residual" if len(maps) > 1 else "Residual"))
     first = optics[0]
     centres, frame = first.locate(table[index]), first.grid.frame

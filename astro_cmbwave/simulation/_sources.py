@@ -110,7 +110,8 @@ def add_sources(
         from ..io import read_catalogue
 
         positions = read_catalogue(positions)
-    vectors = optics.locate(positions)
+    if not np.isfinite(vectors := optics.locate(positions)).all():
+        raise ValueError("Some positions are NaN or off the sky; drop them first.")
     shapes = checked_shapes(optics, positions, vectors, major, minor, angle, profile)
     values = values_of(original) + source_image(original, optics, vectors, flux, shapes)
     return like_input(map_like(original, values, uncertainty=original.uncertainty), sky)

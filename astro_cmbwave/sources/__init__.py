@@ -5,7 +5,8 @@ from ._cluster_finder import ClusterFinder
 from ._completeness import completeness
 from ._deboost import deboost
 from ._finder import WaveletSourceFinder
-from ._remove import can_subtract, remove_sources
+from ._measured import column_in, optics_for
+from ._remove import remove_sources, residual_of
 from ._rows import SourceFlags
 
 __all__ = [

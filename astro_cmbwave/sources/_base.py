@@ -22,9 +22,9 @@ from ..maps import (
     is_list_of_maps,
     is_list_of_stokes,
     map_like,
+    observed_bands,
     on_pixels_of,
     width_in_pixels,
-    without_padding,
 )
 from ..simulation import checked_shapes
 from ._rows import Rows
@@ -132,9 +132,10 @@ class SkyFinder(StarFinderBase):
         first, *others = (as_map(one) for one in (data if is_list_of_maps(data) else [data]))
         if mask is not None:
             if others and not isinstance(mask, SkyMap) and grid_of(first).on_sky:
-                mask = map_like(first, np.asarray(mask, bool), mask=None)  # for other pixels
+                bare = map_like(first, first.data, mask=None).with_mask(mask)
+                mask = map_like(first, bare.mask, mask=None)  # for other pixels
             first, *others = (sky.with_mask(mask) for sky in (first, *others))
-        return [without_padding(sky) for sky in (first, *others)]
+        return observed_bands([first, *others])
 
     def _searched(self, data: Any, mask: Any) -> SearchedMaps:
         given = self._maps(data, mask)

@@ -21,6 +21,7 @@ from ..maps import (
     in_map_unit,
     is_list_of_maps,
     map_like,
+    observed_bands,
     values_of,
     without_padding,
     working_grid,
@@ -69,9 +70,9 @@ def _sources(
 def _clusters(finder: ClusterFinder, sky: Any, y0: Any, theta500: Any) -> _Injection:
     if theta500 is None or np.ndim(theta500):
         raise ValueError("For clusters, give one size as theta500=, such as 3 * u.arcmin.")
-    maps = [
-        without_padding(as_map(one).compute()) for one in (sky if is_list_of_maps(sky) else [sky])
-    ]
+    maps = observed_bands(
+        [as_map(one).compute() for one in (sky if is_list_of_maps(sky) else [sky])]
+    )
     beam = min(Optics.of(one, finder.fwhm, finder.pixel_window).fwhm for one in maps)
     draw = partial(cluster_image, theta500=theta500, profile=pressure_profile(finder.profile))
     width = float(np.hypot(2 * beam, 0.7 * angle_in_radians(theta500, "theta500")))

@@ -7,7 +7,7 @@ import astropy.units as u
 import numpy as np
 from astropy.table import QTable
 
-from ..maps import SkyMap, StokesMap, either, map_like, sigma_of
+from ..maps import SkyMap, StokesMap, either, map_like
 from ._base import SearchedMaps, SkyFinder, widest_source
 from ._rows import Rows
 from ._table import flux_columns, source_table
@@ -54,9 +54,7 @@ class PolarisedFinder(SkyFinder):
 
     def _maps(self, data: Any, mask: Any) -> list[SkyMap]:
         """Q and U get the same gaps, so that the tiles treat them alike."""
-        q, u_map = super()._maps(data, mask)
-        for sigma in sigma_of(q), sigma_of(u_map):
-            q = q if sigma is None else q.with_mask(~np.isfinite(sigma))
+        (q,), (u_map,) = super()._maps(data[0], mask), super()._maps(data[1], mask)
         gaps = either(q.mask, u_map.mask)
         return [map_like(q, sky.data, mask=gaps, uncertainty=sky.uncertainty) for sky in (q, u_map)]
 
@@ -77,6 +75,7 @@ class PolarisedFinder(SkyFinder):
         }
         table = source_table(plain, first, meta | about)
         add_polarisation(table, rows, searched, self._convention)
+        table.meta["stokes"] = "P"
         table.update(
             {
                 name: table[f"p_{name}"]

@@ -1,14 +1,12 @@
 """Taking sources out of a map."""
 
+import contextlib
 import os
 from typing import Any
 
 import astropy.units as u
 import numpy as np
-from astropy.table import Table
-from astropy.utils.masked import Masked
 
-from .._core import warn_of_metadata
 from ..geometry import Grid, pixels_near, tangent_basis
 from ..instrument import (
     angle_in_radians,
@@ -19,8 +17,10 @@ from ..instrument import (
     pressure_profile,
 )
 from ..maps import (
+    STOKES_CARD,
     Optics,
     SkyMap,
+    StokesMap,
     as_map,
     bad_pixels,
     either,
@@ -31,21 +31,13 @@ from ..maps import (
 )
 from ..simulation import checked_shapes, cluster_image, source_image
 from ..wavelets import fill_gaps
+from ._measured import column_in, countable, fluxes_in, optics_for
 
 
 def _inpainted(sky: SkyMap, grid: Grid, holes: np.ndarray) -> np.ndarray:
     """The values with each hole filled from its rim. The map's own gaps stay as they are."""
     values, bad, holes = values_of(sky), bad_pixels(sky), holes.reshape(sky.shape)
     return np.where(bad, values, fill_gaps(values, holes | bad, grid, relax=holes))
-
-
-def _blanks_as_nan(table: Table) -> Table:
-    """A file gives back as masked the NaN of a band that had no data at a source."""
-    table = table.copy(copy_data=False)
-    for name, column in list(table.columns.items()):
-        if isinstance(column, np.ma.MaskedArray | Masked) and column.dtype.kind == "f":
-            table.replace_column(name, column.filled(np.nan))
-    return table
 
 
 def _are_clusters(sources: Any) -> bool:
@@ -57,9 +49,18 @@ def _cluster_model(sky: SkyMap, optics: Optics, vectors: np.ndarray, table: Any)
         raise ValueError(
             "The table does not hold its profile; use add_clusters with that and with -y0."
         )
-    known = np.isfinite(np.asarray(table["y0"]))
-    y0, sizes = (u.Quantity(table[name])[known] for name in ("y0", "theta500"))
-    return cluster_image(sky, optics, vectors[known], y0, sizes, pressure_profile(profile))
+    if (letter := sky.meta.get(STOKES_CARD, "I")) != "I":
+        raise ValueError(f"Clusters are not polarised, and the map is {letter}; pass Stokes I.")
+    y0, sizes = column_in(table, "y0"), column_in(table, "theta500", u.arcmin)
+    known = countable(vectors, y0 + 0 * sizes.value)
+    shape = pressure_profile(profile)
+    return cluster_image(sky, optics, vectors[known], y0[known], sizes[known], shape)
+
+
+def _source_model(sky: SkyMap, optics: Optics, vectors: np.ndarray, table: Any) -> np.ndarray:
+    known = countable(vectors, flux := fluxes_in(table, sky, optics, vectors))
+    shapes = checked_shapes(optics, table, vectors).rows(known)
+    return source_image(sky, optics, vectors[known], flux[known], shapes)
 
 
 def _axes(sources: Any, radius: Any, optics: Optics, vectors: np.ndarray) -> tuple[Any, Any, Any]:
@@ -81,10 +82,10 @@ def _axes(sources: Any, radius: Any, optics: Optics, vectors: np.ndarray) -> tup
         local = ellipse_of(beam_covariances(optics.beam, vectors))[0]
         fwhm = np.sqrt(fwhm**2 - beam_fwhm(optics.beam) ** 2 + local**2)
     if _are_clusters(sources):
-        sizes = np.nan_to_num(u.Quantity(sources["theta500"]).to_value(u.rad))
+        sizes = np.nan_to_num(column_in(sources, "theta500", u.arcmin).to_value(u.rad))
         radii = np.hypot(2 * sizes, 1.5 * fwhm)
         return radii, radii, 0.0
-    snr = np.abs(sources["snr"]) if "snr" in getattr(sources, "colnames", ()) else 0.0
+    snr = abs(column_in(sources, "snr").value) if "snr" in getattr(sources, "colnames", ()) else 0.0
     # Out to where a source falls to a fifth of its own error. A disc's scale length is 0.3 FWHM.
     e_folds = np.log(np.maximum(5 * np.nan_to_num(np.asarray(snr)), 1))
     gaussian = np.maximum(np.sqrt(e_folds / np.log(16)), 1.5)
@@ -97,7 +98,9 @@ def _axes(sources: Any, radius: Any, optics: Optics, vectors: np.ndarray) -> tup
 def _holes(sources: Any, radius: Any, optics: Optics, vectors: np.ndarray) -> np.ndarray:
     """Which of the flattened pixels lie in a source's disc or ellipse."""
     axes = _axes(sources, radius, optics, vectors)
-    major, minor, angle = (np.broadcast_to(one, len(vectors)) for one in axes)
+    placed = np.isfinite(vectors).all(axis=1)
+    major, minor, angle = (np.broadcast_to(one, len(vectors))[placed] for one in axes)
+    vectors = vectors[placed]
     holes = np.zeros(optics.grid.size, bool)
     for row, index, centres in pixels_near(optics.grid, vectors, major):
         east, north = (np.sum(axis * centres, axis=1) for axis in tangent_basis(vectors[row]))
@@ -108,56 +111,14 @@ def _holes(sources: Any, radius: Any, optics: Optics, vectors: np.ndarray) -> np
     return holes
 
 
-def _band(sources: Any, sky: SkyMap) -> int | None:
-    """Which of the table's bands the map is; None if it is at another frequency."""
-    frequencies = getattr(sources, "meta", {}).get("frequencies")
-    if frequencies is None or sky.frequency is None:
-        return 0
-    same = np.flatnonzero(u.isclose(frequencies, sky.frequency, rtol=0.01))
-    return int(same[0]) if same.size else None
-
-
-def can_subtract(sources: Any, sky: SkyMap, *, is_first: bool) -> bool:
-    """Whether the table is known to hold the fluxes of this map, one of several."""
-    if sources.meta.get("searched") == "P":
-        return False
-    if _are_clusters(sources):
-        return not isinstance(sources.meta.get("profile"), str)
-    is_named = sky.frequency is not None and "frequencies" in sources.meta
-    has_fluxes = {"flux", "flux_density"} & set(sources.colnames) and "snr" in sources.colnames
-    return bool(has_fluxes and (_band(sources, sky) is not None if is_named else is_first))
-
-
-def _share_as_drawn(sources: Any) -> Any:
-    """An unresolved row is drawn as a point, though its whole flux may be more than a point's."""
-    if not {"is_resolved", "point_flux", "flux"} <= set(sources.colnames):
-        return 1.0
-    point, whole = (u.Quantity(sources[name]).value for name in ("point_flux", "flux"))
-    is_point = ~np.asarray(sources["is_resolved"], bool) & (abs(whole) > 0)
-    return np.divide(point, whole, out=np.ones(len(whole)), where=is_point)
-
-
-def _fluxes(sources: Any, band: int | None, optics: Optics) -> Any:
-    """In janskys if possible, as those hold on any pixels and in any unit."""
-    names = getattr(sources, "colnames", ())
-    prefix = f"band{band}_" if f"band{band}_flux" in names else ""
-    if getattr(sources, "meta", {}).get("searched") == "P":
-        raise ValueError(
-            "The table's flux is P, which is no map's; subtract from Q and U with add_sources."
-        )
-    if band is None or not {"flux", "flux_density"} & set(names):
-        raise ValueError(
-            "Subtracting needs a table of fluxes at this map's frequency; get one from the "
-            "finder's measure()."
-        )
-    share = 1.0 if prefix else _share_as_drawn(sources)
-    if f"{prefix}flux_density" in names and (optics.jansky is not None or "flux" not in names):
-        return u.Quantity(sources[f"{prefix}flux_density"], u.Jy) * share
-    flux = u.Quantity(sources[f"{prefix}flux"]) * share
-    area = sources.meta.get("pixel_area")
-    if area is not None and optics.on_sky:
-        flux = flux * (area.to_value(u.sr) / optics.grid.pixel_area)
-    return flux.value if flux.unit == u.one else flux
+def residual_of(sky: SkyMap, table: Any, *, is_first: bool) -> SkyMap | None:
+    """The map less the table's rows, if it is known to hold the fluxes of this one of several."""
+    is_named = sky.frequency is not None and {"frequencies"} & set(table.meta)
+    is_listed = is_named or is_first or "band0_flux" in table.colnames
+    if _are_clusters(table) or ("snr" in table.colnames and is_listed):
+        with contextlib.suppress(ValueError):
+            return remove_sources(sky, table, method="subtract")
+    return None
 
 
 def remove_sources(
@@ -170,20 +131,21 @@ def remove_sources(
     Parameters
     ----------
     sky
-        A map or any image.
+        A map, any image, or a `StokesMap`.
     sources
         A source or cluster table, or None for no change. For masking and inpainting, also a
         SkyCoord, a catalogue or its path.
     method
         ``"mask"`` masks a disc round each (with NaN, for an array that has no mask).
         ``"subtract"`` takes away each source with its ``flux_density``, or ``flux`` where janskys
-        are unknown, or a cluster's fitted profile. ``"inpaint"`` fills the discs smoothly from
+        are unknown, or a cluster's fitted profile; the flux is that of the map's band and Stokes
+        parameter. ``"inpaint"`` fills the discs smoothly from
         their rims, with no noise.
     radius
         Of the discs: an angle, one for each source, or a number of pixels. By default 1.5 FWHM,
         more for bright sources, an ellipse for resolved ones, and 2 θ500 for clusters.
     fwhm
-        The beam; by default the one that the table was found with, or else the map's.
+        The beam. By default the map's, unless the finder was given another in its place.
 
     Returns
     -------
@@ -202,39 +164,28 @@ def remove_sources(
     """
     if method not in ("mask", "subtract", "inpaint"):
         raise ValueError(f"method must be 'mask', 'subtract' or 'inpaint', not {method!r}.")
+    if isinstance(sources, str | os.PathLike):
+        from ..io import read_catalogue
+
+        sources = read_catalogue(sources)
+    if isinstance(sky, StokesMap):
+        options = {"method": method, "radius": radius, "fwhm": fwhm}
+        has_none = _are_clusters(sources) and method == "subtract"
+        i = None if sky.i is None else remove_sources(sky.i, sources, **options)
+        both = (
+            remove_sources(one, None if has_none else sources, **options) for one in (sky.q, sky.u)
+        )
+        return StokesMap(i, *both, convention=sky.convention)
     original = as_map(sky).compute()
     values, mask = values_of(original).copy(), original.mask
     if sources is not None:
-        if isinstance(sources, str | os.PathLike):
-            from ..io import read_catalogue
-
-            sources = read_catalogue(sources)
-        if isinstance(sources, Table):
-            sources = _blanks_as_nan(sources)
-        meta, band = getattr(sources, "meta", {}), _band(sources, original)
-        if fwhm is None and (band == 0 or original.beam is None):
-            fwhm = meta.get("fwhm")
-        needs_beam = method == "subtract" or radius is None
-        optics = Optics.of(
-            original,
-            fwhm,
-            meta.get("pixel_window"),
-            required=needs_beam,
-            fluxes=method == "subtract",
-        )
+        is_subtracted = method == "subtract"
+        needs = {"required": is_subtracted or radius is None, "fluxes": is_subtracted}
+        optics = optics_for(sources, original, fwhm, **needs)
         vectors = optics.locate(sources)
-        if method == "subtract" and _are_clusters(sources):
-            values -= _cluster_model(original, optics, vectors, sources)
-        elif method == "subtract":
-            flux = _fluxes(sources, band, optics)
-            if original.frequency is None and "frequencies" in meta:
-                warn_of_metadata(
-                    f"The map has no frequency, so the fluxes at {meta['frequencies'][0]:.4g} are "
-                    "subtracted; give it its own to be sure that they fit."
-                )
-            known = np.isfinite(flux)
-            shapes = checked_shapes(optics, sources, vectors).rows(known)
-            values -= source_image(original, optics, vectors[known], flux[known], shapes)
+        if is_subtracted:
+            model = _cluster_model if _are_clusters(sources) else _source_model
+            values -= model(original, optics, vectors, sources)
         else:
             holes = _holes(sources, radius, optics, vectors)
             if method == "inpaint":

@@ -9,9 +9,10 @@ import numpy as np
 from astropy.table import QTable
 
 from ..geometry import change_frame, north_angle, to_coords
-from ..instrument import beam_area, beam_fwhm, is_tabulated
+from ..instrument import beam_area, beam_fwhm
 from ..maps import Optics, SkyMap
 from ._base import SearchedMaps
+from ._measured import provenance
 from ._rows import PROFILES, Rows
 from ._spectra import fitted_indices
 
@@ -107,20 +108,7 @@ def _add_group(table: QTable, rows: Rows, searched: SearchedMaps) -> None:
 
 
 def _add_meta(table: QTable, searched: SearchedMaps, meta: dict[str, Any]) -> None:
-    first = searched.given_optics[0]
-    fwhm, grid = first.stated_beam, first.grid
-    if is_tabulated(fwhm):  # a table is the map's to keep
-        fwhm = None
-    elif fwhm is not None and not first.on_sky:
-        fwhm = round(beam_fwhm(fwhm) / grid.pixel_size, 9)
-    known: dict[str, Any] = {
-        "fwhm": fwhm,
-        "pixel_window": first.pixel_window,
-        "versions": dict(_versions()),
-    }
-    known["pixel_area"] = grid.pixel_area * u.sr if first.on_sky else None
-    if all(one.frequency is not None for one in searched.given):
-        known["frequencies"] = u.Quantity([one.frequency for one in searched.given], u.GHz)
+    known = provenance(searched.given, searched.given_optics[0]) | {"versions": dict(_versions())}
     table.meta.update({key: value for key, value in (meta | known).items() if value is not None})
 
 

@@ -1,5 +1,6 @@
 """The monopole and dipole of a cut sky."""
 
+import copy
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,10 +11,12 @@ from ..maps import (
     SphericalMap,
     as_sphere,
     bad_pixels,
+    either,
     grid_of,
     map_like,
     noise_sigma,
     values_of,
+    with_known_noise,
     without_padding,
 )
 from ..wavelets import inverse_variance
@@ -104,9 +107,11 @@ def fit_dipole(sky: Any, *, noise: Any = None) -> Dipole:
 def without_low_modes(sky: Any, noise: Any, name: str | None) -> Any:
     if not term_count(name):
         return sky
-    sky = without_padding(as_sphere(sky, f"Removing the {name}").compute())
+    given = as_sphere(sky, f"Removing the {name}").compute()
+    known, sky = with_known_noise(given), without_padding(given)
     values = LowModes(sky, noise, term_count(name)).removed(values_of(sky))
-    return map_like(sky, values, uncertainty=sky.uncertainty)
+    mask = sky.mask if known is given else either(given.mask, sky.mask & ~known.mask)
+    return map_like(sky, values, mask=copy.copy(mask), uncertainty=sky.uncertainty)
 
 
 def remove_dipole(sky: Any, *, noise: Any = None) -> Any:

@@ -204,10 +204,20 @@ def test_bad_options(options, message):
         likelihood(places, catalogue, **{"source_error": 1 * u.arcmin} | options)
 
 
-def test_blank_errors_warn_and_repeated_rows_are_refused(one):
+def test_blank_errors_warn(one):
     sources = one.sources[:50].copy()
     sources["position_err"][3] = np.nan
     with pytest.warns(cw.MetadataWarning, match="blank in 1 row"):
         assert np.isfinite(likelihood(sources, one.catalogue).table["probability"]).all()
-    with pytest.raises(ValueError, match="one row for each object"):
-        likelihood(one.sources[:50], one.catalogue[np.arange(len(one.catalogue)).repeat(3)])
+
+
+@pytest.mark.parametrize(("epochs", "scatter"), [(3, 0), (3, 3), (30, 1)])
+def test_repeated_detections_share_their_objects_probability(epochs, scatter, rng):
+    once = mock(rng.integers(1000), 400, 12_000)
+    rows = once.catalogue[np.arange(len(once.catalogue)).repeat(epochs)]
+    for axis in "ra", "dec":
+        rows[axis] += rng.normal(0, scatter, len(rows)) * u.arcsec
+    with pytest.warns(cw.MetadataWarning, match="one row for each object"):
+        repeated = likelihood(once.sources, rows).table["probability_any"]
+    single = likelihood(once.sources, once.catalogue).table["probability_any"]
+    assert repeated.mean() == pytest.approx(single.mean(), abs=0.15)

@@ -25,6 +25,8 @@ from tests.io.test_asdf import STORED
 from tests.real_data import needs_data
 from tests.skies import blank_cube, blank_healpix, image_wcs, rms, smooth_field
 
+IS_COARSE = pytest.mark.filterwarnings("ignore:.*would find false sources")
+
 
 @pytest.fixture(scope="module")
 def sky():
@@ -64,6 +66,7 @@ def test_white_noise_is_coded_nearer_to_shannons_limit_than_any_rounding(rng):
     assert 8 * cw.compress(image, rms_error=1 / 16).nbytes / image.size < 4 + 0.2  # theirs is 0.25
 
 
+@IS_COARSE
 @given(
     st.integers(1, 70),
     st.integers(1, 70),
@@ -97,6 +100,7 @@ def test_a_file_keeps_everything_and_uses_its_allowance(sky):
     np.testing.assert_array_equal(packed.decompress().data, back.data)
 
 
+@IS_COARSE
 def test_a_large_map_meets_its_error_from_a_sample(rng):
     sky = cw.HealpixMap(
         (rng.normal(size=12 * 1024**2) * np.linspace(0, 3, 12 * 1024**2)).astype("f4")
@@ -104,6 +108,7 @@ def test_a_large_map_meets_its_error_from_a_sample(rng):
     assert 0.97 < rms(cw.compress(sky, rms_error=1).decompress() - sky) <= 1
 
 
+@IS_COARSE
 @pytest.mark.parametrize("ratio", [4, 20, 100])
 def test_the_whole_file_meets_a_ratio(sky, ratio):
     cw.compress(sky.with_data(sky.data, meta={}), ratio=ratio).write("small.asdf")

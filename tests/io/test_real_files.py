@@ -243,11 +243,12 @@ def test_a_real_profile_keeps_its_solid_angle():
     )
 
 
-def test_lfis_own_bandpass_agrees_with_the_built_in_centre():
+@pytest.mark.parametrize(("ghz", "correction"), [(28.4, 0.969), (44.1, 0.981), (70.4, 0.963)])
+def test_lfis_bandpasses_give_plancks_colour_corrections(ghz, correction):
+    """Those of Planck 2013 for an index of -1."""
     cw.HealpixMap(np.ones(12), unit="K_CMB").write("a.fits")
-    measured, built_in = (
-        cw.read_map("a.fits", frequency=28.4 * u.GHz, bandpass=bandpass).to("MJy/sr").data[0]
-        for bandpass in (DATA / "beams/LFI_RIMO_R3.31.fits", "planck_030")
+    wide, narrow = (
+        cw.read_map("a.fits", frequency=ghz * u.GHz, bandpass=bandpass).to("MJy/sr").data[0]
+        for bandpass in (DATA / "beams/LFI_RIMO_R3.31.fits", None)
     )
-    assert measured == pytest.approx(built_in, rel=0.02)
-    assert measured != built_in
+    assert wide / narrow == pytest.approx(correction, abs=0.005)

@@ -52,8 +52,10 @@ def test_exact_is_reprojects_own_for_a_brightness(rng):
         rng.normal(size=(30, 30)).astype("f4"), wcs=turned(30, 0.1, angle=0), unit="mK"
     )
     result = image.reproject(turned(24, 0.15), method="exact")
-    expected = reproject_exact((image.data, image.wcs), turned(24, 0.15), (24, 24))[0]
-    np.testing.assert_allclose(result.data[~result.mask], expected[~result.mask], atol=1e-5)
+    expected, footprint = reproject_exact((image.data, image.wcs), turned(24, 0.15), (24, 24))
+    whole = footprint > 0.999  # not where corners meet, and reproject drops an overlap
+    assert whole.sum() > 300
+    np.testing.assert_allclose(result.data[whole], expected[whole], atol=1e-5)
     assert (result.data.dtype, result.unit) == ("f4", u.mK)
 
 

@@ -162,8 +162,8 @@ def test_files_keep_everything(kind, has_i, convention, ending, rng):
         np.testing.assert_allclose(ours._sigma()[~ours.mask], theirs._sigma()[~ours.mask])
     stokes.q.write(f"q.{ending}"), stokes.u.write(f"u.{ending}")
     assert cw.read_stokes(f"q.{ending}", Path(f"u.{ending}")).convention == convention
-    with pytest.raises(ValueError, match="give Q first"):
-        cw.read_stokes([f"u.{ending}", f"q.{ending}"])
+    swapped = cw.read_stokes([f"u.{ending}", f"q.{ending}"])
+    np.testing.assert_array_equal(swapped.u.filled(), stokes.u.filled())
 
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning")  # pixell leaves the file open

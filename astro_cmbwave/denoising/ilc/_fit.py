@@ -17,7 +17,7 @@ from ...instrument import (
     is_per_pixel,
     is_tabulated,
 )
-from ...maps import SkyMap, finest_of, grid_of, map_like, values_of, without_padding
+from ...maps import SkyMap, finest_of, grid_of, map_like, observed_bands, values_of
 from ...wavelets import NeedletBank, Needlets, mean_on
 from ._bands import Beams, beams_of, gaps_on, placed
 from ._components import can_tell_apart, responses
@@ -137,7 +137,7 @@ def fit_ilc(
 ) -> tuple[SkyMap, ILCWeights]:
     if not 2 <= len(given) <= _MOST_BANDS:
         raise ValueError(f"An ILC takes a list of 2 to {_MOST_BANDS} maps, not {len(given)}.")
-    given = [without_padding(sky) for sky in given]
+    given = observed_bands(given)
     matrix, labels = responses(given, component, deproject)
     like = finest_of(given).compute()
     like = map_like(like, np.zeros(like.shape, np.int8), mask=None)

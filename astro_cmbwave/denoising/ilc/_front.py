@@ -20,6 +20,7 @@ from ...maps import (
     moved_stokes,
     on_pixels_of,
     spin_of,
+    with_known_noise,
 )
 from ...wavelets import Needlets, filled_values
 from ._bands import shares_harmonics
@@ -32,7 +33,7 @@ def _polarised(
 ) -> tuple[StokesMap, dict[str, ILCWeights]]:
     """A gap mixes E and B, which is harmless only if it does so alike in every band."""
     like = finest_of([stokes.q for stokes in bands]).compute()
-    bare = [StokesMap(None, one.q, one.u, convention=one.convention).compute() for one in bands]
+    bare = [StokesMap(None, *map(with_known_noise, (one.q, one.u))).compute() for one in bands]
     bare = [
         one
         if shares_harmonics(one.q, grid_of(like)) or is_aligned(one.q, like)

@@ -5,7 +5,10 @@ from ._hdu import image_from_hdu as image_from_hdu
 from ._hdu import image_with_header as image_with_header
 from ._header import header_meta as header_meta
 from ._header import noise_factor as noise_factor
+from ._read import Field as Field
+from ._read import fields_in as fields_in
 from ._read import read_fits as read_fits
+from ._roles import stokes_letter as stokes_letter
 from ._wcs import header_wcs as header_wcs
 from ._write import describe as describe
 from ._write import unit_text as unit_text

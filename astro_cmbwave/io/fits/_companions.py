@@ -1,6 +1,8 @@
 """What other extensions hold for an image: its mask, its errors, and a beam for each plane."""
 
+import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import astropy.units as u
@@ -8,23 +10,22 @@ import numpy as np
 from astropy.io import fits
 from astropy.nddata import InverseVariance, NDUncertainty, StdDevUncertainty, VarianceUncertainty
 
-from ..._core import Array, is_lazy, warn_of_metadata
+from ..._core import Array, warn_of_metadata
 from ...maps import either, uncertainty_of
 from ._cards import ANGLE_WORDS, named_unit
 from ._header import header_beam, noise_factor, stated_unit_text
-
-# As CCDData writes them.
-MASK_EXTENSION, UNCERTAINTY_EXTENSION = "MASK", "UNCERT"
-_UNCERTAINTIES = {k.__name__: k for k in (StdDevUncertainty, VarianceUncertainty, InverseVariance)}
-# Extensions that are not 0 where a pixel is bad, and those that are 0 where it was not observed.
-_FLAGS = (MASK_EXTENSION, "FLAG", "FLAGS", "BPM", "MSK")
-_COVERAGE = ("COVERAGE", "EXP_TIME", "EXPOSURE", "HITS", "NHITS", "WEIGHT", "WEIGHTS", "WHT", "WGT")
-_NOISE: dict[str, type] = dict.fromkeys(
-    (UNCERTAINTY_EXTENSION, "ERROR", "ERRORS", "ERR", "UNC", "SIGMA", "STDEV", "STDDEV", "RMS"),
-    StdDevUncertainty,
+from ._roles import (
+    COVERAGE,
+    FLAGS,
+    MASK_EXTENSION,
+    NAMES_NOISE,
+    NOISE,
+    holds_any,
+    is_a_draw,
+    is_usable_noise,
 )
-_NOISE |= dict.fromkeys(("VARIANCE", "VAR", "STAT"), VarianceUncertainty)
-_NOISE |= dict.fromkeys(("IVAR", "INVVAR"), InverseVariance)
+
+_UNCERTAINTIES = {k.__name__: k for k in (StdDevUncertainty, VarianceUncertainty, InverseVariance)}
 # These hold no sky either, but their bits need not mean a bad pixel.
 _UNUSED = ("QUALITY", "DQ")
 # Tables with a beam for each plane, and the unit of their widths.
@@ -33,12 +34,14 @@ _BEAM_TABLES = {"BEAMS": u.arcsec, "AIPS CG": u.deg}
 
 def companion_role(hdus: fits.HDUList, hdu: Any) -> str | None:
     """Its name in our lists. ERROR I or Stddev_2mm counts beside an image with the same ending."""
-    known, name = (*_FLAGS, *_COVERAGE, *_NOISE, *_UNUSED), hdu.name.upper()
+    known, name = (*FLAGS, *COVERAGE, *NOISE, *_UNUSED), hdu.name.upper()
+    name = re.sub(r"[-_ ]?(MAP|IMAGE)$", "", name)
     if name in known:
-        return name
+        return None if hdu.is_image and hdu.shape and is_a_draw(name, hdu.data) else name
     stem, ending = _name_parts(hdu)
     stems = {s for s, other_ending in map(_name_parts, hdus) if other_ending == ending}
-    return stem if stem in known and stems - set(known) else None
+    is_role = stem in known and stems - set(known) and hdu.is_image and hdu.shape
+    return stem if is_role and not is_a_draw(stem, hdu.data) else None
 
 
 def _name_parts(hdu: Any) -> tuple[str, str]:
@@ -53,12 +56,12 @@ def _owned(hdus: fits.HDUList, hdu: Any, names: Iterable[str]) -> list[Any]:
     peers = [one for one, role in roles.items() if not role and one.shape == hdu.shape]
 
     def is_ours(one: Any, alike: list[Any]) -> bool:
-        if one.name.upper() != roles[one]:
+        if _name_parts(one)[1] not in ("", "MAP", "IMAGE") and one.name.upper() != roles[one]:
             return _name_parts(one)[1] == _name_parts(hdu)[1]
         if len({other.ver for other in (*alike, *peers)}) > 1:
             return bool(one.ver == hdu.ver)
         before = [peer for peer in peers if place(peer) < place(one)]
-        if len(alike) == 1 and roles[one] not in _NOISE and len(before) in (0, len(peers)):
+        if len(alike) == 1 and roles[one] not in NOISE and len(before) in (0, len(peers)):
             return True  # one mask for all
         return hdu is (before[-1] if before else peers[0])
 
@@ -70,11 +73,11 @@ def _owned(hdus: fits.HDUList, hdu: Any, names: Iterable[str]) -> list[Any]:
 
 
 def _noise(
-    extension: Any, role: Any, values: Array, unit: Any, own_unit: Any
+    extension: Any, role: Any, stored: np.ndarray, values: Array, unit: Any, own_unit: Any
 ) -> NDUncertainty | None:
     """``unit`` is the map's, and ``own_unit`` what its file says, which the caller may overrule."""
     stated = extension.header.get("UTYPE")
-    kind = _NOISE[role] if stated is None else _UNCERTAINTIES.get(stated)
+    kind = NOISE[role] if stated is None else _UNCERTAINTIES.get(stated)
     if kind is None:
         warn_of_metadata(
             f"Extension {extension.name} is an {stated}, so it is left out; set the map's "
@@ -82,11 +85,7 @@ def _noise(
         )
         return None
     if stated is None:  # archives put 0 where they could not measure the error
-        if not is_lazy(values) and not np.any(values > 0):
-            warn_of_metadata(
-                f"Extension {extension.name} is empty, so the map has no uncertainty; pass the "
-                "noise yourself."
-            )
+        if not is_usable_noise(stored, f"Extension {extension.name}"):
             return None
         values = np.where(values > 0, values, 0 if kind is InverseVariance else np.nan)
     factor = noise_factor(
@@ -99,11 +98,15 @@ def read_companions(
     hdus: fits.HDUList,
     hdu: Any,
     plane_shape: tuple[int, ...],
-    load: Callable[[Any], Array],
+    plane_of: Callable[[Any], np.ndarray],
+    load: Callable[[np.ndarray], Array],
     unit: Any,
     own_unit: Any,
 ) -> dict[str, Any]:
-    """The options ``mask`` and ``uncertainty``. ``load`` gives an extension's matching plane."""
+    """The options ``mask`` and ``uncertainty``.
+
+    ``plane_of`` gives an extension's matching plane as it lies in the file, and ``load`` reads it.
+    """
 
     def fitting(names: Iterable[str]) -> Iterator[Any]:
         for one in _owned(hdus, hdu, names):
@@ -119,21 +122,26 @@ def read_companions(
                 )
 
     mask = None
-    for one in fitting((*_FLAGS, *_COVERAGE)):
-        bad = load(one) != 0 if companion_role(hdus, one) in _FLAGS else ~(load(one) > 0)
-        if one.name.upper() != MASK_EXTENSION and not is_lazy(bad) and bad.all():
+    for one in fitting((*FLAGS, *COVERAGE)):
+        is_good = partial(np.equal if companion_role(hdus, one) in FLAGS else np.less, 0)
+        if one.name.upper() == MASK_EXTENSION or holds_any(plane_of(one), is_good):
+            mask = either(mask, ~is_good(load(plane_of(one))))
+        else:
             warn_of_metadata(
                 f"Extension {one.name} would mask every pixel, so it is left out; check the file."
             )
-        else:
-            mask = either(mask, bad)
-    noise = next(fitting(_NOISE), None)
-    return {
-        "mask": mask,
-        "uncertainty": None
-        if noise is None
-        else _noise(noise, companion_role(hdus, noise), load(noise), unit, own_unit),
-    }
+    if (noise := next(fitting(NOISE), None)) is None:
+        return {"mask": mask, "uncertainty": None}
+    stored, role = plane_of(noise), companion_role(hdus, noise)
+    return {"mask": mask, "uncertainty": _noise(noise, role, stored, load(stored), unit, own_unit)}
+
+
+def unused_noise(hdus: fits.HDUList, hdu: Any) -> str | None:
+    """An extension that speaks of noise, but is not taken for any image's."""
+    others = (one for one in hdus if one is not hdu and one.is_image and one.shape)
+    named = (one for one in others if NAMES_NOISE.search(one.name))
+    is_noise = NAMES_NOISE.search(hdu.name)
+    return next((one.name for one in named if not (is_noise or companion_role(hdus, one))), None)
 
 
 def plane_beam(

@@ -18,6 +18,8 @@ from ._frequency import CMB_MISSIONS, header_bandpass, header_frequency, is_radi
 
 # Our comment on a BMAJ of 0, where the history names a beam that the map no longer has.
 NO_BEAM = "no beam"
+# LAMBDA's IRAS maps hold this where there are no data, and no card says so.
+_IRAS_BLANK = -32768
 _AIPS_BEAM = re.compile(r"BMAJ\s*=\s*(\S+)\s+BMIN\s*=\s*(\S+)\s+BPA\s*=\s*(\S+)")
 
 
@@ -39,6 +41,8 @@ def marked_missing(values: Array, header: fits.Header, *marks: float) -> Array:
     stated = [card_number(header.get(key)) for key in ("BAD_DATA", "BADPIX")]
     if whole and (blank := card_number(header.get("BLANK"))) is not None:
         stated.append(blank + header.get("BZERO", 0))
+    if not whole and "IRAS" in str(header.get("TELESCOP", "")).upper():
+        stated.append(_IRAS_BLANK)
     for mark in [*marks, *stated]:
         if mark is not None:
             with np.errstate(over="ignore"):

@@ -1,6 +1,7 @@
 """Maps from FITS images: flat ones, and sky cubes stored as six planes or a sideways T."""
 
 import math
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -15,16 +16,16 @@ from ...maps import (
     SkyMap,
     either,
     grid_of,
-    invalid_values,
     map_like,
     uncertainty_of,
 )
 from .._file_array import FileArray
 from .._request import Request
-from .._suspects import warn_if_mostly_masked
-from ._companions import plane_beam, read_companions
+from .._suspects import warn_if_inverted, warn_of_sampled_sentinels
+from ._companions import plane_beam, read_companions, unused_noise
 from ._file import check_pixel_count, native
 from ._header import header_options, known_unit, marked_missing, stated_unit_text
+from ._roles import sampled, warn_of_unused_noise
 from ._wcs import ImageAxes, header_wcs
 
 
@@ -128,25 +129,31 @@ def read_image(
     if (beam := plane_beam(hdus, header, plane)) is not None:
         options["beam"] = beam
 
-    def load(extension: Any) -> Any:
-        values = extension.data[axes.index(plane) if extension.shape == hdu.shape else ...]
-        if not request.lazy:
-            return native(values)
-        source = FileArray.behind(values, path)
-        if source is None:
+    def plane_of(extension: Any) -> np.ndarray:
+        return extension.data[axes.index(plane) if extension.shape == hdu.shape else ...]
+
+    def lazily(values: np.ndarray) -> Array:
+        if (source := FileArray.behind(values, path)) is None:
             raise FileFormatError(
                 "it is compressed or scaled, so it cannot be read lazily; unpack it."
             )
         return source.as_image()
 
-    data, mask = _without_marks(load(hdu), header)
-    own_unit = known_unit(stated_unit_text(header))[0]
-    arrays = read_companions(hdus, hdu, axes.plane_shape, load, options["unit"], own_unit)
-    if not request.lazy and arrays["mask"] is not None:
-        warn_if_mostly_masked(
-            arrays["mask"], invalid_values(data), "The file's mask", "here 0 means good"
-        )
-    arrays["mask"] = either(arrays["mask"], mask)
+    def arrays_by(load: Callable[[np.ndarray], Array]) -> tuple[Array, dict[str, Any]]:
+        data, mask = _without_marks(load(plane_of(hdu)), header)
+        units = options["unit"], known_unit(stated_unit_text(header))[0]
+        arrays = read_companions(hdus, hdu, axes.plane_shape, plane_of, load, *units)
+        if arrays["mask"] is not None and not is_lazy(data) and not request.for_mask:
+            values = np.where(mask, np.nan, data) if mask is not None else data
+            warn_if_inverted(arrays["mask"], values, "The file's mask", "here 0 means good")
+        return data, arrays | {"mask": either(arrays["mask"], mask)}
+
+    data, arrays = arrays_by(lazily if request.lazy else native)
+    if request.lazy and not request.for_mask:
+        sample, known = arrays_by(sampled)
+        warn_of_sampled_sentinels(sample, **known)
+    if arrays["uncertainty"] is None and not request.every and (name := unused_noise(hdus, hdu)):
+        warn_of_unused_noise(f"Extension {name}", "hdu")
     image = FlatMap(data, wcs=header_wcs(header, hdus), **arrays, **options)
     blank = _off_sky(image)
     image = image if blank is None else image.with_mask(blank)

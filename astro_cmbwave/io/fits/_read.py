@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import astropy.units as u
 from astropy.io import fits
@@ -25,11 +25,24 @@ from ._file import (
 )
 from ._header import stated_unit_text
 from ._image import has_cube_faces, read_image
+from ._roles import stokes_letter
 from ._sphere import read_cube, read_healpix
 from ._table import PixelTable
 from ._wcs import DISTORTION_EXTENSIONS, ImageAxes
 
 _NO_MAPS = (*BEAM_EXTENSIONS.values(), BANDPASS_EXTENSION, META_EXTENSION, *DISTORTION_EXTENSIONS)
+# Each takes some milliseconds and kilobytes, however small it is.
+_MOST_PLANES = 4096
+
+
+class Field(NamedTuple):
+    """A plane or a column: its place among its HDU's ``total``, and its ``key`` for field=."""
+
+    name: str
+    number: int
+    total: int
+    key: Any
+    hdu: str
 
 
 def _kind(hdus: fits.HDUList, hdu: Any) -> str | None:
@@ -73,15 +86,6 @@ def _chosen_hdus(hdus: fits.HDUList, which: int | str | None, request: Request) 
     return [h for h in held if h.is_image] if request.every and held[0].is_image else held[:1]
 
 
-def _fields(hdu: Any, header: fits.Header, request: Request) -> dict[Any, str]:
-    """The fields to read, and their names."""
-    if not request.every or has_cube_faces(header):
-        return {request.field: hdu.name}
-    if hdu.is_image:
-        return {k: f"{k}" for k in range(ImageAxes.of(header, hdu.shape).plane_count)}
-    return PixelTable(hdu, header, request).fields(sky_only=not request.for_mask)
-
-
 def _stokes_plane(header: fits.Header, shape: tuple[int, ...], field: Any) -> str | None:
     for axis, pixel in ImageAxes.of(header, shape).plane(field).items():
         if str(header.get(f"CTYPE{axis}")).strip().upper() == "STOKES":
@@ -95,6 +99,12 @@ def _stokes_plane(header: fits.Header, shape: tuple[int, ...], field: Any) -> st
     return None
 
 
+def _weights_table(hdus: fits.HDUList, hdu: Any) -> Any:
+    later = (one for one in hdus[hdus.index(hdu) + 1 :] if isinstance(one, fits.BinTableHDU))
+    named = (one for one in later if "WEIGHT" in one.name.upper())
+    return next((one for one in named if one.header["NAXIS2"] == hdu.header["NAXIS2"]), None)
+
+
 def _read_one(
     hdus: fits.HDUList, hdu: Any, header: fits.Header, request: Request, path: Path
 ) -> SkyMap:
@@ -103,8 +113,9 @@ def _read_one(
     if hdu.is_image:
         sky = read_image(hdus, hdu, header, request, path)
         letter = None if has_cube_faces(header) else _stokes_plane(header, hdu.shape, request.field)
+        letter = letter or stokes_letter(hdu.name)
     else:
-        table = PixelTable(hdu, header, request)
+        table = PixelTable(hdu, header, request, _weights_table(hdus, hdu))
         sky = read_cube(table) if _kind(hdus, hdu) == "cube" else read_healpix(table, path)
         unit, letter = table.unit_text(table.signal_column()) or unit, table.stokes_letter()
     frame, order = header.get("COORDSYS"), header.get("ORDERING")
@@ -120,16 +131,49 @@ def _read_one(
     return sky
 
 
+def _listed(hdus: fits.HDUList, hdu: Any, request: Request) -> list[Field]:
+    """All the fields of an HDU."""
+    header = merged_header(hdus, hdu)
+    if has_cube_faces(header):
+        return [Field(hdu.name, 0, 1, None, hdu.name)]
+    if not hdu.is_image:
+        names = PixelTable(hdu, header, request).fields(sky_only=not request.for_mask)
+        return [Field(n, k, len(names), key, hdu.name) for k, (key, n) in enumerate(names.items())]
+    if (count := ImageAxes.of(header, hdu.shape).plane_count) > _MOST_PLANES:
+        raise FileFormatError(
+            f"its image has {count:,} planes, and at most {_MOST_PLANES:,} are read at once; pick "
+            "them with read_map's field=."
+        )
+    return [Field(f"{k}", k, count, k, hdu.name) for k in range(count)]
+
+
+def _picked(hdus: fits.HDUList, hdu: Any, request: Request) -> Field:
+    """The one field that was asked for."""
+    header, key = merged_header(hdus, hdu), request.field
+    if hdu.is_image:
+        count = 1 if has_cube_faces(header) else ImageAxes.of(header, hdu.shape).plane_count
+        return Field(f"{key or 0}", key if isinstance(key, int) else 0, count, key, hdu.name)
+    table = PixelTable(hdu, header, request)
+    name = table.names[table.signal_column()]
+    names = [table.names[column] for column in table.sky_columns()]
+    return Field(name, names.index(name) if name in names else 0, len(names) or 1, key, hdu.name)
+
+
+def fields_in(path: Path) -> list[Field]:
+    """Those of the first HDU that holds a map, without reading them."""
+    with open_fits(path) as hdus:
+        return _listed(hdus, _chosen_hdus(hdus, None, Request())[0], Request(for_mask=True))
+
+
 def read_fits(
     path: Path, which: int | str | None, request: Request
-) -> Iterator[tuple[str, SkyMap]]:
-    """The name and the map of each field asked for."""
+) -> Iterator[tuple[Field, SkyMap]]:
+    """Each field asked for, and its map."""
     with open_fits(path) as hdus:
         chosen = _chosen_hdus(hdus, which, request)
         for hdu in chosen:
             header = merged_header(hdus, hdu)
-            for field, name in _fields(hdu, header, request).items():
-                yield (
-                    name if len(chosen) == 1 else f"{name} of HDU {hdu.name}",
-                    _read_one(hdus, hdu, header, dataclasses.replace(request, field=field), path),
-                )
+            fields = _listed(hdus, hdu, request) if request.every else [_picked(hdus, hdu, request)]
+            for field in fields:
+                own = dataclasses.replace(request, field=field.key)
+                yield field, _read_one(hdus, hdu, header, own, path)

@@ -7,11 +7,12 @@ from typing import Any
 import astropy_healpix as ah
 import numpy as np
 
-from ..._core import Array, FileFormatError
+from ..._core import Array, FileFormatError, MetadataWarning, ignoring
 from ...geometry import depth_of_nside, order_name
 from ...instrument import is_per_pixel
 from ...maps import HealpixMap, SkyCubeMap
 from .._file_array import FileArray
+from .._suspects import warn_of_sampled_sentinels
 from ._cards import card_number
 from ._file import check_pixel_count, native
 from ._header import header_options, stated_unit_text
@@ -75,7 +76,7 @@ def _read_multi_order(table: PixelTable, options: dict[str, Any]) -> HealpixMap:
     check_pixel_count(12 * 4**depth, _SMALLER)
     scale = 4.0 ** (depths - depth) if is_per_pixel(options["unit"]) else 1
 
-    def load(column: int) -> np.ndarray:
+    def load(table: PixelTable, column: int) -> np.ndarray:
         values = _in_memory(table, column)
         return _rasterised(
             values * scale if len(values) == len(pixels) else values, depths, pixels, depth
@@ -116,7 +117,7 @@ def read_healpix(table: PixelTable, path: Path) -> HealpixMap:
             return _read_degraded(table, options, index, depth, order)
         check_pixel_count(12 * nside**2, _SMALLER)
 
-        def load(column: int) -> Array:
+        def load(table: PixelTable, column: int) -> Array:
             return scattered(_in_memory(table, column), index, 12 * nside**2)
 
     elif count != 12 * nside**2:
@@ -126,7 +127,7 @@ def read_healpix(table: PixelTable, path: Path) -> HealpixMap:
         )
     elif request.lazy:
 
-        def load(column: int) -> Array:
+        def load(table: PixelTable, column: int) -> Array:
             source = FileArray.behind(table.raw(column), path)
             if source is None:
                 raise FileFormatError(
@@ -137,10 +138,14 @@ def read_healpix(table: PixelTable, path: Path) -> HealpixMap:
     else:
         check_pixel_count(count, "read it with lazy=True")
 
-        def load(column: int) -> Array:
+        def load(table: PixelTable, column: int) -> Array:
             return _in_memory(table, column)
 
     arrays = table.arrays(load, options["unit"])
+    if request.lazy and not request.for_mask:
+        with ignoring(MetadataWarning):  # which have been given
+            sample = table.arrays(PixelTable.sample, options["unit"])
+        warn_of_sampled_sentinels(**sample)
     frame = stated_frame(header, request, None)
     sky = HealpixMap(order="nested" if request.lazy else order, frame=frame, **arrays, **options)
     return sky.reorder(order)
@@ -181,7 +186,7 @@ def read_cube(table: PixelTable) -> SkyCubeMap:
     check_pixel_count(size, "correct its PIXRESOL")
     index, options = table.indices(size), _options(table)
     arrays = table.arrays(
-        lambda column: scattered(_in_memory(table, column), index, size), options["unit"]
+        lambda table, column: scattered(_in_memory(table, column), index, size), options["unit"]
     )
     return SkyCubeMap(
         frame=stated_frame(table.header, table.request, "ecliptic"), **arrays, **options

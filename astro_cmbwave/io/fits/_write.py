@@ -21,10 +21,10 @@ from .._files import PathLike, atomic
 from .._rows import write_rows
 from ._beams import beam_extension
 from ._cards import OF_THE_OLD_FILE, STRUCTURAL
-from ._companions import MASK_EXTENSION, UNCERTAINTY_EXTENSION
 from ._file import BANDPASS_EXTENSION, META_EXTENSION
 from ._frequency import mission
 from ._header import NO_BEAM, header_beam
+from ._roles import MASK_EXTENSION, UNCERTAINTY_EXTENSION
 
 _FRAME_CODES = {"galactic": "G", "ecliptic": "E", "equatorial": "C"}
 

@@ -3,12 +3,16 @@
 import re
 
 import astropy.units as u
+import numpy as np
 from astropy.table import Table
 
 from ..._core import FileFormatError
 from ...instrument import planck_band
 from .._files import PathLike, existing_file, parsing
 from ._numbers import bare_name, numbers_in, read_numbers, unit_label
+
+# These weight antenna temperature, which is intensity over frequency squared.
+_OF_LFI = re.compile(r"BANDPASS_F?0(30|44|70)")
 
 
 def bandpass_in_file(path: PathLike, frequency: u.Quantity | None) -> Table:
@@ -32,4 +36,8 @@ def bandpass_in_file(path: PathLike, frequency: u.Quantity | None) -> Table:
             raise FileFormatError(
                 "its first column states no unit; name it such as 'frequency [GHz]'."
             )
-        return Table({"frequency": numbers_in(spectral) * unit, "transmission": numbers_in(passed)})
+        place, transmission = numbers_in(spectral) * unit, numbers_in(passed)
+        if _OF_LFI.match(table.meta.get("name", "")):
+            ghz = place.to_value(u.GHz, u.spectral())
+            transmission = transmission * (np.median(ghz) / np.where(ghz > 0, ghz, np.inf)) ** 2
+        return Table({"frequency": place, "transmission": transmission})

@@ -9,7 +9,7 @@ import numpy as np
 from astropy.table import Table
 
 from ..._core import FileFormatError, MetadataWarning, open_bytes, warn_of_metadata
-from ...instrument import Beam, window_of_profile
+from ...instrument import Beam, from_monopole, window_of_profile
 from .._files import PathLike, existing_file, parsing
 from ..fits import beam_in_image
 from ._numbers import (
@@ -101,10 +101,15 @@ def _from_profile(angle: np.ndarray, values: np.ndarray, unit: u.UnitBase | None
     radians = angle * (unit or u.deg).to(u.rad)
     if radians[-1] > np.pi * 1.001:
         raise FileFormatError("its profile runs past 180 degrees; pass the right angle_unit=.")
-    return window_of_profile(radians, values)
+    try:
+        return window_of_profile(radians, values)
+    except ValueError as error:
+        raise FileFormatError(str(error)) from None
 
 
 def _from_window(ell: np.ndarray, values: np.ndarray) -> np.ndarray:
+    if len(ell) > 4 and np.any((ell < 2) & (values == 0)):
+        ell, values = ell[ell >= 2], values[ell >= 2]
     steps = np.diff(ell)
     if len(steps) and np.all(steps > 0) and steps.max() > 1 and 0 <= ell[0] <= max(2, steps[0]):
         from scipy.interpolate import PchipInterpolator
@@ -113,7 +118,7 @@ def _from_window(ell: np.ndarray, values: np.ndarray) -> np.ndarray:
             raise FileFormatError(f"its ell runs to {ell[-1]:g}; check that it is the right file.")
         window = PchipInterpolator(ell, values)(np.arange(int(ell[-1]) + 1).clip(ell[0]))
     else:
-        window = by_ell(ell, values, values[0])
+        window = from_monopole(by_ell(ell, values, 0))
     peak = window.max()
     if len(window) < 4 or peak <= 0 or window[:4].max() < 0.5 * peak:
         raise FileFormatError(
@@ -168,7 +173,7 @@ def read_beam(
         table = read_numbers(path, prefix="BEAMWF", band=band)
         axis = _axis(table)
         column = _value_column(table, axis, band)
-        values = numbers_in(column)
+        values = numbers_in(column, may_start_blank=True)
         if _SQUARED_WINDOW.fullmatch(bare_name(column.name)):
             values = np.sqrt(np.maximum(values, 0))
         if axis is None:
@@ -181,5 +186,6 @@ def read_beam(
         )
         is_profile = unit or _names_an_angle(axis) or np.any(first % 1) or (noted and says_profile)
         if is_profile and axis != ell_column(table):
+            numbers_in(column)  # a profile may not start blank
             return _from_profile(first, values, unit or noted)
         return _from_window(first, values)

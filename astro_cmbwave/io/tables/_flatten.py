@@ -15,6 +15,7 @@ from ...catalogues import (
     EQUATORIAL,
     FRAME_KEYWORDS,
     coord_column,
+    float_values,
     position_columns,
     table_positions,
 )
@@ -28,9 +29,8 @@ def _split(coords: SkyCoord) -> dict[str, Any]:
         (n for key, n in _AXIS_NAMES.items() if coords.frame.is_equivalent_frame(FRAMES[key])), None
     )
     angles = (coords if axes else coords.icrs).represent_as("unitspherical")
-    return dict(
-        zip(axes or ("ra", "dec"), (angles.lon.deg * u.deg, angles.lat.deg * u.deg), strict=True)
-    )
+    degrees = (float_values(one.deg, "A position") * u.deg for one in (angles.lon, angles.lat))
+    return dict(zip(axes or ("ra", "dec"), degrees, strict=True))
 
 
 def turn_to_icrs(coords: SkyCoord) -> np.ndarray:
@@ -39,11 +39,20 @@ def turn_to_icrs(coords: SkyCoord) -> np.ndarray:
     return np.degrees(north_angle(to_vectors(coords, frame), frame, FRAMES["equatorial"]))
 
 
-def _turn_angles(flat: Table, coords: SkyCoord) -> None:
-    """Where positions have gone into ICRS, as from B1950, a source's angles follow them."""
+def _turn_angles(flat: Table, coords: SkyCoord, convention: Any) -> None:
+    """Where positions have gone into ICRS, as from B1950, a source's angles, Q and U follow."""
     if "ra" not in _split(coords[:1]) or not np.any(abs(turn := turn_to_icrs(coords)) > 0.01):
         return
-    for name in {"position_angle", "position_err_angle"} & set(flat.colnames):
+    for name in ("flux", "flux_density") if "polarisation_angle" in flat.colnames else ():
+        if {f"q_{name}", f"u_{name}"} <= set(flat.colnames):
+            q, u_flux = flat[f"q_{name}"], flat[f"u_{name}"]
+            sign = 1j if convention == "iau" else -1j
+            both = (q.data + sign * u_flux.data) * np.exp(2j * np.radians(np.nan_to_num(turn)))
+            flat[q.name], flat[u_flux.name] = (
+                q.copy(data=both.real),
+                q.copy(data=(both / sign).real),
+            )
+    for name in {"position_angle", "position_err_angle", "polarisation_angle"} & set(flat.colnames):
         per_degree = u.deg.to(flat[name].unit or u.deg)
         flat[name] = flat[name].astype(float)
         flat[name][:] = (flat[name].data + np.nan_to_num(turn) * per_degree) % (180 * per_degree)
@@ -150,7 +159,7 @@ def flattened(table: Table) -> Table:
         else:
             result[name] = _in_common_types(column)
     if first is not None and len(table) and {"profile", "position_angle"} <= set(others):
-        _turn_angles(result, table[first])
+        _turn_angles(result, table[first], table.meta.get("convention"))
     if _needs_coord_columns(table, result):
         result.update(
             {f"coord_{axis}": angle for axis, angle in _split(table_positions(table)).items()}

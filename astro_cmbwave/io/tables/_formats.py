@@ -1,6 +1,7 @@
 """A catalogue's table from each kind of file, found by its content."""
 
 import io
+import json
 import re
 import warnings
 from collections import defaultdict
@@ -25,6 +26,8 @@ from ..fits import exact_meta, open_fits
 
 # The most that a catalogue in text may hold, unpacked.
 _MOST_TEXT = 2**30
+# The INFO in which our VOTables keep their metadata.
+META_INFO = "META_JSON"
 
 
 def _first_with_positions(tables: list[Table], find: Any) -> Table:
@@ -54,6 +57,8 @@ def _from_votable(raw: bytes, find: Any) -> Table:
     systems, tables = {system.ID: system for system in document.iter_coosys()}, []
     for one in document.iter_tables():
         tables.append(one.to_table(use_names_over_ids=True))
+        for info in (info for info in one.infos if info.name == META_INFO):
+            tables[-1].meta.update({k: unspelled(v) for k, v in json.loads(info.value).items()})
         for field, column in zip(one.fields, tables[-1].itercols(), strict=True):
             # Older files leave it unsaid that their one system is that of the positions.
             system = systems.get(field.ref) if len(systems) != 1 else next(iter(systems.values()))

@@ -42,13 +42,15 @@ def has_no_axis(table: Table) -> bool:
     )
 
 
-def numbers_in(column: Any) -> np.ndarray:
-    """A column's values, each of which must be a finite number."""
+def numbers_in(column: Any, *, may_start_blank: bool = False) -> np.ndarray:
+    """A column's values, each of which must be a finite number; or 0, for ell = 0 and 1."""
     blank = np.ma.getmaskarray(column)
     if column.dtype.kind in "iuf":
         values = np.where(blank, np.nan, np.ma.getdata(column)).astype(float)
     else:
         values = np.array([_float_or_nan(cell) for cell in np.ma.getdata(column).tolist()])
+    if may_start_blank and column.dtype.kind in "iuf" and np.isnan(values[0]):
+        values[:2] = np.nan_to_num(values[:2], posinf=np.inf)
     for row in np.flatnonzero(~np.isfinite(values))[:1]:
         held = "nothing" if blank[row] else repr(str(column[row]))
         raise FileFormatError(
@@ -108,7 +110,7 @@ def _from_fits(path: Path, prefix: str, band: Any, option: str) -> Table:
                 if not table.columns or len(values) == len(table):
                     table.add_column(Column(values, described.name, meta={"unit": described.unit}))
         first = hdu.header.get("L_MIN", hdu.header.get("LMIN", 0))
-        table.meta.update(comments=[], first_ell=int(first), is_fits=True)
+        table.meta.update(comments=[], first_ell=int(first), is_fits=True, name=hdu.name)
         return table
 
 

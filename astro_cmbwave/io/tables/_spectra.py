@@ -1,5 +1,6 @@
 """Temperature spectra from files, as their headers describe them."""
 
+import contextlib
 import re
 import warnings
 from typing import Any
@@ -67,6 +68,16 @@ def _falls_like_c_ell(values: np.ndarray) -> bool:
     """At low ell a sky's C_ell falls about as ell**-2, and its D_ell is about level."""
     ell = np.flatnonzero(values[2:100] > 0) + 2
     return len(ell) > 3 and bool(np.polyfit(np.log(ell), np.log(values[ell]), 1)[0] < -1)
+
+
+def _telling_shape(table: Table, axis: str | None, values: np.ndarray) -> np.ndarray:
+    """TT's, for all the columns of a file that has it: no other spectrum falls so surely."""
+    with contextlib.suppress(FileFormatError):
+        name = next((n for n in table.colnames if n != axis and _TT.fullmatch(bare_name(n))), None)
+        name = name or next(n for n in table.colnames if n != axis)
+        values = numbers_in(table[name], may_start_blank=True)
+        values = values if axis is None else by_ell(numbers_in(table[axis]), values, 0.0)
+    return values
 
 
 def _is_d_ell(name: str, notes: str, has_ell: bool, values: np.ndarray) -> bool:
@@ -137,7 +148,7 @@ def spectrum_in_file(
                 else None
             )
         chosen, notes = _spectrum_column(table, axis, column), "\n".join(table.meta["comments"])
-        values = numbers_in(chosen)
+        values = numbers_in(chosen, may_start_blank=axis is None or table[axis][0] == 0)
         values = values if axis is None else by_ell(numbers_in(table[axis]), values, 0.0)
         is_other = bool(_OTHER_SPECTRA.fullmatch(bare_name(chosen.name)))
         if np.mean(values < 0) > 0.2 and not is_other:  # a measured one has a few
@@ -145,8 +156,9 @@ def spectrum_in_file(
                 f"column {chosen.name!r} is often negative, as no TT spectrum does; choose "
                 "another with read_spectrum's column=."
             )
+        shape = _telling_shape(table, axis, values)
         if form == "D_ell" or (
-            form is None and _is_d_ell(chosen.name, notes, axis is not None, values)
+            form is None and _is_d_ell(chosen.name, notes, axis is not None, shape)
         ):
             ell = np.arange(len(values))
             no_2pi = re.search(r"\+ ?1\)", chosen.name) and not re.search(

@@ -1,6 +1,7 @@
 """Tables written to files, atomically, with their text kept as text."""
 
 import csv
+import itertools
 import numbers
 import re
 import warnings
@@ -9,10 +10,18 @@ from typing import Any
 
 import astropy.units as u
 import numpy as np
-from astropy.io import fits
+from astropy.io import ascii, fits, votable
 from astropy.table import Table
 
-from ..._core import FORMULA_STARTS, MetadataWarning, ignoring, spelled
+from ..._core import (
+    FORMULA_STARTS,
+    MetadataWarning,
+    ignoring,
+    spelled,
+    split_plain,
+    to_json,
+    warn_of_metadata,
+)
 from ...catalogues import (
     EQUATORIAL,
     FRAME_KEYWORDS,
@@ -25,12 +34,14 @@ from .._files import PathLike, atomic, format_of
 from ..asdf import write_asdf
 from ..fits import describe, unit_text
 from ._flatten import flattened, turn_to_icrs
+from ._formats import META_INFO
 
 TABLE_FORMATS = {".asdf": "asdf", ".fits": "fits", ".fit": "fits", ".ecsv": "ecsv", ".csv": "csv"}
 TABLE_FORMATS |= {".vot": "votable", ".xml": "votable", ".reg": "ds9"}
 
 
 _NOT_ASCII, _NOT_XML = r"[^ -~]", "[\0-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]"
+_LONGEST_NAME = 68
 _UCDS = dict.fromkeys((EQUATORIAL, "icrs"), ("pos.eq.ra", "pos.eq.dec"))
 _UCDS["galactic"] = ("pos.galactic.lon", "pos.galactic.lat")
 
@@ -64,9 +75,21 @@ def _escape_text(flat: Table, forbidden: str, reason: str) -> None:
         )
 
 
+def _shorten_names(flat: Table) -> None:
+    """In place, to what one card holds; there a quotation mark counts twice."""
+    for name in [name for name in flat.colnames if len(name) + name.count("'") > _LONGEST_NAME]:
+        short = name.replace("'", "_")[: _LONGEST_NAME - 4] + f"_{flat.index_column(name) + 1}"
+        flat.rename_column(name, short)
+        warn_of_metadata(
+            f"A FITS card cannot hold the name {name!r}, so that column is written as {short!r}; "
+            "ASDF and ECSV keep it."
+        )
+
+
 def _write_fits(table: Table, path: Path) -> None:
     flat = flattened(table)
     _escape_text(flat, _NOT_ASCII, "FITS holds no characters beyond ASCII")
+    _shorten_names(flat)
     # Set aside, as astropy would drop the units that the standard lacks.
     units = [unit_text(column.unit) for column in flat.itercols()]
     for column in flat.itercols():
@@ -74,7 +97,8 @@ def _write_fits(table: Table, path: Path) -> None:
         column.meta.clear()
     hdu = fits.table_to_hdu(flat)
     for column, unit in zip(hdu.columns, units, strict=True):
-        column.unit = unit
+        if unit:
+            column.unit = unit
     extensions = describe(_plain_meta(table.meta), hdu.header)
     hdu.header.update(
         {
@@ -101,7 +125,11 @@ def _write_votable(table: Table, path: Path) -> None:
     flat.meta["description"] = _escaped(notes, _NOT_XML)
     # Units that VOUnit lacks, and names that are no XML IDs, are still written as they are.
     with ignoring(u.UnitsWarning, module="astropy.io.votable"):
-        flat.write(path, format="votable")
+        document = votable.from_table(flat)
+        if exact := split_plain(_plain_meta(table.meta))[0]:
+            info = votable.tree.Info(name=META_INFO, value=to_json(exact))
+            document.get_first_table().infos.append(info)
+        document.to_xml(str(path))
 
 
 def _cell(value: Any) -> Any:
@@ -114,12 +142,17 @@ def _cell(value: Any) -> Any:
     return value
 
 
+def _is_like_a_comment(cell: Any) -> bool:
+    return str(cell).lstrip().startswith("#")
+
+
 def _write_csv(table: Table, path: Path) -> None:
     flat = flattened(table)
     with path.open("w", encoding="utf-8", newline="") as stream:
-        writer = csv.writer(stream)
-        writer.writerow(map(_cell, flat.colnames))
-        writer.writerows([_cell(value) for value in row] for row in flat.iterrows())
+        plain, quoting = csv.writer(stream), csv.writer(stream, quoting=csv.QUOTE_ALL)
+        for row in itertools.chain([flat.colnames], flat.iterrows()):
+            cells = [_cell(value) for value in row]
+            (quoting if cells and _is_like_a_comment(cells[0]) else plain).writerow(cells)
 
 
 def _ellipses(table: Table, unit: u.UnitBase, beam: float, turn: Any) -> dict[int, str]:
@@ -162,8 +195,14 @@ def _write_regions(table: Table, path: Path) -> None:
 
 
 def _write_ecsv(table: Table, path: Path) -> None:
-    with path.open("w", encoding="utf-8", newline="") as stream:
-        table.write(stream, format="ascii.ecsv")
+    first: Any = next(iter(table.itercols()), None)
+    is_text = getattr(first, "dtype", np.dtype(float)).kind in "OSU"
+    starts = [*table.colnames[:1], *(first.tolist() if is_text else ())]
+    quoting = csv.QUOTE_ALL if any(map(_is_like_a_comment, starts)) else csv.QUOTE_MINIMAL
+    writer = ascii.get_writer(writer_cls=ascii.Ecsv, fast_writer=False)
+    writer.header.splitter.quoting = writer.data.splitter.quoting = quoting
+    lines = writer.write(writer.update_table_data(table))
+    path.write_text("".join(f"{line}\n" for line in lines), encoding="utf-8", newline="")
 
 
 def write_table(

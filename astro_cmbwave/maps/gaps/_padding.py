@@ -2,15 +2,15 @@
 
 import math
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from scipy import ndimage
 
-from .._core import Array, NoiseWarning, is_lazy
-from ..geometry import FaceStack, SphereGrid, pixelwise
-from ._arrays import as_floats
-from ._skymap import SkyMap
+from ..._core import Array, NoiseWarning, computed, is_lazy
+from ...geometry import FaceStack, SphereGrid, pixelwise
+from ._marks import with_known_noise
 
 # We look at squares of this side, and at no more of them than this.
 _SIDE, _MOST_SQUARES = 4, 2**15
@@ -20,7 +20,7 @@ _FEWEST = 4
 _MOST_CHUNKS = 36
 
 
-def _lazy_squares(sky: SkyMap) -> np.ndarray:
+def _lazy_squares(sky: Any) -> np.ndarray:
     grid = sky._grid
     values: Array = sky.filled()
     if isinstance(grid, SphereGrid):
@@ -37,7 +37,7 @@ def _lazy_squares(sky: SkyMap) -> np.ndarray:
     return squares.swapaxes(1, 2).reshape(-1, _SIDE, _SIDE)
 
 
-def _squares(sky: SkyMap) -> np.ndarray | None:
+def _squares(sky: Any) -> np.ndarray | None:
     """Squares from all over the map, NaN where it is masked; None if none of them is flat."""
     if is_lazy(sky.data) or is_lazy(sky.mask):
         return _lazy_squares(sky)
@@ -56,7 +56,7 @@ def _squares(sky: SkyMap) -> np.ndarray | None:
         return None
     dy, dx = np.indices((_SIDE, _SIDE))
     index = grid.index(face, x + dx, y + dy)
-    squares = as_floats(values[index])
+    squares = values[index].astype(float)
     return squares if sky.mask is None else np.where(sky.mask.reshape(-1)[index], np.nan, squares)
 
 
@@ -70,14 +70,20 @@ def _holds_a_background(squares: np.ndarray) -> bool:
     return fewer >= max(16, more / 2)
 
 
-def _wide_parts(sky: SkyMap, chosen: np.ndarray) -> np.ndarray:
+def _wide_parts(sky: Any, chosen: np.ndarray) -> np.ndarray:
     faces = FaceStack(sky._grid)
     wide = ndimage.binary_opening(faces.stack(chosen), np.ones((1, _SIDE, _SIDE), bool))
     return faces.unstack(wide)
 
 
 def without_padding(sky: Any) -> Any:
-    """The map with any wide regions of one exact value masked, which is reported."""
+    """The map `with_known_noise`, and with any wide regions of one exact value masked."""
+    sky = _unpadded(with_known_noise(sky))
+    sky._warn_of_sentinels()
+    return sky
+
+
+def _unpadded(sky: Any) -> Any:
     squares = _squares(sky) if min(sky._grid.face_shape) >= _SIDE else None
     if squares is None:
         return sky
@@ -94,15 +100,47 @@ def without_padding(sky: Any) -> Any:
         or not _holds_a_background(np.where(is_level, np.nan, rest))
     ):
         return sky
-    padding = pixelwise(lambda values: np.isin(values, levels), sky._values())
+    padding = pixelwise(lambda values: np.isin(values, levels), sky.data)
     if np.unique(rest[~is_level]).size < np.isfinite(rest[~is_level]).sum() / 8:
         # Whole numbers take that value by chance too.
         padding = _wide_parts(sky, np.asarray(padding))
     warnings.warn(
         f"About {flat.mean():.1%} of the map is exactly {' or '.join(f'{v:g}' for v in levels)}, "
-        "and "
-        "is treated as unobserved; to choose the gaps yourself, mask them.",
+        "and is treated as unobserved; to choose the gaps yourself, mask them.",
         NoiseWarning,
-        stacklevel=3,
+        stacklevel=4,
     )
     return sky.with_mask(padding)
+
+
+def _emptiness(sky: Any) -> str | None:
+    """In what way a map holds nothing, if it does."""
+    if is_lazy(sky.data) or is_lazy(sky.mask):
+        sample = _lazy_squares(sky)
+    else:
+        few = slice(None, None, sky.data.size // _MOST_SQUARES | 1)
+        sample = sky.data.flat[few][... if sky.mask is None else ~sky.mask.flat[few]]
+    if len(np.unique(sample[np.isfinite(sample)])) > 1:
+        return None
+    values = sky.filled()
+    blank = np.isnan(values)
+    low, high = computed(
+        [np.where(blank, np.inf, values).min(), np.where(blank, -np.inf, values).max()]
+    )
+    return "is wholly masked" if low > high else f"is exactly {low + 0:g}" if low == high else None
+
+
+def observed_bands(maps: Sequence[Any]) -> list[Any]:
+    """Each map `without_padding`. One that holds nothing, beside others that do, is masked."""
+    maps = [without_padding(sky) for sky in maps]
+    faults = [_emptiness(sky) for sky in maps] if len(maps) > 1 else []
+    for k, fault in enumerate(() if all(faults) else faults):
+        if fault:
+            warnings.warn(
+                f"Map {k}, {maps[k]!r}, {fault}, so the other bands work without it; check its "
+                "file, or leave it out.",
+                NoiseWarning,
+                stacklevel=3,
+            )
+            maps[k] = maps[k].with_mask(True)
+    return maps

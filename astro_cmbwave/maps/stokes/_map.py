@@ -7,31 +7,16 @@ from typing import Any, Self
 import numpy as np
 from astropy import units
 
-from ...geometry import modes_of
-from .._arrays import either
 from .._brightness import as_brightness, from_brightness
-from .._convert import STOKES_CARD, without_mark
 from .._describe import map_html
 from .._inputs import aligned, as_map
+from .._labels import STOKES_CARD, without_mark
 from .._skymap import SkyMap
-from .._smooth import beam_gain, with_beam
+from .._smooth import smoothed_cover, smoothed_values, sphere_filter, with_beam
+from ..gaps import either, with_known_noise
+from ._marks import check_pair, convention_name, marked, stated_convention
 from ._spin import FlatSpin, spin_of
 from ._turn import carried
-
-_CONVENTIONS = ("cosmo", "iau")
-
-
-def convention_name(convention: Any) -> str:
-    if (name := str(convention).strip().lower()) not in _CONVENTIONS:
-        raise ValueError(f"The convention must be 'cosmo' or 'iau', not {convention!r}.")
-    return name
-
-
-def _marked(sky: SkyMap, letter: str, convention: str) -> SkyMap:
-    """So that a map that is regridded or written alone still says what it is."""
-    result = sky._replace(sky.data, mask=sky.mask, uncertainty=sky.uncertainty)
-    result.meta = result.meta | {STOKES_CARD: letter, "POLCCONV": convention.upper()}
-    return result
 
 
 def _negative(sky: SkyMap) -> SkyMap:
@@ -44,10 +29,10 @@ class StokesMap:
     Parameters
     ----------
     i, q, u
-        Maps or any images; ``i`` may be None. Q and U share their unit and their gaps.
+        Maps or any images; ``i`` may be None. Q and U share their unit, beam and gaps.
     convention
         ``"cosmo"``, as in HEALPix, or ``"iau"``, as in radio astronomy. They differ in U's sign.
-        By default ``"cosmo"``, unless the U map's ``POLCCONV`` says otherwise.
+        By default ``"cosmo"``, unless ``POLCCONV`` or ``POLCONV`` in any of them says otherwise.
 
     Examples
     --------
@@ -67,14 +52,14 @@ class StokesMap:
     def __init__(self, i: Any, q: Any, u: Any, *, convention: str | None = None) -> None:
         q = as_map(q)
         u = aligned(as_map(u), q, "U map")
-        self._convention = name = convention_name(convention or u.meta.get("POLCCONV", "cosmo"))
-        if u.unit != q.unit or {q.temperature_scale, u.temperature_scale} == {"cmb", "rj"}:
-            raise units.UnitsError(f"Q and U differ in their unit: {q!r} and {u!r}; convert one.")
+        i = None if i is None else aligned(as_map(i), q, "I map")
+        name = convention_name(convention or stated_convention(i, q, u) or "cosmo")
+        check_pair(q, u)
         if q.mask is not u.mask:
             mask = either(q.mask, u.mask)
             q, u = q.with_mask(mask), u.with_mask(mask)
-        self._q, self._u = _marked(q, "Q", name), _marked(u, "U", name)
-        self._i = None if i is None else _marked(aligned(as_map(i), q, "I map"), "I", name)
+        self._q, self._u = marked(q, "Q", name), marked(u, "U", name)
+        self._i, self._convention = None if i is None else marked(i, "I", name), name
 
     @property
     def i(self) -> Any:
@@ -96,19 +81,22 @@ class StokesMap:
         """``"cosmo"`` or ``"iau"``."""
         return self._convention
 
-    def _scalar(self, values: Any, **labels: Any) -> Any:
-        return self.q.with_data(values, meta=without_mark(self.q.meta), **labels)
+    def _scalar(self, values: Any, name: str, **labels: Any) -> Any:
+        meta = without_mark(self.q.meta) | {STOKES_CARD: name}
+        return self.q.with_data(values, meta=meta, **labels)
 
     @property
     def p(self) -> Any:
         """A map of √(Q² + U²), which noise biases high."""
-        return self._scalar(np.hypot(self.q.filled(), self.u.filled()))
+        return self._scalar(np.hypot(self.q.filled(), self.u.filled()), "P")
 
     @property
     def angle(self) -> Any:
         """A map of the electric field's angle, from north through east (IAU), 0° to 180°."""
         radians = np.arctan2(self.to_convention("iau").u.filled(), self.q.filled())
-        return self._scalar(np.degrees(radians) / 2 % 180, unit="deg", temperature_scale=None)
+        return self._scalar(
+            np.degrees(radians) / 2 % 180, "ANGLE", unit="deg", temperature_scale=None
+        )
 
     def _each(self, change: Callable[[Any], Any]) -> Self:
         i = None if self.i is None else change(self.i)
@@ -127,6 +115,9 @@ class StokesMap:
     def compute(self) -> Self:
         """As `SkyMap.compute`."""
         return self._each(lambda sky: sky.compute())
+
+    def _known(self) -> Self:
+        return self._each(lambda sky: with_known_noise(sky.compute()))
 
     def with_mask(self, mask: Any) -> Self:
         """As `SkyMap.with_mask`."""
@@ -154,22 +145,23 @@ class StokesMap:
 
     def smooth(self, beam: Any) -> Self:
         """As `SkyMap.smooth`, with Q and U as a field of spin 2."""
-        given = self.to_convention("cosmo").compute()
+        whole = self.to_convention("cosmo").compute()
+        given = whole._known()
         q = given.q
         cover, rows = q.with_data(np.ones(q.shape, bool), unit=None), cosmo_rows(given)
         spin = spin_of(q._grid)
         if isinstance(spin, FlatSpin):
-            parts = (cover.with_data(row).smooth(beam).data for row in spin.turned(rows))
+            parts = (smoothed_values(cover.with_data(row), beam) for row in spin.turned(rows))
             rows = spin.turned(np.array(list(parts)), back=True)
         else:
-            modes = modes_of(q._grid)
-            gain = beam_gain(q, beam, max(int(modes.lmax), 2)).take
-            rows = spin.filtered(rows, gain)
-            rows /= 1 if q.mask is None else np.maximum(modes.filtered(1.0 - q.mask, gain), 1e-6)
-        i = None if self.i is None else self.i.smooth(beam)
-        return type(self)(i, *(with_beam(q, row, beam) for row in rows)).to_convention(
-            self.convention
+            rows = sphere_filter(q, beam, spin=2)(rows)
+            if q.mask is not None:
+                rows /= smoothed_cover(sphere_filter(q, beam), ~q.mask)
+        i = None if whole.i is None else whole.i.smooth(beam)
+        both = (
+            with_beam(sky, row, beam) for sky, row in zip((whole.q, whole.u), rows, strict=True)
         )
+        return type(self)(i, *both, convention="cosmo").to_convention(self.convention)
 
     def to_eb(self, *, lmax: int | None = None) -> tuple[Any, Any]:
         """Maps of E and of B, with healpy's signs. Gaps count as 0, so E leaks into B near them.
@@ -177,18 +169,22 @@ class StokesMap:
         On the sphere they hold multipoles up to ``lmax``: by default 2 nside, and at most 3. An
         image is taken as flat and periodic.
         """
-        given = self.compute()
+        given = self._known()
         rows = spin_of(given.q._grid, lmax).to_eb(cosmo_rows(given))
-        e, b = (given._scalar(from_brightness(given.q, row)) for row in rows)
-        return e, b
+        e, b = (from_brightness(given.q, row) for row in rows)
+        return given._scalar(e, "E"), given._scalar(b, "B")
 
     @classmethod
     def from_eb(cls, e: Any, b: Any, *, i: Any = None, convention: str = "cosmo") -> Self:
         """Q and U from maps of E and B: the inverse of `to_eb`, where there are no gaps."""
-        both = cls(None, e, b, convention="cosmo").compute()
+        e, b = as_map(e), as_map(b)
+        if (e.meta.get(STOKES_CARD), b.meta.get(STOKES_CARD)) == ("B", "E"):
+            raise ValueError("The maps say that they are B and then E; give E first.")
+        both = cls(None, marked(e, "Q", "cosmo"), marked(b, "U", "cosmo")).compute()
         rows = spin_of(both.q._grid).from_eb(cosmo_rows(both))
-        q, u = (both._scalar(from_brightness(both.q, row)) for row in rows)
-        return cls(i, q, u).to_convention(convention)
+        q, u = (from_brightness(both.q, row) for row in rows)
+        stokes = cls(i, both._scalar(q, "Q"), both._scalar(u, "U"), convention="cosmo")
+        return stokes.to_convention(convention)
 
     def write(self, path: Any, *, overwrite: bool = False) -> None:
         """Write FITS, with the convention as ``POLCCONV``, or ASDF; `read_stokes` reads both."""
@@ -244,9 +240,10 @@ def cosmo_rows(
 
 def moved_stokes(stokes: Any, move: Callable[[SkyMap], SkyMap]) -> Any:
     """``move`` regrids a scalar map."""
-    given = stokes.to_convention("cosmo").compute()
+    given = stokes.to_convention("cosmo")._known()
     i = None if given.i is None else move(given.i)
-    return type(stokes)(i, *carried(given.q, given.u, move)).to_convention(stokes.convention)
+    moved = type(stokes)(i, *carried(given.q, given.u, move), convention="cosmo")
+    return moved.to_convention(stokes.convention)
 
 
 def is_list_of_stokes(data: Any) -> bool:

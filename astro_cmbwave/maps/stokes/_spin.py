@@ -8,7 +8,6 @@ from scipy import fft
 
 from ...geometry import (
     FlatGrid,
-    Gain,
     Grid,
     Modes,
     band_limit,
@@ -42,9 +41,6 @@ class SphereSpin:
     def from_eb(self, rows: np.ndarray) -> np.ndarray:
         qu = self._spin.synthesis(np.array([self._scalar.estimate(row) for row in rows[:2]]))
         return qu + rows[2:] if len(rows) > 2 else qu
-
-    def filtered(self, qu: np.ndarray, gain: Gain) -> np.ndarray:
-        return self._spin.filtered(qu, gain)
 
 
 class FlatSpin:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ...geometry import Grid, change_frame, over_pixels, tangent_basis
-from .._convert import without_mark
+from .._labels import without_mark
 from .._skymap import SkyMap
 
 # Five traceless, symmetric tensors, at right angles to one another and of unit size.
