@@ -7,7 +7,7 @@ import re
 import warnings
 from collections import Counter
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from astropy.table import Table
@@ -212,9 +212,12 @@ def _plain_numbers(lines: list[str], layout: _Layout) -> Table | None:
     separator, names, before = layout
     if len(lines) < _MOST_LINES_BEFORE or len(set(filter(None, names))) < len(names):
         return None
+    rows = [line for line in lines[before:] if not line.startswith("# ")]
+    some = [_cells(line, separator) for line in rows[:_MOST_LINES_BEFORE]]
+    if separator != "," and decimal_mark(some) == ",":
+        rows = [line.replace(",", ".") for line in rows]
     try:
-        options: dict[str, Any] = {"delimiter": separator.strip(" ") or None, "comments": None}
-        numbers = np.loadtxt(lines[before:], ndmin=2, **options)
+        numbers = np.loadtxt(rows, ndmin=2, delimiter=separator.strip(" ") or None, comments=None)
     except ValueError:
         return None
     is_whole = numbers.shape[1] == len(names) and np.isfinite(numbers).all()

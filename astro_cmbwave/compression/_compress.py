@@ -83,14 +83,18 @@ def _for_ratio(coders: list[Any], maps: list[SkyMap], ratio: float, overhead: in
     return [coded for coded, _ in found]
 
 
-def _warn_of_false_sources(sky: SkyMap, error: float) -> None:
-    details = finest_details(sky).slopes if min(grid_of(sky).face_shape) > 1 else ()
-    safe = _SAFE_SHARE * robust_sigma(np.asarray(details)) if len(details) >= 100 else 0
+def _warn_of_false_sources(sky: SkyMap, error: float, is_rounded: bool) -> None:
+    """Rounding drops no detail until it leaves most of the pixels themselves alike."""
+    if min(grid_of(sky).face_shape) < 2:
+        return
+    finest = finest_details(sky)
+    values = finest.values if is_rounded else finest.slopes
+    safe = _SAFE_SHARE * robust_sigma(values - np.median(values)) if len(values) >= 100 else 0
     if 0 < safe < error:
         warnings.warn(
             f"An RMS error of {error:.3g} drops most of this map's fine detail, and a search of "
-            f"the result would find false sources; for that, keep it below {safe:.3g}, or pass "
-            "rounding=True.",
+            f"the result would find false sources; for that, keep it below {safe:.3g}"
+            f"{'' if is_rounded else ', or pass rounding=True'}.",
             NoiseWarning,
             stacklevel=3,
         )
@@ -231,8 +235,8 @@ def compress(
         )
         coded = _for_ratio([MapCoder(one, **options) for one in maps], maps, ratio, overhead)
     for part, (header, _), one in zip(maps, headers, coded, strict=True):
-        if not (options["rounding"] or denoise):
-            _warn_of_false_sources(part, one.rms_error)
+        if not (relative or denoise):
+            _warn_of_false_sources(part, one.rms_error, rounding)
         header["rms_error"] = one.rms_error
         header.update(
             {} if relative else {"max_error": one.largest},

@@ -33,12 +33,13 @@ class Finest(NamedTuple):
     """A sample of the finest details, each scaled to the noise of one pixel.
 
     ``checker`` holds the least signal. ``region`` tells which of some hundred compact parts of the
-    map each lies in.
+    map each lies in, and ``values`` has a pixel of each.
     """
 
     checker: np.ndarray
     slopes: np.ndarray
     region: np.ndarray
+    values: np.ndarray
 
 
 def _regions(sky: SkyMap, stride: int, count: int) -> np.ndarray:
@@ -59,7 +60,7 @@ def finest_details(sky: SkyMap, relative: Array | None = None) -> Finest:
     va, vb, vc, vd = np.ones(4) if sigma is None else sigma[used].astype(float).T ** 2
     checker = (a + d - b - c) / np.sqrt(va + vb + vc + vd)
     slopes = np.concatenate([(a - d) / np.sqrt(va + vd), (b - c) / np.sqrt(vb + vc)])
-    return Finest(checker, slopes, _regions(sky, stride, len(used))[used])
+    return Finest(checker, slopes, _regions(sky, stride, len(used))[used], a)
 
 
 def white_sigma(sky: SkyMap, finest: Finest) -> float:

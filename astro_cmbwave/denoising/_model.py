@@ -11,7 +11,7 @@ from astropy.modeling.core import Model
 
 from .._core import Array, html_summary
 from ..instrument import on_scale, split_scale
-from ..maps import SkyMap, as_map, is_number, like_input, map_like
+from ..maps import SkyMap, as_map, is_number, like_input, map_like, with_weight
 from ._noise import MapNoise, NoiseSettings
 
 # In a model's metadata: that it was fitted to noise measured place by place, and so applies so.
@@ -73,7 +73,7 @@ class Denoiser(Model):
         if np.isnan(parameter).any():
             name = type(self).__name__
             raise ValueError(f"This {name} is not fitted; call {name}Fitter()(model, sky) first.")
-        original = as_map(sky)
+        original = with_weight(as_map(sky), self.noise)
         noise = MapNoise(self._noise_settings, original, uneven=self.meta.get(_UNEVEN, False))
         values = self._denoised(noise, parameter)
         return like_input(map_like(original, values), sky)

@@ -22,6 +22,7 @@ from ..maps import (
     spin_of,
     unmasked_count,
     values_of,
+    with_weight,
 )
 from ..noise import robust_covariance
 from ..wavelets import PlanarWavelet, SphericalHaar, filled_values
@@ -57,6 +58,7 @@ def jointly(maps: list[SkyMap], noises: list[dict[str, Any]], each: Denoise) -> 
     Where only some have data, each of those is denoised alone.
     """
     maps = observed_bands([sky if is_lazy(sky.data) else sky.compute() for sky in maps])
+    maps = [with_weight(sky, noise.get("noise")) for sky, noise in zip(maps, noises, strict=True)]
     held = [k for k, sky in enumerate(maps) if is_lazy(sky.mask) or unmasked_count(sky)]
     if 0 < len(held) < len(maps):
         rest = [maps[k] for k in held], [noises[k] for k in held]

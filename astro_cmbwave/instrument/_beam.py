@@ -90,6 +90,14 @@ def beam_ellipse(beam: Any) -> np.ndarray:
     return beam.to_value(u.rad) * (np.array([1, 1, 0]) if beam.isscalar else 1)
 
 
+def beams_differ(first: Any, second: Any) -> bool:
+    """Whether both are known, and differ by over 2 %: more than two fits of one beam do."""
+    if first is None or second is None or first is second:
+        return False
+    one, other = (covariance_of(*beam_ellipse(beam)) for beam in (first, second))
+    return bool(np.abs(one - other).max() > 0.04 * np.abs(one).max())
+
+
 def beam_covariances(beam: Any, vectors: np.ndarray) -> np.ndarray:
     """That of the `beam_ellipse` at each position."""
     if is_varying(beam):

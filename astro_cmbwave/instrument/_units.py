@@ -92,9 +92,20 @@ def is_per_pixel(unit: u.UnitBase | None) -> bool:
     )
 
 
+def from_column(value: Any) -> Any:
+    """A table's column that has a unit as a Quantity, NaN where blank; anything else as it is."""
+    is_masked = hasattr(value, "unmasked") and isinstance(value, np.ndarray)
+    if getattr(value, "unit", None) is None or not (is_masked or hasattr(value, "quantity")):
+        return value
+    if not hasattr(value, "dtype"):  # a map
+        return value
+    numbers = np.asarray(getattr(value, "unmasked", value), float)
+    return np.where(getattr(value, "mask", False), np.nan, numbers) << value.unit
+
+
 def in_unit(value: Any, unit: u.UnitBase | None, name: str) -> Any:
     """``value`` as plain numbers in the map's unit. Bare numbers are taken to be in it."""
-    if not isinstance(value, u.Quantity):
+    if not isinstance(value := from_column(value), u.Quantity):
         return value
     if unit is None and value.unit != u.one:
         raise u.UnitsError(
@@ -112,6 +123,7 @@ def in_unit(value: Any, unit: u.UnitBase | None, name: str) -> Any:
 
 def angle_in_radians(angle: Any, name: str) -> Any:
     """A positive, finite angle."""
+    angle = from_column(angle)
     if not (isinstance(angle, u.Quantity) and angle.unit.is_equivalent(u.rad)):
         raise u.UnitsError(f"The {name} must be an angle with a unit, such as 1 * u.deg: {angle!r}")
     if not np.all(np.isfinite(angle) & (angle.value > 0)):
@@ -156,7 +168,7 @@ def on_scale(value: Any, scale: str | None) -> Any:
 
 def split_scale(value: Any) -> tuple[Any, str | None]:
     """A value in a plain unit, and the scale that its mark or a unit like ``uK_CMB`` gives."""
-    if not isinstance(value, u.Quantity):
+    if not isinstance(value := from_column(value), u.Quantity):
         return value, None
     unit, scale = parse_unit(value.unit)
     marks = value.info.meta if "info" in vars(value) else None

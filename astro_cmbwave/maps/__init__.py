@@ -15,12 +15,15 @@ from ._flat import FlatMap
 from ._inputs import (
     aligned,
     as_map,
+    as_one_parameter,
     as_sphere,
+    in_sign_of,
     is_list_of_maps,
     is_number,
     like_input,
     noise_sigma,
     pixel_values,
+    with_weight,
 )
 from ._interface import (
     arguments_of,

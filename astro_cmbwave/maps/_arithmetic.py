@@ -1,14 +1,18 @@
 """Arithmetic on maps. astropy combines the units, masks and uncertainties."""
 
+import copy
 from typing import Any, Self
 
 import astropy.units as u
 import numpy as np
 from astropy.nddata import NDDataRef, StdDevUncertainty
 
-from ..instrument import split_scale
+from .._core import warn_of_metadata
+from ..instrument import beams_differ, is_per_beam, split_scale
 from ._arrays import float_type
 from ._brightness import in_map_unit
+from ._labels import STOKES_CARD, without_mark
+from .gaps import either, unusable
 
 
 def _plain(sky: Any) -> NDDataRef:
@@ -23,10 +27,18 @@ def _plain(sky: Any) -> NDDataRef:
 def _combine(sky: Any, other: Any, operation: str, *, reflected: bool = False) -> Any:
     additive = operation in ("add", "subtract")
     dtype, scale = float_type(sky.data.dtype), sky.temperature_scale
+    meta = sky.meta
     if isinstance(other, MapArithmetic):
-        from ._inputs import aligned
+        from ._inputs import aligned, in_sign_of
 
-        other = aligned(other, sky, "other map")
+        other = in_sign_of(aligned(other, sky, "other map"), sky)
+        if additive and is_per_beam(sky.unit) and beams_differ(sky.beam, other.beam):
+            warn_of_metadata(
+                f"The maps are in {sky.unit} but differ in their beam, so their values are not of "
+                "one unit; smooth them to one beam, or convert them to MJy/sr first."
+            )
+        if other.meta.get(STOKES_CARD) not in (None, sky.meta.get(STOKES_CARD)):
+            meta = without_mark(meta)
         scales = {sky.temperature_scale, other.temperature_scale}
         if additive and scales == {"cmb", "rj"}:
             raise u.UnitsError(
@@ -39,6 +51,8 @@ def _combine(sky: Any, other: Any, operation: str, *, reflected: bool = False) -
         if additive and split_scale(other)[1]:
             other = in_map_unit(other, sky, "value") * sky.unit
         other = NDDataRef(other)
+        if np.ndim(other.data) and (blank := unusable(other.data)) is not None:
+            other.mask = either(other.mask, blank)
     operands = [other, _plain(sky)] if reflected else [_plain(sky), other]
     with np.errstate(divide="ignore", invalid="ignore"):  # such pixels end up masked
         result = getattr(NDDataRef, operation)(*operands)
@@ -54,6 +68,7 @@ def _combine(sky: Any, other: Any, operation: str, *, reflected: bool = False) -
         mask=mask,
         uncertainty=sigma,
         temperature_scale=scale,
+        meta=copy.deepcopy(meta),
     )
 
 

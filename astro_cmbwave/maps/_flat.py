@@ -7,7 +7,7 @@ from astropy.nddata import NDData
 from astropy.wcs import WCS
 
 from ..geometry import FlatGrid
-from ._skymap import SkyMap
+from ._skymap import IMAGE_HDUS, SkyMap
 
 
 class FlatMap(SkyMap):
@@ -32,6 +32,10 @@ class FlatMap(SkyMap):
     """
 
     def __init__(self, data: Any, *, wcs: WCS | None = None, **options: Any) -> None:
+        if isinstance(data, IMAGE_HDUS):
+            from ..io import image_from_hdu
+
+            data = image_from_hdu(data)
         if isinstance(data, NDData):
             own = {name: getattr(data, name) for name in ("unit", "mask", "uncertainty", "meta")}
             own |= data._options() if isinstance(data, SkyMap) else {}
@@ -53,7 +57,7 @@ class FlatMap(SkyMap):
             raise ValueError(f"The WCS has {wcs.naxis} axes but the image 2; pass wcs.celestial.")
         super().__init__(data, **options)
         self._wcs = wcs
-        self.beam = self._beam
+        self._settle()
 
     @property
     def _grid(self) -> FlatGrid:

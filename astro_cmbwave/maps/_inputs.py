@@ -10,15 +10,14 @@ from astropy.io import fits
 from astropy.nddata import NDData, NDUncertainty
 from astropy.utils.masked import Masked
 
-from .._core import Array
+from .._core import Array, is_lazy, warn_of_metadata
 from ..instrument import on_scale
 from ._arrays import as_floats, blanks_as_nan, checked_uncertainty, standard_deviation
-from ._brightness import in_map_unit
+from ._brightness import conversion_factor, in_map_unit
 from ._flat import FlatMap
-from ._skymap import SkyMap
+from ._labels import CONVENTION_CARDS, STOKES_CARD
+from ._skymap import IMAGE_HDUS, SkyMap, is_on_pixels
 from ._spherical import HealpixMap, SphericalMap
-
-IMAGE_HDUS = (fits.PrimaryHDU, fits.ImageHDU, fits.CompImageHDU)
 
 
 def as_map(data: Any) -> SkyMap:
@@ -110,10 +109,36 @@ def aligned(other: Any, sky: SkyMap, name: str) -> SkyMap:
     return other
 
 
+def in_sign_of(other: SkyMap, sky: SkyMap) -> SkyMap:
+    """``other`` in the convention of ``sky``, if both are Stokes U."""
+    if not other.meta.get(STOKES_CARD) == sky.meta.get(STOKES_CARD) == "U":
+        return other
+    ours, theirs = (str(one.meta.get(CONVENTION_CARDS[0])).upper() for one in (sky, other))
+    if {ours, theirs} != {"COSMO", "IAU"}:
+        return other
+    result = other._replace(-other._values(), mask=other.mask, uncertainty=other.uncertainty)
+    result.meta[CONVENTION_CARDS[0]] = ours
+    return result
+
+
+def as_one_parameter(maps: list[SkyMap]) -> list[SkyMap]:
+    """Bands of one sky, with U in the first one's convention."""
+    if len(letters := {sky.meta.get(STOKES_CARD) for sky in maps} - {None}) > 1:
+        warn_of_metadata(
+            f"The bands are of different Stokes parameters, {' and '.join(sorted(letters))}; pass "
+            "the same one of each."
+        )
+    return [in_sign_of(sky, maps[0]) for sky in maps]
+
+
 def pixel_values(value: Any, sky: SkyMap, name: str) -> Array:
     """A number, or one value per pixel, in the unit and order of ``sky``; NaN where masked."""
-    if isinstance(value, (NDData, *IMAGE_HDUS)):
+    if is_on_pixels(value):
         other = aligned(as_map(value), sky, name)
+        if None not in (other.unit, sky.unit, other.frequency) and not other.unit.is_equivalent(
+            sky.unit
+        ):
+            return other.filled() * abs(conversion_factor(other, sky.unit, sky.temperature_scale))
         one = 1.0 if other.unit is None else on_scale(1.0 * other.unit, other.temperature_scale)
         factor = float(in_map_unit(one, sky, name))
         return other.filled() * factor
@@ -149,3 +174,11 @@ def noise_sigma(noise: Any, sky: SkyMap) -> Any:
             "mask them, or correct the noise."
         )
     return sigma
+
+
+def with_weight(sky: SkyMap, noise: Any) -> SkyMap:
+    """The map masked where ``noise`` is infinite, as it is where its own uncertainty is."""
+    if noise is None or is_number(noise):
+        return sky
+    none = noise_sigma(noise, sky) == np.inf
+    return sky.with_mask(none) if is_lazy(none) or np.any(none) else sky

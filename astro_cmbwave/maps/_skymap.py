@@ -34,6 +34,13 @@ if TYPE_CHECKING:
     from ._flat import FlatMap
     from ._spherical import HealpixMap, SkyCubeMap
 
+IMAGE_HDUS = (fits.PrimaryHDU, fits.ImageHDU, fits.CompImageHDU)
+
+
+def is_on_pixels(value: Any) -> bool:
+    """Whether this says where its pixels lie, as a map, an HDU and pixell's arrays do."""
+    return isinstance(value, (NDData, *IMAGE_HDUS)) or hasattr(value, "wcs")
+
 
 def _unwrap(data: Any) -> tuple[Array, Array | None, Any]:
     """Split any array into plain values, a mask and a unit."""
@@ -63,8 +70,8 @@ class SkyMap(MapArithmetic, MapLabels, NDData):
     mask
         True where a pixel is bad.
     uncertainty
-        An astropy uncertainty, or the standard deviation as a number or an array. Pixels where it
-        is infinite, or the weight is 0, are added to the mask.
+        An astropy uncertainty, or the standard deviation as a number, an array or a map. Pixels
+        where it is infinite, or the weight is 0, are added to the mask.
     meta
         A dictionary or FITS header.
     beam
@@ -126,7 +133,7 @@ class SkyMap(MapArithmetic, MapLabels, NDData):
             meta = header_meta(meta)
         self._uncertainty: Any = None
         super().__init__(data, mask=mask, meta=dict(meta or {}), unit=unit)
-        self._beam = checked_beam(beam)  # subclasses set it again once they have their pixels
+        self._beam = checked_beam(beam)
         if blur is not None:
             angle_in_radians(blur, "blur")
         self.blur = blur
@@ -138,8 +145,14 @@ class SkyMap(MapArithmetic, MapLabels, NDData):
                 f"The frequency {frequency} lies outside the bandpass; correct one of them."
             )
         self.temperature_scale = temperature_scale or scale or own_scale
-        self.uncertainty = uncertainty
-        self._sentinels = sentinel_in(data, self.mask)
+        self._given_noise = uncertainty
+
+    def _settle(self) -> None:
+        """Set what depends on where the pixels lie; a subclass calls this once it knows."""
+        self.beam = self._beam
+        self._sentinels: list[Any] = []
+        self.uncertainty, self._given_noise = self._given_noise, None
+        self._sentinels = sentinel_in(self.data, self.mask)
 
     @property
     @abstractmethod
@@ -166,7 +179,11 @@ class SkyMap(MapArithmetic, MapLabels, NDData):
         self._mask = either(self._mask, weightless(self.uncertainty))
 
     def _set_uncertainty(self, value: Any) -> None:
-        if split_scale(value)[1]:
+        if is_on_pixels(value):
+            from ._inputs import pixel_values
+
+            value = pixel_values(value, self, "uncertainty")
+        elif split_scale(value)[1]:
             value = in_map_unit(value, self, "uncertainty")
         self._uncertainty = _arrays.checked_uncertainty(value, self.data.shape, self.unit)
         if self._uncertainty is not None:
@@ -321,6 +338,10 @@ class SkyMap(MapArithmetic, MapLabels, NDData):
         ``mask`` is an array, or a boolean map on any grid, that is True where pixels are bad.
         From another grid, a pixel is masked when over half of it is bad. See also `read_mask`.
         """
+        if hasattr(mask, "wcs") and isinstance(mask, np.ndarray) and self._grid.on_sky:  # an enmap
+            from ._inputs import as_map
+
+            mask = as_map(mask).with_data(checked_mask(mask, np.ones(mask.shape)))
         if isinstance(mask, SkyMap):
             from ._regrid import mask_on_grid
 

@@ -33,7 +33,7 @@ class SphericalMap(SkyMap):
     def __init__(self, data: Any, grid: SphereGrid, **options: Any) -> None:
         super().__init__(data, **options)
         self._sphere = grid
-        self.beam = self._beam
+        self._settle()
 
     @property
     def _grid(self) -> SphereGrid:

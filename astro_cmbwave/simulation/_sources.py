@@ -9,8 +9,18 @@ from astropy.table import QTable
 from scipy.spatial import KDTree
 
 from ..geometry import to_coords
-from ..instrument import beam_area, relative_beam_area
-from ..maps import Optics, SkyMap, as_map, bad_pixels, in_map_unit, like_input, map_like, values_of
+from ..instrument import beam_area, from_column, relative_beam_area
+from ..maps import (
+    Optics,
+    SkyMap,
+    as_map,
+    bad_pixels,
+    blanks_as_nan,
+    in_map_unit,
+    like_input,
+    map_like,
+    values_of,
+)
 from ._paint import paint, source_groups
 from ._shapes import Shapes, checked_shapes
 
@@ -104,7 +114,9 @@ def add_sources(
     >>> print(f"{galaxy.sum():.2f}, {galaxy.max():.2f}")
     7.00, 0.18
     """
-    original = as_map(sky).compute()
+    original, flux, angle = as_map(sky).compute(), from_column(flux), from_column(angle)
+    if not np.isfinite(flux := blanks_as_nan(flux)).all():
+        raise ValueError("Some fluxes are NaN or masked; drop those rows first.")
     optics = Optics.of(original, fwhm, pixel_window, fluxes=_in_janskys(flux))
     if isinstance(positions, str | os.PathLike):
         from ..io import read_catalogue

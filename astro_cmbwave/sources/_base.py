@@ -16,6 +16,7 @@ from ..maps import (
     Optics,
     SkyMap,
     as_map,
+    as_one_parameter,
     bad_pixels,
     finest_of,
     grid_of,
@@ -135,7 +136,7 @@ class SkyFinder(StarFinderBase):
                 bare = map_like(first, first.data, mask=None).with_mask(mask)
                 mask = map_like(first, bare.mask, mask=None)  # for other pixels
             first, *others = (sky.with_mask(mask) for sky in (first, *others))
-        return observed_bands([first, *others])
+        return observed_bands(as_one_parameter([first, *others]))
 
     def _searched(self, data: Any, mask: Any) -> SearchedMaps:
         given = self._maps(data, mask)

@@ -96,13 +96,18 @@ def _fits_calibration(table: Any, prefix: str, optics: Optics, vectors: np.ndarr
 def _band_prefix(table: Any, sky: SkyMap, optics: Optics, vectors: np.ndarray) -> str:
     count = sum(bool(re.fullmatch(r"band\d+_flux", name)) for name in table.colnames)
     prefixes, bands = [f"band{k}_" for k in range(count)] or [""], _bands_at(table, sky)
+    if len(frequencies := np.unique(table.meta.get("frequencies", []))) > max(count, 1):
+        raise ValueError(
+            f"The table was stacked from searches at {frequencies}; subtract each one's own, or "
+            f"{_REMEASURE}."
+        )
     if bands is not None and not bands.size:
         raise ValueError(
             f"Subtracting needs a table of fluxes at this map's frequency, {sky.frequency:.4g}, "
             f"and this one's are at {table.meta['frequencies']}; {_REMEASURE}."
         )
     if bands is not None and count:
-        prefixes = [prefixes[k] for k in bands]
+        prefixes = [prefixes[k] for k in bands[bands < count]]
     if bands is None and "frequencies" in table.meta and sky.frequency is None:
         warn_of_metadata(
             f"The map has no frequency, so the fluxes at {table.meta['frequencies'][0]:.4g} are "
@@ -183,10 +188,11 @@ def _stokes_sign(table: Any, sky: SkyMap, optics: Optics) -> int:
             f"The table's flux is {own}, and the map is {letter or 'not marked as Q or U'}; pass a "
             f"StokesMap or one of its parts, or {_REMEASURE}."
         )
-    if own is None and letter not in (None, "I"):
+    is_lost = "snr" in names and "versions" not in table.meta
+    if own is None and letter is not None and (letter != "I" or is_lost):
         warn_of_metadata(
             f"The map is Stokes {letter}, and the table's metadata do not say that its fluxes are; "
-            f"if they are I, {_REMEASURE}."
+            f"if they are not, {_REMEASURE}."
         )
     is_placed = own in ("Q", "U") and optics.on_sky and has_positions(table)
     if is_placed and table_positions(table).frame.name != optics.grid.frame.name:

@@ -17,6 +17,7 @@ from ..maps import (
     noise_sigma,
     values_of,
     with_known_noise,
+    with_weight,
     without_padding,
 )
 from ..wavelets import inverse_variance
@@ -107,7 +108,7 @@ def fit_dipole(sky: Any, *, noise: Any = None) -> Dipole:
 def without_low_modes(sky: Any, noise: Any, name: str | None) -> Any:
     if not term_count(name):
         return sky
-    given = as_sphere(sky, f"Removing the {name}").compute()
+    given = with_weight(as_sphere(sky, f"Removing the {name}").compute(), noise)
     known, sky = with_known_noise(given), without_padding(given)
     values = LowModes(sky, noise, term_count(name)).removed(values_of(sky))
     mask = sky.mask if known is given else either(given.mask, sky.mask & ~known.mask)

@@ -16,6 +16,7 @@ from ..maps import (
     bad_pixels,
     either,
     grid_of,
+    in_sign_of,
     map_like,
     map_on_grid,
     values_of,
@@ -169,7 +170,11 @@ def scale_power(
 
     if cross is None:
         return power(sky)
-    return _cross_power(as_map(sky), aligned(as_map(cross), as_map(sky), "second map"), power)
+    first = as_map(sky)
+    second = in_sign_of(aligned(as_map(cross), first, "second map"), first)
+    if {first.temperature_scale, second.temperature_scale} == {"cmb", "rj"}:
+        second = second.to(f"{first.unit}_{str(first.temperature_scale).upper()}")
+    return _cross_power(first, second, power)
 
 
 def local_z(

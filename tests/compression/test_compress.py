@@ -357,3 +357,15 @@ def test_smica_is_smaller_than_in_jpeg_xl_and_keeps_its_spectrum():
     packed = cw.compress(sky, rms_error=0.1 * robust_sigma(sky))
     assert packed.nbytes < 1.1 * 62_000  # the Gaussian limit; JPEG XL takes 72 kB
     assert abs(spectrum_changes(sky, packed.decompress())).max() < 2
+
+
+def test_an_error_that_makes_false_sources_is_reported(rng):
+    noise, finder = rng.normal(size=(256, 256)), cw.WaveletSourceFinder(fwhm=3, snr=5.5, max_size=0)
+    with pytest.warns(cw.NoiseWarning, match="would find false sources.*rounding=True"):
+        coarse = cw.compress(noise, rms_error=0.97)
+    assert len(finder(coarse.decompress())) > 3
+    with pytest.warns(cw.NoiseWarning, match="would find false sources"):
+        cw.compress(noise, rms_error=0.97, rounding=True)
+    for rounding in False, True:
+        quiet = cw.compress(noise, rms_error=0.5, rounding=rounding)
+        assert len(finder._search(quiet.decompress(), None)) < 2

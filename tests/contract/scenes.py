@@ -145,6 +145,14 @@ def _moved_table(scene):
     return table
 
 
+def noise_map(scene):
+    return scene.ground.bands[0].with_data(NOISE * (1 + scene.ground.gaps))
+
+
+def second_map(scene):
+    return scene.ground.stokes[0][0].copy()
+
+
 def written(thing, name):
     if hasattr(thing, "colnames"):
         cw.write_table(thing, name, overwrite=True)
@@ -165,6 +173,11 @@ _MAKERS = {
     "mask": lambda s: s.laid_out(s.ground.gaps).data.astype(bool),
     "good": lambda s: s.laid_out(~s.ground.gaps),
     "moved_table": _moved_table,
+    # Second arguments: a map's σ, another map of the same sky, and fluxes for the first places.
+    "noise": noise_map,
+    "second": second_map,
+    "fluxes": lambda s: [0.3, 0.2, 0.1] * u.Jy,
+    "lone_bands": lambda s: [_stokes(s, band).u for band in range(3)],
     "table": lambda s: s.kept(found(s.ground.name, "one")),
     "clusters": lambda s: s.kept(found(s.ground.name, "clusters")),
     "catalogue": lambda s: s.kept(catalogue_of(s.ground.places, s.ground.beam)),

@@ -51,6 +51,7 @@ class Subject(NamedTuple):
     slack: float = 0.0
     exempt: dict = {}  # noqa: RUF012
     only: tuple = ()
+    ignores: tuple = ()  # parts whose troubles another row has
 
     @property
     def takes(self):
@@ -197,7 +198,7 @@ def residual_drawn(target):
 
 
 S = Subject
-FEW = ("RING order", "zero weight", "another frame's pixels")
+FEW = ("RING order",)
 MAPS = [
     S("SkyMap.compute", lambda sky: sky.compute(), EVERY, keeps=True),
     S("SkyMap.copy", lambda sky: sky.copy(), EVERY, keeps=True),
@@ -466,7 +467,7 @@ SOURCES = [
         "WaveletSourceFinder.find_stars[mask]",
         lambda sky, mask: sources(finder(max_size=0)(sky, mask)),
         IMAGE,
-        only=("1 where bad", "1 where good"),
+        ignores=("sky",),
     ),
     S(
         "WaveletSourceFinder.measure",
@@ -676,7 +677,47 @@ COMMANDS = [
     ),
 ]
 
-SUBJECTS = MAPS + STOKES + FILES + WAVELETS + DENOISING + COMPRESSION + STATISTICS + SIMULATION
+WITH_NOISE = [
+    (
+        "SkyMap.with_data[noise]",
+        lambda sky, noise: sky.with_data(sky.data, uncertainty=noise),
+        BOTH,
+    ),
+    ("denoise[noise]", lambda sky, noise: cw.denoise(sky, noise=noise), BOTH),
+    ("remove_dipole[noise]", lambda sky, noise: cw.remove_dipole(sky, noise=noise), SMALL),
+    ("scale_power[noise]", lambda sky, noise: cw.scale_power(sky, levels=2, noise=noise), SMALL),
+    ("adaptive_pixels[noise]", lambda sky, noise: cw.adaptive_pixels(sky, noise=noise).map, SPHERE),
+]
+SECONDS = [S(*row, ignores=("sky",)) for row in WITH_NOISE]
+SECONDS += [
+    S("SkyMap.__add__[second]", lambda ground, second: ground.bands[0] + second, BOTH),
+    S(
+        "scale_power[second]",
+        lambda ground, second: cw.scale_power(ground.bands[0], levels=1, cross=second),
+        SMALL,
+    ),
+    S(
+        "add_sources[fluxes]",
+        lambda ground, fluxes: cw.add_sources(ground.bands[0], ground.places[:3], fluxes),
+        IMAGE,
+    ),
+    S("SkyMap.__add__[U]", lambda lone_bands: lone_bands[0] + lone_bands[1], IMAGE),
+    S(
+        "scale_power[U]",
+        lambda lone_bands: cw.scale_power(lone_bands[0], levels=1, cross=lone_bands[1]),
+        SMALL,
+    ),
+    S("needlet_ilc[U]", lambda lone_bands: cw.needlet_ilc(lone_bands), IMAGE),
+    S(
+        "WaveletSourceFinder.measure[U]",
+        lambda lone_bands, places: sources(finder().measure(lone_bands, places)),
+        IMAGE,
+    ),
+]
+
+SUBJECTS = (
+    SECONDS + MAPS + STOKES + FILES + WAVELETS + DENOISING + COMPRESSION + STATISTICS + SIMULATION
+)
 SUBJECTS += SOURCES + CATALOGUES + FIGURES + COMMANDS
 
 # Names that another's call goes through.

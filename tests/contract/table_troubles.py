@@ -3,7 +3,7 @@
 import astropy.units as u
 import numpy as np
 from astropy.coordinates import SkyCoord
-from astropy.table import MaskedColumn, QTable, Table, join
+from astropy.table import MaskedColumn, QTable, Table, join, vstack
 
 import astro_cmbwave as cw
 from tests.contract.facts import View
@@ -139,6 +139,22 @@ _OTHER_MAPS = [
 ]
 OF_OTHER_MAPS = [
     _with_map(*one, trip=trip) for one in _OTHER_MAPS for trip in (None, "FITS", "VOTable", "CSV")
+]
+
+
+def _stacked(scene):
+    tables = [_measured(sky, scene) for sky in scene.ground.bands[:2]]
+    return scene.ground.bands[1].copy(), vstack(tables, metadata_conflicts="silent")
+
+
+def _q_from_i(scene):
+    table = cw.WaveletSourceFinder().measure(_stokes(scene).q, scene.ground.places[:3])
+    return _stokes(scene).i, round_trip(table, "CSV")
+
+
+OF_OTHER_MAPS += [
+    Trouble("two bands' tables stacked", ("target",), {"target": _stacked}, cause="stacked|band"),
+    Trouble("Q's table from CSV, in I", ("target",), {"target": _q_from_i}, cause="Stokes I"),
 ]
 
 TABLE_TROUBLES = OF_TABLES + OF_OTHER_MAPS

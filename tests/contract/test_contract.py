@@ -18,13 +18,14 @@ from astropy.units import UnitsError
 import astro_cmbwave as cw
 from astro_cmbwave.cli._parser import build_parser
 from tests.contract.facts import Drawn, differences, facts, fingerprint
+from tests.contract.pair_troubles import PAIR_TROUBLES
 from tests.contract.scenes import Scene
 from tests.contract.stokes_troubles import STOKES_TROUBLES
 from tests.contract.subjects import CALLED_BY, OUT_OF_REACH, SUBJECTS
 from tests.contract.table_troubles import TABLE_TROUBLES
 from tests.contract.troubles import MAP_TROUBLES
 
-TROUBLES = MAP_TROUBLES + STOKES_TROUBLES + TABLE_TROUBLES
+TROUBLES = MAP_TROUBLES + STOKES_TROUBLES + TABLE_TROUBLES + PAIR_TROUBLES
 # Our messages put the remedy after a semicolon.
 REMEDY = r"; \S+ \S+"
 
@@ -99,7 +100,7 @@ PAIRS = [
     pytest.param(subject, ground, trouble, id=f"{subject.name} | {ground} | {trouble.name}")
     for subject, trouble in itertools.product(SUBJECTS, TROUBLES)
     for ground in subject.grounds
-    if ground in trouble.grounds and set(subject.takes) & set(trouble.parts)
+    if ground in trouble.grounds and set(subject.takes) & set(trouble.parts) - set(subject.ignores)
     if not left_out(subject, trouble)
 ]
 

@@ -183,3 +183,14 @@ def test_errors_survive_extreme_values_units_and_masks():
     image = cw.FlatMap(cw.FlatMap(np.ones((2, 2)), unit="K", uncertainty=1.0), unit="mK")
     np.testing.assert_allclose([image.data, image._sigma()], 1000)
     assert (blank_healpix(1) + blank_healpix(1, unit="uK_RJ")).temperature_scale == "rj"
+
+
+def test_an_operands_marks_are_masked():
+    factors = np.where(np.arange(48) < 5, -1.6375e30, 2.0)
+    assert (cw.HealpixMap(np.ones(48)) * factors).mask.sum() == 5
+
+
+def test_amounts_per_beam_add_only_under_one_beam():
+    first, second = (cw.HealpixMap(np.ones(48), unit="Jy/beam", beam=k * u.deg) for k in (3, 5))
+    with pytest.warns(cw.MetadataWarning, match="differ in their beam"):
+        first - second

@@ -104,3 +104,13 @@ def test_what_cannot_be_done_names_what_can():
         blank_healpix(4).reproject(turned(5, 1), method="adaptive")
     with pytest.raises(ValueError, match="'adaptive'"):
         blank_healpix(4).reproject(turned(5, 1), method="nearest")
+
+
+@pytest.mark.parametrize("projection", ["CAR", "SIN", "TAN"])
+@pytest.mark.parametrize("pixel", [0.5, 1 / 6, 1 / 3600])
+@pytest.mark.parametrize("size", [8, 12, 24, 48])
+def test_exact_conserves_flux_where_edges_coincide(projection, pixel, size, rng):
+    values = np.pad(rng.uniform(size=(16, 16)), 4)
+    wcs, other = (turned(n, pixel * 24 / n, (30, 0), projection, angle=0) for n in (24, size))
+    result = cw.FlatMap(values, wcs=wcs, unit="Jy/pix").reproject(other, method="exact")
+    assert np.nansum(result.filled()) == pytest.approx(values.sum(), rel=1e-3)

@@ -52,3 +52,14 @@ def test_no_map_is_sharpened():
         cw.FlatMap(np.zeros((160, 90)), wcs=image_wcs((160, 90), 1, (0, 0), "CAR")).smooth(
             5 * u.deg
         )
+
+
+@pytest.mark.parametrize("spin", [0, 2])
+def test_the_beam_holds_between_two_and_three_nside(spin, rng):
+    nside, lmax, fwhm = 32, 95, np.radians(4)
+    alm = [gaussian_alm(1.0 * (np.arange(lmax + 1) > 1), rng) for _ in range(3)]
+    beam = hp.gauss_beam(fwhm, lmax)
+    values, truth = hp.alm2map(alm, nside), hp.alm2map([hp.almxfl(a, beam) for a in alm], nside)
+    stokes = cw.StokesMap(*(cw.HealpixMap(row + 0.0, order="ring") for row in values))
+    smooth = stokes.smooth(fwhm * u.rad).u if spin else (stokes.i + 1e6).smooth(fwhm * u.rad) - 1e6
+    assert np.std(smooth.data - truth[spin]) < 0.03 * truth[spin].std()

@@ -17,7 +17,15 @@ from ...instrument import (
     is_per_pixel,
     is_tabulated,
 )
-from ...maps import SkyMap, finest_of, grid_of, map_like, observed_bands, values_of
+from ...maps import (
+    SkyMap,
+    as_one_parameter,
+    finest_of,
+    grid_of,
+    map_like,
+    observed_bands,
+    values_of,
+)
 from ...wavelets import NeedletBank, Needlets, mean_on
 from ._bands import Beams, beams_of, gaps_on, placed
 from ._components import can_tell_apart, responses
@@ -124,6 +132,7 @@ def _table(bank: NeedletBank, found: list[LocalWeights], members: list[int], cou
 
 def _band_labels(sky: SkyMap) -> dict[str, Any]:
     labels = {name: getattr(sky, name) for name in ("unit", "temperature_scale", "frequency")}
+    labels["fwhm"] = None if sky.beam is None else (beam_fwhm(sky.beam) * u.rad).to(u.arcmin)
     return {"shape": list(sky.shape)} | {k: v for k, v in labels.items() if v is not None}
 
 
@@ -137,7 +146,7 @@ def fit_ilc(
 ) -> tuple[SkyMap, ILCWeights]:
     if not 2 <= len(given) <= _MOST_BANDS:
         raise ValueError(f"An ILC takes a list of 2 to {_MOST_BANDS} maps, not {len(given)}.")
-    given = observed_bands(given)
+    given = observed_bands(as_one_parameter(list(given)))
     matrix, labels = responses(given, component, deproject)
     like = finest_of(given).compute()
     like = map_like(like, np.zeros(like.shape, np.int8), mask=None)

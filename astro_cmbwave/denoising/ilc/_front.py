@@ -41,6 +41,7 @@ def _polarised(
         for one in bare
     ]
     gaps = [map_like(one.q, bad_pixels(one.q), mask=None) for one in bare if one.q.mask is not None]
+    gaps = [one for one in gaps if not one.data.all()]  # the fit leaves an empty band out
     parts = []
     for stokes in (functools.reduce(StokesMap.with_mask, gaps, one) for one in bare):
         rows = spin_of(grid_of(stokes.q)).to_eb(cosmo_rows(stokes, filled_values))

@@ -8,8 +8,9 @@ import astropy.units as u
 import numpy as np
 from astropy.table import QTable
 
+from ..._core import warn_of_metadata
 from ...geometry import FaceStack
-from ...instrument import on_scale
+from ...instrument import beam_fwhm, beams_differ, on_scale
 from ...maps import (
     SkyMap,
     as_map,
@@ -129,6 +130,12 @@ class ILCWeights:
         ):
             raise ValueError(
                 f"The weights are for {known}, not {sky!r}; give the bands in the same order."
+            )
+        fwhm = None if sky.beam is None else beam_fwhm(sky.beam) * u.rad
+        if beams_differ(band.get("fwhm"), fwhm):
+            warn_of_metadata(
+                f"The weights are for a beam of {band['fwhm']:.3g}, not {sky!r}; give the bands "
+                "under the beams that they had, or fit the weights again."
             )
         if sky.unit is None or "unit" not in band:
             return sky

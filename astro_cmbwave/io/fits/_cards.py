@@ -3,6 +3,7 @@
 import numbers
 import re
 from collections.abc import Mapping
+from datetime import datetime
 from typing import Any
 
 import astropy.units as u
@@ -31,7 +32,37 @@ OF_THE_OLD_FILE = re.compile(
     r"|ALTR(VAL|PIX)|[LU]BOUND\d|LT(V\d|M\d_\d)|T[DL]M(IN|AX)\d+|TCOMM\d+|HDUCLAS\d|HDSTYPE|DS_\d+"
     r"|DSETS_*|NEXTEND|HDUNAME|UTYPE|NOISE|RMS"
 )
+# Cards that the standard reserves for other kinds of HDU, or for coordinates that we do not write.
+_ELSEWHERE = re.compile(
+    r"BLOCKED|EXTLEVEL|P(TYPE|SCAL|ZERO)\d+|TC(TYP|UNI|RVL|DLT|RPX|ROT|NAM)\d+[A-Z]?|T(P|C|V|S)\d+_\d+"
+)
+_TEXT_CARDS = re.compile(
+    r"ORIGIN|AUTHOR|CREATOR|TELESCOP|INSTRUME|OBSERVER|OBJECT|REFERENC|TIMESYS"
+)
+_NUMBER_CARDS = re.compile(r"MJD-(OBS|AVG|BEG|END)|OBSGEO-[XYZ]|VELOSYS|VELANGL|ZSOURCE|RESTWAV")
+_SPECTRAL_FRAMES = "TOPOCENT|GEOCENTR|BARYCENT|HELIOCEN|LSRK|LSRD|GALACTOC|LOCALGRP|CMBDIPOL|SOURCE"
 _NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][+-]?\d+)?"
+
+
+def _is_date(value: Any) -> bool:
+    form = r"\d{4}-\d\d-\d\d(T\d\d:\d\d:\d\d(\.\d+)?)?"
+    try:
+        if isinstance(value, str) and re.fullmatch(form, value):
+            return bool(datetime.fromisoformat(value))
+        return bool(datetime.strptime(value, "%d/%m/%y")) and len(value) == 8
+    except (TypeError, ValueError):
+        return False
+
+
+def suits_its_keyword(key: str, value: Any) -> bool:
+    """Whether the standard lets a card of this name hold this value, in any HDU that we write."""
+    if key.startswith("DATE"):
+        return _is_date(value)
+    if key in ("SPECSYS", "SSYSOBS", "SSYSSRC"):
+        return value in _SPECTRAL_FRAMES.split("|")
+    if _NUMBER_CARDS.fullmatch(key):
+        return not isinstance(value, str | bool)
+    return isinstance(value, str) if _TEXT_CARDS.fullmatch(key) else not _ELSEWHERE.fullmatch(key)
 
 
 def mended(header: fits.Header) -> fits.Header:

@@ -39,9 +39,10 @@ def companion_role(hdus: fits.HDUList, hdu: Any) -> str | None:
     if name in known:
         return None if hdu.is_image and hdu.shape and is_a_draw(name, hdu.data) else name
     stem, ending = _name_parts(hdu)
+    if not (stem in known and hdu.is_image and hdu.shape) or is_a_draw(stem, hdu.data):
+        return None
     stems = {s for s, other_ending in map(_name_parts, hdus) if other_ending == ending}
-    is_role = stem in known and stems - set(known) and hdu.is_image and hdu.shape
-    return stem if is_role and not is_a_draw(stem, hdu.data) else None
+    return stem if stems - set(known) else None
 
 
 def _name_parts(hdu: Any) -> tuple[str, str]:

@@ -31,8 +31,8 @@ from ._table import PixelTable
 from ._wcs import DISTORTION_EXTENSIONS, ImageAxes
 
 _NO_MAPS = (*BEAM_EXTENSIONS.values(), BANDPASS_EXTENSION, META_EXTENSION, *DISTORTION_EXTENSIONS)
-# Each takes some milliseconds and kilobytes, however small it is.
-_MOST_PLANES = 4096
+# That are read at once. Each takes milliseconds, and an image looks through all the extensions.
+_MOST_PLANES, _MOST_IMAGES = 2**15, 2**9
 
 
 class Field(NamedTuple):
@@ -102,7 +102,7 @@ def _stokes_plane(header: fits.Header, shape: tuple[int, ...], field: Any) -> st
 def _weights_table(hdus: fits.HDUList, hdu: Any) -> Any:
     later = (one for one in hdus[hdus.index(hdu) + 1 :] if isinstance(one, fits.BinTableHDU))
     named = (one for one in later if "WEIGHT" in one.name.upper())
-    return next((one for one in named if one.header["NAXIS2"] == hdu.header["NAXIS2"]), None)
+    return next((one for one in named if one.data.field(0).size == hdu.data.field(0).size), None)
 
 
 def _read_one(
@@ -170,7 +170,11 @@ def read_fits(
 ) -> Iterator[tuple[Field, SkyMap]]:
     """Each field asked for, and its map."""
     with open_fits(path) as hdus:
-        chosen = _chosen_hdus(hdus, which, request)
+        if len(chosen := _chosen_hdus(hdus, which, request)) > _MOST_IMAGES:
+            raise FileFormatError(
+                f"it has {len(chosen):,} images, and at most {_MOST_IMAGES} are read at once; pick "
+                "them with hdu=."
+            )
         for hdu in chosen:
             header = merged_header(hdus, hdu)
             fields = _listed(hdus, hdu, request) if request.every else [_picked(hdus, hdu, request)]

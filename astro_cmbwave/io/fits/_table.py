@@ -34,7 +34,7 @@ INDEX_COLUMNS = ("PIXEL", "PIX", "PIXEL_NO", "IPIX", "HPX", "HEALPIX", "UNIQ", "
 _INDEX_NAME = re.compile(r"(HP|HPX|HEALPIX)?_?(I?PIX(EL)?)?_?(ID|IDX|INDEX|NUM(BER)?|NO)?\d*")
 _NOT_SIGNAL = (*INDEX_COLUMNS, *COVERAGE, *NOISE, "ECLON", "ECLAT", "PSUBPOS", "TIME")
 # In WMAP's second table, what N_OBS is to I. The M are of files that have a spurious signal too.
-_POLARISED_HITS = {"Q": ("QQ", "M22"), "U": ("UU", "M33")}
+_POLARISED_HITS = {"Q": ("QQ", "QQ_NOBS", "M22"), "U": ("UU", "UU_NOBS", "M33")}
 _NOT_SIGNAL_NAME = re.compile(
     r".*(MASK|_COV|_?HITS|FLAGS?)|(GAL|G|E)?_?L(ON|AT)|(RA|DEC?)_?([JB]?(2000|1950)|DEG)?"
 )

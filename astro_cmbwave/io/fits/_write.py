@@ -20,7 +20,7 @@ from ...maps import UNSEEN, FlatMap, HealpixMap, SkyMap, SphericalMap, float_typ
 from .._files import PathLike, atomic
 from .._rows import write_rows
 from ._beams import beam_extension
-from ._cards import OF_THE_OLD_FILE, STRUCTURAL
+from ._cards import OF_THE_OLD_FILE, STRUCTURAL, suits_its_keyword
 from ._file import BANDPASS_EXTENSION, META_EXTENSION
 from ._frequency import mission
 from ._header import NO_BEAM, header_beam
@@ -34,7 +34,7 @@ def _card(key: str, value: Any) -> fits.Card | None:
     means_more = STRUCTURAL.fullmatch(key.upper()) or OF_THE_OLD_FILE.fullmatch(key.upper())
     if means_more or not isinstance(value, str | int | float):
         return None
-    if not re.fullmatch(r"[\w-]{1,8}", key, re.ASCII):
+    if not re.fullmatch(r"[\w-]{1,8}", key, re.ASCII) or not suits_its_keyword(key.upper(), value):
         return None
     try:
         return fits.Card.fromstring(fits.Card(key, value).image)
@@ -64,6 +64,8 @@ def describe(meta: dict[Any, Any], header: fits.Header) -> list[fits.ImageHDU]:
         )
         if not short or held != [(key, line) for line in (value if lines else [value])]:
             inexact[key] = value
+    if any(card.image[80:88] == "CONTINUE" for card in header.cards):
+        header["LONGSTRN"] = "OGIP 1.0"
     text = np.frombuffer(to_json(inexact).encode(), np.uint8)
     return [fits.ImageHDU(text, name=META_EXTENSION)] if inexact else []
 
@@ -127,6 +129,10 @@ def _write_image(maps: Sequence[FlatMap], path: Path) -> None:
         )
     extensions = [*_labels(sky, header), *distortions]
     if len(maps) > 1:
+        for axis in (
+            (1, 2) if sky.wcs is None else ()
+        ):  # the defaults, as all axes or none have them
+            header.update({f"CTYPE{axis}": "", f"CRPIX{axis}": 0.0, f"CRVAL{axis}": 0.0})
         header.update(CTYPE3="STOKES", CRPIX3=1, CRVAL3=4 - len(maps), CDELT3=1)
         header.update({"WCSAXES": 3} if "WCSAXES" in header else {})
 

@@ -126,6 +126,10 @@ def read_numbers(
         if stream.read(9) == b"SIMPLE  =":
             return _from_fits(path, prefix, band, option)
     text = decoded(read_bytes(path, _MOST_BYTES), words_matter=False)
+    if text.count("\n") > 2 * _MOST_ROWS:
+        raise FileFormatError(
+            f"it has over {2 * _MOST_ROWS:,} lines; check that it is the right file, or thin it."
+        )
     if text.lstrip().startswith("# %ECSV"):
         table = Table.read(text.lstrip().split("\n"), format="ascii.ecsv")
         for column in table.itercols():

@@ -25,7 +25,10 @@ from ._numbers import (
 _TT = re.compile(
     r"([cd](l|ell|ℓ)?)?(tt|txt|temperature)([cd](l|ell|ℓ))?|[cd](l|ell|ℓ)|(?!.*(ee|bb|te)).*2(pi|π)"
 )
-_OTHER_SPECTRA = re.compile(r"([cd](l|ell|ℓ)?)?(ee|bb|te|eb|tb|pp|phiphi|dd|gradient|curl)([cd]l)?")
+_OTHER_SPECTRA = re.compile(
+    r"([cd](l|ell|ℓ)?)?(ee|bb|te|eb|tb|pp|phiphi|dd|gradient|curl|gt)([cd]l)?"
+)
+_HEALPIX_NAMES = {"temperature": "tt", "gradient": "ee", "curl": "bb", "gt": "te"}
 _NO_SPECTRUM = re.compile(r"^(l|ell)(min|max|lo|hi|low|high|eff|mean)$|^bin|err|sigma")
 _D_ELL = re.compile(
     r"(?i)(?<![a-z])(d_?\{?\\?(l|ell|ℓ)(?![a-su-z])|\\?(l|ell|ℓ) ?\*? ?\(\\?(l|ell|ℓ) ?\+ ?1\))"
@@ -46,7 +49,7 @@ def _spectrum_column(table: Table, axis: str | None, wanted: str | None) -> Any:
         found = [
             n
             for k, n in enumerate(table.colnames, 1)
-            if bare_name(wanted) in (bare_name(n), f"col{k}")
+            if bare_name(wanted) in (bare_name(n), f"col{k}", _HEALPIX_NAMES.get(bare_name(n)))
         ]
     elif not (found := [name for name in others if _TT.fullmatch(bare_name(name))]):
         words = {name: re.findall("[a-z]+", name.lower()) for name in others}

@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 from astropy import units
 
+from ..._core import warn_of_metadata
 from .._brightness import as_brightness, from_brightness
 from .._describe import map_html
 from .._inputs import aligned, as_map
@@ -158,9 +159,7 @@ class StokesMap:
             if q.mask is not None:
                 rows /= smoothed_cover(sphere_filter(q, beam), ~q.mask)
         i = None if whole.i is None else whole.i.smooth(beam)
-        both = (
-            with_beam(sky, row, beam) for sky, row in zip((whole.q, whole.u), rows, strict=True)
-        )
+        both = with_beam(whole.q, rows[0], beam), with_beam(whole.u, rows[1], beam)
         return type(self)(i, *both, convention="cosmo").to_convention(self.convention)
 
     def to_eb(self, *, lmax: int | None = None) -> tuple[Any, Any]:
@@ -178,8 +177,9 @@ class StokesMap:
     def from_eb(cls, e: Any, b: Any, *, i: Any = None, convention: str = "cosmo") -> Self:
         """Q and U from maps of E and B: the inverse of `to_eb`, where there are no gaps."""
         e, b = as_map(e), as_map(b)
-        if (e.meta.get(STOKES_CARD), b.meta.get(STOKES_CARD)) == ("B", "E"):
-            raise ValueError("The maps say that they are B and then E; give E first.")
+        marks = " and ".join(str(one.meta.get(STOKES_CARD)) for one in (e, b))
+        if marks in ("B and E", "Q and U"):
+            warn_of_metadata(f"The maps say that they are {marks}; give E and then B.")
         both = cls(None, marked(e, "Q", "cosmo"), marked(b, "U", "cosmo")).compute()
         rows = spin_of(both.q._grid).from_eb(cosmo_rows(both))
         q, u = (from_brightness(both.q, row) for row in rows)

@@ -3,15 +3,14 @@
 from typing import Any
 
 import astropy.units as units
-import numpy as np
 
 from ..._core import warn_of_metadata
-from ...instrument import beam_ellipse, covariance_of
+from ...instrument import beams_differ
 from .._labels import CONVENTION_CARDS, STOKES_CARD, without_mark
 from .._skymap import SkyMap
 
 _CONVENTIONS = ("cosmo", "iau")
-# Beams and frequencies that differ by less than this share are alike; imagers fit each plane's own.
+# Frequencies that differ by less than this share are alike.
 _ALIKE = 0.02
 
 
@@ -46,13 +45,6 @@ def marked(sky: SkyMap, letter: str, convention: str) -> SkyMap:
     return result
 
 
-def _beams_differ(first: Any, second: Any) -> bool:
-    if first is None or second is None or first is second:
-        return first is not second
-    one, other = (covariance_of(*beam_ellipse(beam)) for beam in (first, second))
-    return bool(np.abs(one - other).max() > 2 * _ALIKE * np.abs(one).max())
-
-
 def check_pair(q: SkyMap, u: SkyMap) -> None:
     """Q and U are mixed in nearly all that is done to them, so they must be of one kind."""
     if u.unit != q.unit or {q.temperature_scale, u.temperature_scale} == {"cmb", "rj"}:
@@ -64,7 +56,7 @@ def check_pair(q: SkyMap, u: SkyMap) -> None:
             f"The maps given as Q and U say that they are {first} and {second}; give I, Q and U in "
             "that order, and E and B to StokesMap.from_eb."
         )
-    if _beams_differ(q.beam, u.beam):
+    if (q.beam is None) != (u.beam is None) or beams_differ(q.beam, u.beam):
         warn_of_metadata(
             f"Q and U differ in their beam: {q!r} and {u!r}; smooth each to one beam first, or E, "
             "B and the angles will be wrong."
