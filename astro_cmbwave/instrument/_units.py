@@ -94,10 +94,9 @@ def is_per_pixel(unit: u.UnitBase | None) -> bool:
 
 def from_column(value: Any) -> Any:
     """A table's column that has a unit as a Quantity, NaN where blank; anything else as it is."""
-    is_masked = hasattr(value, "unmasked") and isinstance(value, np.ndarray)
-    if getattr(value, "unit", None) is None or not (is_masked or hasattr(value, "quantity")):
+    if not isinstance(value, np.ndarray) or getattr(value, "unit", None) is None:
         return value
-    if not hasattr(value, "dtype"):  # a map
+    if isinstance(value, u.Quantity) and not hasattr(value, "unmasked"):
         return value
     numbers = np.asarray(getattr(value, "unmasked", value), float)
     return np.where(getattr(value, "mask", False), np.nan, numbers) << value.unit

@@ -108,8 +108,9 @@ def _from_profile(angle: np.ndarray, values: np.ndarray, unit: u.UnitBase | None
 
 
 def _from_window(ell: np.ndarray, values: np.ndarray) -> np.ndarray:
-    if len(ell) > 4 and np.any((ell < 2) & (values == 0)):
-        ell, values = ell[ell >= 2], values[ell >= 2]
+    if len(ell) > 4:
+        is_stated = (ell >= 2) | (values != 0)
+        ell, values = ell[is_stated], values[is_stated]
     steps = np.diff(ell)
     if len(steps) and np.all(steps > 0) and steps.max() > 1 and 0 <= ell[0] <= max(2, steps[0]):
         from scipy.interpolate import PchipInterpolator
