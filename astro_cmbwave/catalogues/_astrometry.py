@@ -1,35 +1,33 @@
 """The mean offset and the scatter of matches, against their stated errors."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import astropy.units as u
 import numpy as np
 from astropy.table import QTable
 from scipy.special import logit
 
-from ..geometry import tangent_basis
-from ._pairs import Pairs
-
-
-def offsets_of(pairs: Pairs, sources: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Each source's place less its row's, to the east and to the north, in radians."""
-    towards = rows[pairs.row]
-    return np.array(
-        [-np.einsum("ij,ij->i", axis[pairs.source], towards) for axis in tangent_basis(sources)]
-    )
+# A handful of matches would draw a fit on to themselves.
+_FEWEST = 5
 
 
 class Candidates(NamedTuple):
-    """``offsets`` has a row for each axis, and ``variance`` is the stated one."""
+    """``offsets`` and the stated ``variance`` have a row for each axis."""
 
     source: np.ndarray
     offsets: np.ndarray
     variance: np.ndarray
+    correlation: np.ndarray
     weight: np.ndarray
+
+    def squares(self, mean: Any = 0, ratio: Any = 1) -> np.ndarray:
+        """χ² about a ``mean``, with the errors multiplied by a ``ratio``."""
+        east, north = (self.offsets - mean) / ratio / np.sqrt(self.variance)
+        return east**2 + (north - self.correlation * east) ** 2 / (1 - self.correlation**2)
 
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         """The mean offset, and the RMS of the offsets from it over their errors, as columns."""
-        mean = self.offsets @ (self.weight / self.variance) / np.sum(self.weight / self.variance)
+        mean = self.offsets / self.variance @ self.weight / (1 / self.variance @ self.weight)
         pulls = (self.offsets - mean[:, None]) ** 2 / self.variance
         return mean[:, None], np.sqrt(pulls @ self.weight / max(self.weight.sum() - 1, 0))[:, None]
 
@@ -46,8 +44,8 @@ def _reweighted(start: Candidates, assumed: Odds) -> Candidates:
 
     As they come they favour whatever agrees with the stated errors, and would hide the rest.
     """
-    source, offsets, variance, probability = start
-    logs = np.log(probability) + np.sum(offsets**2, axis=0) / variance / 2
+    source, offsets, variance, correlation, probability = start
+    logs = np.log(probability) + start.squares() / 2
     absent, now = np.maximum(1 - np.bincount(source, probability), 0), start
     for _ in range(200):
         mean, ratio = now.moments()
@@ -55,11 +53,12 @@ def _reweighted(start: Candidates, assumed: Odds) -> Candidates:
             break
         share = min(now.weight.sum() / assumed.sources, max(assumed.share, 0.99))
         gain = logit(share) - logit(assumed.share) - np.log(ratio.prod())
-        squares = np.sum(((offsets - mean) / ratio) ** 2, axis=0) / variance
-        odds = np.exp(np.minimum(logs + gain - squares / 2, 300))
+        odds = np.exp(np.minimum(logs + gain - start.squares(mean, ratio) / 2, 300))
         weight = odds / np.maximum(absent + np.bincount(source, odds), 1e-300)[source]
+        if weight.sum() <= _FEWEST:
+            break
         change = np.sum(abs(weight - now.weight))
-        now = Candidates(source, offsets, variance, weight)
+        now = Candidates(source, offsets, variance, correlation, weight)
         if change < 1e-3 * weight.sum():
             break
     return now
@@ -67,13 +66,12 @@ def _reweighted(start: Candidates, assumed: Odds) -> Candidates:
 
 def astrometry_table(pairs: Candidates, odds: Odds | None, *, are_stated: bool) -> QTable:
     """A row for each axis. The weights are 1, or probabilities that assume these ``odds``."""
-    # A handful of matches would draw a fit on to themselves.
-    if odds is not None and pairs.weight.sum() > 5:
+    if odds is not None and pairs.weight.sum() > _FEWEST:
         pairs = _reweighted(pairs, odds)
-    source, offsets, variance, weight = pairs
+    source, offsets, variance, _, weight = pairs
     with np.errstate(invalid="ignore", divide="ignore"):
         mean, ratio = pairs.moments()
-        information = np.sum(weight / variance) / ratio[:, 0] ** 2
+        information = 1 / variance @ weight / ratio[:, 0] ** 2
         if odds is not None:  # doubt about which row it is takes some away (Louis 1982)
             for axis, scores in enumerate((offsets - mean) / variance / ratio**2):
                 means = np.bincount(source, weight * np.nan_to_num(scores))

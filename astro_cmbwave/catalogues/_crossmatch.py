@@ -5,20 +5,26 @@ from typing import Any, NamedTuple
 import astropy.units as u
 import numpy as np
 from astropy.table import QTable
-from scipy.spatial import KDTree
 
-from ..instrument import angle_in_radians
-from ._astrometry import Candidates, Odds, astrometry_table, offsets_of
+from ._astrometry import Candidates, Odds, astrometry_table
 from ._columns import add_rows, float_values
-from ._likelihood import Errors, Likelihood, sample_of
-from ._listing import Listing, in_radians
-from ._pairs import Pairs, closest_first, shifted, tree_of
+from ._errors import Errors, stated_errors
+from ._likelihood import Likelihood, sample_of
+from ._listing import Listing
+from ._pairs import Pairs, offsets_of, tree_of
 from ._positions import coord_column
-from ._result import CrossMatch
+from ._reach import Reach
+from ._result import FOOTPRINT_KEY, CrossMatch
 
 _LEAST_LISTED = 1e-4
 _PROBABILITIES = ("probability", "probability_any")
-_LIKELIHOOD_META = ("counterpart_share", "stray_share", "match_prior", "match_prefix")
+_LIKELIHOOD_META = (
+    "counterpart_share",
+    "stray_share",
+    "size_scatter",
+    "match_prior",
+    "match_prefix",
+)
 
 
 class _Found(NamedTuple):
@@ -31,42 +37,45 @@ class _Found(NamedTuple):
     model: Likelihood | None = None
 
 
-def _errors(
-    ours: Listing, theirs: Listing, given: tuple[Any, Any], systematic: Any, are_needed: bool
-) -> Errors | None:
-    source, row = (
-        side.variances(one, are_needed=are_needed)
-        for side, one in zip((ours, theirs), given, strict=True)
-    )
-    if source is None and row is None and systematic is None and len(ours.placed):
-        if are_needed:
-            raise ValueError(
-                "Matching by likelihood needs the errors of position; pass source_error=, as an "
-                "angle or the name of a column."
-            )
-        return None
-    shared = 0.0 if systematic is None else in_radians(systematic, "systematic") ** 2
-    if np.ndim(shared) or np.isnan(shared):
-        raise ValueError(f"systematic must be one finite angle, not {systematic}.")
-    errors = Errors(
-        shared + (np.zeros(len(ours.placed)) if source is None else source),
-        np.zeros(len(theirs.placed)) if row is None else row,
-    )
-    if errors.source.all() or errors.row.all():
-        return errors
-    if are_needed:
-        raise ValueError("Some pairs have no error of position at all; pass systematic=.")
-    return None
-
-
-def _nearest(vectors: np.ndarray, tree: KDTree, radius: float) -> _Found:
+def _nearest(vectors: np.ndarray, reach: Reach) -> _Found:
     order = tree_of(vectors).indices
-    pairs = closest_first(vectors, tree, radius, order)
-    chance = np.mean(
-        [len(closest_first(v, tree, radius, order).row) for v in shifted(vectors, radius)]
-    )
+    pairs = reach.closest(vectors, np.arange(len(vectors)), order)
+    matched = tried = 0
+    for numbers, places in reach.moved(vectors, order[reach.covers(vectors)[order]]):
+        matched += len(reach.closest(places, numbers, np.arange(len(numbers))).row)
+        tried += len(numbers)
     count = len(pairs.row)
-    return _Found(pairs, np.ones(count), np.arange(count), float(chance) / max(len(vectors), 1))
+    return _Found(pairs, np.ones(count), np.arange(count), matched / max(tried, 1))
+
+
+def _priors(prior: Any) -> list[Any]:
+    """A list of numbers is one column, and a list of names or columns is several."""
+    is_several = isinstance(prior, list | tuple) and all(
+        isinstance(one, str) or np.ndim(one) for one in prior
+    )
+    return list(prior) if is_several else [] if prior is None else [prior]
+
+
+def _by_likelihood(
+    ours: Listing, theirs: Listing, reach: Reach, errors: Errors, prior: Any, least: float
+) -> tuple[_Found, dict[str, Any]]:
+    priors = _priors(prior)
+    columns = [theirs.column(one, "prior") for one in priors] or [0]
+    values = [theirs.at_placed(float_values(one, "The prior")) for one in columns]
+    model = Likelihood(ours.vectors, reach, errors, Errors(ours.sizes(), theirs.sizes()), values)
+    probability, best = model.weigh(model.pairs)
+    meta: dict[str, Any] = {
+        "counterpart_share": model.prior.share,
+        "stray_share": model.prior.strays,
+    }
+    meta["size_scatter"] = model.size_scatter
+    if priors:
+        meta["match_prior"] = ", ".join(
+            (one if isinstance(one, str) else "given") + " (uninformative)" * (not is_used)
+            for one, is_used in zip(priors, model.prior.are_informative, strict=False)
+        )
+    matched = best[probability[best] >= least]
+    return _Found(model.pairs, probability, matched, model.chance_rate(least), model), meta
 
 
 def _astrometry(found: _Found, ours: Listing, theirs: Listing, errors: Errors | None) -> QTable:
@@ -77,12 +86,12 @@ def _astrometry(found: _Found, ours: Listing, theirs: Listing, errors: Errors | 
         pairs, odds = pairs.where(chosen), Odds(share, weight[chosen].sum() / share)
         weight = model.weigh(pairs, with_strays=False)[0]
         pairs, weight = pairs.where(weight > 1e-12), weight[weight > 1e-12]
-    candidates = Candidates(
-        np.unique(pairs.source, return_inverse=True)[1],
-        offsets_of(pairs, ours.vectors, theirs.vectors),
-        np.ones(len(pairs.row)) if errors is None else errors.of(pairs),
-        weight,
-    )
+    variance, correlation = np.ones((2, len(weight))), np.zeros(len(weight))
+    if errors is not None:
+        variance, correlation = errors.of(pairs, ours.vectors, theirs.vectors).by_axis
+    offsets = offsets_of(pairs, ours.vectors, theirs.vectors)
+    source = np.unique(pairs.source, return_inverse=True)[1]
+    candidates = Candidates(source, offsets, variance, correlation, weight)
     return astrometry_table(candidates, odds, are_stated=errors is not None)
 
 
@@ -99,7 +108,7 @@ def _candidates(
     east, north = offsets_of(pairs, ours.vectors, theirs.vectors)
     angles = {"separation": pairs.separation, "offset_east": east, "offset_north": north}
     if errors is not None:
-        angles["error"] = np.sqrt(errors.of(pairs))
+        angles["error"] = errors.of(pairs, ours.vectors, theirs.vectors).error
     columns = {"source_index": ours.placed[pairs.source], "is_match": is_match[listed]}
     if found.model is not None:
         columns["probability"] = found.probability[listed]
@@ -121,9 +130,19 @@ def _set_aside_probabilities(table: QTable, are_replaced: bool) -> None:
         table.meta.pop(key, None)
 
 
-def _matched_table(found: _Found, ours: Listing, theirs: Listing, prefix: str) -> QTable:
+def _set_aside_coverage(table: QTable, is_replaced: bool) -> None:
+    earlier = table.meta.pop(FOOTPRINT_KEY, None)
+    if "is_covered" in table.colnames and (is_replaced or earlier is not None):
+        renamed = f"{earlier or 'source_'}is_covered"
+        table.add_column(table.columns.pop("is_covered"), name=renamed, rename_duplicate=True)
+
+
+def _matched_table(
+    found: _Found, ours: Listing, theirs: Listing, reach: Reach, prefix: str
+) -> QTable:
     table, pairs = ours.table.copy(), found.pairs.where(found.matched)
     _set_aside_probabilities(table, found.model is not None)
+    _set_aside_coverage(table, reach.footprint is not None)
 
     def spread(values: np.ndarray, blank: Any) -> np.ndarray:
         column = np.full(len(table), blank)
@@ -137,6 +156,9 @@ def _matched_table(found: _Found, ours: Listing, theirs: Listing, prefix: str) -
         table["probability"] = spread(found.probability[found.matched], 0.0)
         sums = np.bincount(ours.placed[found.pairs.source], found.probability, len(table))
         table["probability_any"] = np.minimum(sums, 1.0)
+    if reach.footprint is not None:
+        table["is_covered"], table.meta[FOOTPRINT_KEY] = np.zeros(len(table), bool), prefix
+        table["is_covered"][ours.placed] = reach.covers(ours.vectors)
     table[f"{prefix}index"] = index
     if coord_column(theirs.table) and not coord_column(table):  # or theirs would pass for ours
         table.add_column(ours.coords, name="coord", rename_duplicate=True)
@@ -148,7 +170,7 @@ def crossmatch(
     sources: Any,
     catalogue: Any,
     *,
-    radius: u.Quantity,
+    radius: u.Quantity | str,
     prefix: str = "catalogue_",
     method: str = "nearest",
     prior: Any = None,
@@ -156,6 +178,7 @@ def crossmatch(
     catalogue_error: Any = None,
     systematic: u.Quantity | None = None,
     min_probability: float = 0.0,
+    footprint: Any = None,
 ) -> CrossMatch:
     """Match sources to a catalogue.
 
@@ -165,7 +188,9 @@ def crossmatch(
         Each a table, a SkyCoord, or a path for `read_catalogue`. A table's positions are its
         first SkyCoord column, or else columns with names such as RA and Dec, or GLON and GLAT.
     radius
-        The greatest separation. By likelihood, four times the largest errors is enough.
+        The greatest separation. By likelihood, four times the largest errors is enough. For a
+        radius of each row's own, give an angle for each row of either table, or the name of a
+        column. Where that fits both tables, it is the sources'.
     prefix
         Put before the names of the catalogue's columns. A table can be matched again under
         another prefix; ``matched``, ``separation`` and any probabilities then describe the new
@@ -176,14 +201,30 @@ def crossmatch(
     prior
         A column of the catalogue, or its name, that tells counterparts from other rows: a flux
         or a magnitude, say. How it does so is learnt from the data, and if it does not it is
-        ignored.
+        ignored. A list of columns or names uses them together.
     source_error, catalogue_error
-        1σ along each axis: one angle, one for each row, or the name of a column. By default
-        ``position_err`` if the table has that, or else 0.
+        1σ along each axis: one angle, one for each row, or the name of a column. An ellipse is
+        three of those: (major, minor, position angle), east of north in the table's own frame.
+        By default ``position_err`` with the finder's ellipse, if the table has that, or else 0.
     systematic
         An error to add to every pair's, in quadrature.
     min_probability
         A source whose likeliest row is less probable stays unmatched.
+    footprint : map, MOC or path, optional
+        Where the catalogue looked: a mask (1 is covered), any other map (covered where it is
+        neither masked nor 0), mocpy's MOC, or a file of any of them. It adds ``is_covered``, and
+        the densities, probabilities and chance rate allow for its edges.
+
+    Returns
+    -------
+    CrossMatch
+        Every source with its match, the other candidates, and the chance rate.
+
+    Warns
+    -----
+    MetadataWarning
+        If errors or radii are blank, the catalogue repeats its objects, or many of its rows lie
+        outside the footprint.
 
     Examples
     --------
@@ -196,12 +237,7 @@ def crossmatch(
     >>> print(cw.crossmatch(found, catalogue, radius=5 * u.arcmin).matches["catalogue_name"][0])
     3C 273
     """
-    if np.ndim(radius):
-        raise ValueError(
-            "The radius must be one angle; for each row's own reach, give the largest, and match "
-            "with method='likelihood' and source_error= or catalogue_error=."
-        )
-    reach, by_likelihood = float(angle_in_radians(radius, "matching radius")), method != "nearest"
+    by_likelihood = method != "nearest"
     if method not in ("nearest", "likelihood"):
         raise ValueError(f"method must be 'nearest' or 'likelihood', not {method!r}.")
     if not by_likelihood and (prior is not None or min_probability):
@@ -211,25 +247,18 @@ def crossmatch(
     ours, theirs = Listing(sources, "source"), Listing(catalogue, "catalogue")
     if f"{prefix}index" in ours.table.colnames:
         raise ValueError(f"The sources already have columns {prefix}*; pass another prefix=.")
-    errors = _errors(ours, theirs, (source_error, catalogue_error), systematic, by_likelihood)
-    tree = tree_of(theirs.vectors)
+    reach = Reach(ours, theirs, radius, footprint)
+    errors = stated_errors(ours, theirs, (source_error, catalogue_error), systematic, by_likelihood)
     meta: dict[str, Any] = {}
     if by_likelihood:
         assert errors is not None
-        values = float_values(0 if prior is None else theirs.column(prior, "prior"), "The prior")
-        model = Likelihood(ours.vectors, tree, reach, errors, theirs.at_placed(values))
-        probability, best = model.weigh(model.pairs)
-        matched = best[probability[best] >= min_probability]
-        found = _Found(model.pairs, probability, matched, model.chance_rate(min_probability), model)
-        meta = {"counterpart_share": model.prior.share, "stray_share": model.prior.strays}
-        meta["match_prefix"] = prefix
-        if prior is not None:
-            name = prior if isinstance(prior, str) else "given"
-            meta["match_prior"] = name + " (uninformative)" * (not model.prior.is_informative)
+        found, meta = _by_likelihood(ours, theirs, reach, errors, prior, min_probability)
+        assert found.model is not None
+        errors, meta["match_prefix"] = found.model.errors, prefix
     else:
-        found = _nearest(ours.vectors, tree, reach)
-    table = _matched_table(found, ours, theirs, prefix)
-    table.meta.update(match_radius=radius, chance_rate=found.chance_rate, **meta)
+        found = _nearest(ours.vectors, reach)
+    table = _matched_table(found, ours, theirs, reach, prefix)
+    table.meta.update(match_radius=reach.largest, chance_rate=found.chance_rate, **meta)
     candidates = _candidates(found, ours, theirs, errors, prefix)
     is_left = np.ones(len(theirs.table), bool)
     is_left[theirs.placed[found.pairs.row[found.matched]]] = False

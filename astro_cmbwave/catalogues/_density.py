@@ -6,6 +6,7 @@ from scipy.special import gammaincinv
 
 from .._core import thread_count
 from ..geometry import tangent_basis
+from ._footprint import Footprint
 from ._pairs import patches_of
 
 _NEIGHBOURS = 128
@@ -44,14 +45,21 @@ def neighbour_rank(tree: KDTree, radius: float) -> int:
 
 
 def local_density(
-    vectors: np.ndarray, tree: KDTree, rank: int = _RANKS[0]
+    vectors: np.ndarray, tree: KDTree, rank: int, footprint: Footprint | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Rows to the steradian round each source, and whether it lies inside the catalogue.
 
     A count in a disc would halve at the catalogue's edge. The rows' own spacing hardly changes
-    there, and that to the second neighbour is not upset by double sources either.
+    there, and that to the second neighbour is not upset by double sources either. With a
+    ``footprint``, only the covered part of each disc counts, and an edge changes nothing.
     """
-    inside, workers = np.ones(len(vectors), bool), thread_count()
+
+    def areas(centres: np.ndarray, chords: np.ndarray) -> np.ndarray:
+        shares = 1 if footprint is None else footprint.disc_shares(centres, chords)
+        return np.pi * chords**2 * shares
+
+    workers = thread_count()
+    inside = np.ones(len(vectors), bool) if footprint is None else footprint.holds(vectors)
     if tree.n < 3:
         return np.full(len(vectors), max(tree.n, 1) / (4 * np.pi)), inside
     discs, (density, rings) = np.full(tree.n, np.nan), np.ones((2, len(vectors)))
@@ -60,20 +68,21 @@ def local_density(
         new = rows[np.isnan(discs[rows])]
         discs[new] = np.arange(len(new))  # of each row's repeats, one keeps its number
         new = new[discs[new] == np.arange(len(new))]
-        discs[new] = np.pi * tree.query(tree.data[new], [rank + 1], workers=workers)[0][:, 0] ** 2
+        spacing = tree.query(tree.data[new], [rank + 1], workers=workers)[0][:, 0]
+        discs[new] = areas(tree.data[new], spacing)
         density[part] = _median_disc(rank) / np.maximum(np.median(discs[rows], axis=1), 1e-30)
-        if tree.n >= _NEIGHBOURS and rank == _RANKS[0]:
+        if tree.n >= _NEIGHBOURS and rank == _RANKS[0] and footprint is None:
             due = np.pi * chords[:, [0, _INNER - 1, _OUTER - 1]] ** 2 * density[part, None]
             inside[part] = _is_surrounded(vectors[part], tree.data[rows[:, :_OUTER]])
             inside[part] &= due[:, 0] < _MOST_MISSING
             rings[part] = (due[:, 2] - due[:, 1]) / (_OUTER - _INNER)
     if rank > _RANKS[0]:  # whole clumps come nearer than single rows would, but fill a ring evenly
-        outer = min(8 * rank, tree.n)
-        chords = tree.query(vectors[:: len(vectors) // 2048 + 1], [rank, outer], workers=workers)[0]
-        due = np.pi * np.diff(chords**2)[:, 0] * density[:: len(vectors) // 2048 + 1]
+        outer, some = min(8 * rank, tree.n), np.flatnonzero(inside)[:: inside.sum() // 2048 + 1]
+        near, far = tree.query(vectors[some], [rank, outer], workers=workers)[0].T
+        due = (areas(vectors[some], far) - areas(vectors[some], near)) * density[some]
         return density * (outer - rank) / np.median(due) if len(due) else density, inside
     # Coverage that is nearly all edge, as from cone searches, widens the spacing a little. The
     # rings then hold more rows than are due. A gap can only leave them fewer.
-    if count := np.count_nonzero(inside):
+    if footprint is None and (count := np.count_nonzero(inside)):
         density /= min(rings[inside].mean() + (count * (_OUTER - _INNER)) ** -0.5, 1)
     return density, inside

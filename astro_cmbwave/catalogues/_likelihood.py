@@ -1,29 +1,23 @@
 """The chance that each row near a source is its counterpart (Sutherland & Saunders 1992)."""
 
-from typing import NamedTuple
-
 import numpy as np
-from scipy.spatial import KDTree
 
 from .._core import thread_map, warn_of_metadata
 from ._density import local_density, neighbour_rank
-from ._pairs import SHIFTS, Pairs, pairs_within, shifted
-from ._prior import Spread, learn_prior
+from ._errors import Errors, Misses
+from ._footprint import in_parts, spiral
+from ._listing import Ellipses
+from ._pairs import SHIFTS, Pairs
+from ._prior import Prior, Spread, learn_prior, parameter_price
+from ._reach import Reach
 
 # More sources than this add nothing to what is learnt from them.
 MOST_SAMPLED = 20_000
 # Strays get one of these multiples of the typical error added to their own.
 _WIDENINGS = np.array([0, 0.5, 1.5, 4])
-
-
-class Errors(NamedTuple):
-    """Variances along each axis, in radians², of each source and of each row."""
-
-    source: np.ndarray
-    row: np.ndarray
-
-    def of(self, pairs: Pairs) -> np.ndarray:
-        return self.source[pairs.source] + self.row[pairs.row]
+# A counterpart may lie off centre by one of these multiples of the objects' own σ.
+_SIZE_SCATTERS = (0.0, 0.25, 0.5, 1.0, 2.0)
+_POINTS = 64
 
 
 def sample_of(chosen: np.ndarray) -> np.ndarray:
@@ -41,23 +35,34 @@ def best_of(source: np.ndarray, score: np.ndarray) -> np.ndarray:
     return best[np.unique(source[best], return_index=True)[1]]
 
 
+def _typical(errors: Errors) -> Ellipses:
+    """Each source's, with a typical row's added."""
+    rows = np.median(errors.row.variance) if len(errors.row.variance) else 0
+    return Ellipses(np.maximum(errors.source.variance + rows, 1e-30), errors.source.stretch)
+
+
 class Likelihood:
-    """The ``pairs`` within the radius, and what is learnt from them to `weigh` each.
+    """The ``pairs`` within reach, and what is learnt from them to `weigh` each.
 
     A pair's odds against the source having no counterpart there are Q w f / (n (1 - Q F)). Q is
-    the share of sources that have one, w the weight of the row's prior value, f the Gaussian
-    density of the offset, n the rows' density, and F the Gaussian's share within the radius.
-    If the data call for it, f and F mix in a wider Gaussian, for extended or blended sources.
+    the share of sources that have one, w the weight of the row's prior values, f the Gaussian
+    density of the offset, n the rows' density, and F the Gaussian's share within the radius and
+    the footprint. If the data call for it, the ``errors`` take in the multiple ``size_scatter`` of
+    the objects' own widths, and f and F mix in a wider Gaussian.
     """
 
     def __init__(
-        self, vectors: np.ndarray, tree: KDTree, radius: float, errors: Errors, values: np.ndarray
+        self,
+        vectors: np.ndarray,
+        reach: Reach,
+        errors: Errors,
+        sizes: Errors,
+        values: list[np.ndarray],
     ) -> None:
-        self._vectors, self._tree, self._radius, self._errors = vectors, tree, radius, errors
-        self.pairs = pairs = pairs_within(vectors, tree, radius)
-        self._typical = np.maximum(errors.source + (np.median(errors.row) if tree.n else 0), 1e-30)
-        rank = neighbour_rank(tree, radius)
-        self._density, covered = local_density(vectors, tree, rank)
+        self._vectors, self._reach, tree = vectors, reach, reach.tree
+        self.pairs = pairs = reach.pairs(vectors)
+        rank = neighbour_rank(tree, reach.typical)
+        self._density, covered = local_density(vectors, tree, rank, reach.footprint)
         self._check_spacing()
         if rank > 2:
             warn_of_metadata(
@@ -65,59 +70,104 @@ class Likelihood:
                 "and share their object's probability; go by probability_any, or keep one row for "
                 "each object."
             )
-        self._extras = _WIDENINGS**2 * (np.median(self._typical) if len(vectors) else 0)
+        self._extras = _WIDENINGS**2 * (np.median(_typical(errors).variance) if len(vectors) else 0)
         sample = sample_of(covered)
         some = pairs.where(sample[pairs.source])
-        spreads = [
-            Spread(np.exp(self._log_ratio(some, extra)), self._within(extra)[sample])
-            for extra in self._extras
-        ]
-        self.prior = learn_prior(
-            np.cumsum(sample)[some.source] - 1, some.row, spreads, values if tree.n else np.zeros(1)
+
+        def learnt(scatter: float) -> tuple[Prior, Errors, float]:
+            tried = errors.plus(sizes, scatter**2) if scatter else errors
+            misses = tried.of(some, vectors, tree.data)
+            spreads = [
+                Spread(
+                    np.exp(self._log_ratio(some, misses, extra)), self._within(tried, extra, sample)
+                )
+                for extra in self._extras
+            ]
+            ours = np.cumsum(sample)[some.source] - 1
+            return (
+                learn_prior(ours, some.row, spreads, values if tree.n else [np.zeros(1)]),
+                tried,
+                scatter,
+            )
+
+        has_sizes = sizes.source.variance.any() or sizes.row.variance.any()
+        price = parameter_price(int(sample.sum()))
+        self.prior, self.errors, self.size_scatter = min(
+            map(learnt, _SIZE_SCATTERS if has_sizes else _SIZE_SCATTERS[:1]),
+            key=lambda one: one[0].cost + price * (one[2] > 0),
         )
+        self._stated = self._mixed = self._within(self.errors, 0, slice(None))
+        if strays := self.prior.strays:
+            wide = self._within(self.errors, self._extras[self.prior.wider], slice(None))
+            self._mixed = self._stated + strays * (wide - self._stated)
 
     def _check_spacing(self) -> None:
         counts = np.bincount(self.pairs.source, minlength=len(self._vectors))
-        due = (self._density * np.pi * min(self._radius, 2) ** 2)[counts > 0]
+        due = (self._density * np.pi * np.minimum(self._reach.radii, 2) ** 2)[counts > 0]
         if due.size and np.median(due / (counts[counts > 0] + 5)) > 10:
             raise ValueError(
                 "The catalogue's rows lie in clumps far smaller than the radius, so their density "
                 "cannot be measured; keep one row for each object, or lower the radius."
             )
 
-    def _log_ratio(self, pairs: Pairs, extra: float) -> np.ndarray:
+    def _log_ratio(self, pairs: Pairs, misses: Misses, extra: float) -> np.ndarray:
         """ln(f / n), for errors with an ``extra`` variance."""
-        variance = self._errors.of(pairs) + extra
-        scale = 2 * np.pi * variance * self._density[pairs.source]
-        return -(pairs.separation**2) / (2 * variance) - np.log(scale)
+        squares, determinant = misses.squares(extra)
+        return -squares / 2 - np.log(2 * np.pi * np.sqrt(determinant) * self._density[pairs.source])
 
-    def _within(self, extra: float) -> np.ndarray:
-        return -np.expm1(-(self._radius**2) / (2 * (self._typical + extra)))
+    def _within(self, errors: Errors, extra: float, chosen: np.ndarray | slice) -> np.ndarray:
+        """F for the ``chosen`` sources, summed along a spiral in units of their errors."""
+        variance, stretch = (values[chosen] for values in _typical(errors))
+        variance, radii = variance + extra, self._reach.radii[chosen]
+        vectors, footprint = self._vectors[chosen], self._reach.footprint
+        if footprint is None and not stretch.any():
+            return -np.expm1(-(radii**2) / (2 * variance))
+        quantiles, directions = spiral(_POINTS)
+        major, minor = (np.sqrt(np.maximum(variance + sign * abs(stretch), 0)) for sign in (1, -1))
+        axis = np.exp(0.5j * np.angle(stretch))
 
-    def weigh(self, pairs: Pairs, *, with_strays: bool = True) -> tuple[np.ndarray, np.ndarray]:
+        def summed(part: slice) -> np.ndarray:
+            steps = np.outer(major[part], directions.real) + 1j * np.outer(
+                minor[part], directions.imag
+            )
+            shares = -np.expm1(-((radii[part, None] / abs(steps)) ** 2) / 2)
+            if footprint is not None:
+                steps *= axis[part, None] * np.sqrt(-2 * np.log1p(-quantiles * shares))
+                shares *= footprint.holds_round(vectors[part], steps)
+            return shares.mean(axis=1)
+
+        return in_parts(summed, len(vectors), _POINTS)
+
+    def weigh(
+        self, pairs: Pairs, misses: Misses | None = None, *, with_strays: bool = True
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Each pair's probability, and which are their sources' likeliest."""
-        share, weight, _, strays, wider = self.prior
-        logs, within = self._log_ratio(pairs, 0), self._within(0)
-        if strays and with_strays:
-            wide = self._log_ratio(pairs, self._extras[wider])
-            logs = np.logaddexp(logs + np.log1p(-strays), wide + np.log(strays))
-            within += strays * (self._within(self._extras[wider]) - within)
-        logs += np.log(share * weight)[pairs.row]
+        prior, within = self.prior, self._mixed if with_strays else self._stated
+        misses = misses or self.errors.of(pairs, self._vectors, self._reach.tree.data)
+        logs = self._log_ratio(pairs, misses, 0)
+        if prior.strays and with_strays:
+            wide = self._log_ratio(pairs, misses, self._extras[prior.wider])
+            logs = np.logaddexp(logs + np.log1p(-prior.strays), wide + np.log(prior.strays))
+        logs += np.log(prior.share * prior.weight[pairs.row])
         odds = np.exp(logs)
-        total = 1 - share * within + np.bincount(pairs.source, odds, len(within))
+        total = 1 - prior.share * within + np.bincount(pairs.source, odds, len(within))
         return odds / total[pairs.source], best_of(pairs.source, logs)
 
     def chance_rate(self, least: float) -> float:
-        """The share of sources that get a match this probable when they are moved."""
-        index = np.flatnonzero(sample_of(np.ones(len(self._vectors), bool)))
+        """The share of covered sources that get a match this probable when they are moved."""
+        index = np.flatnonzero(sample_of(self._reach.covers(self._vectors)))
         step = len(index) * len(SHIFTS) // (4 * MOST_SAMPLED) + 1
-        moved = list(shifted(self._vectors[index], self._radius))
+        moves = list(self._reach.moved(self._vectors, index))
 
         def counts(turn: int) -> tuple[int, int]:
-            some = slice(turn % step, None, step)
-            pairs = pairs_within(moved[turn][some], self._tree, self._radius)
-            probability, best = self.weigh(Pairs(index[some][pairs.source], *pairs[1:]))
-            return int(np.sum(probability[best] >= least)), len(index[some])
+            numbers, moved = (values[turn % step :: step] for values in moves[turn])
+            pairs = self._reach.pairs(moved, numbers).renumbered(numbers)
+            places = np.empty_like(self._vectors)
+            places[numbers] = moved
+            probability, best = self.weigh(
+                pairs, self.errors.of(pairs, places, self._reach.tree.data)
+            )
+            return int(np.sum(probability[best] >= least)), len(numbers)
 
-        matched, tried = map(sum, zip(*thread_map(counts, range(len(moved))), strict=True))
+        matched, tried = map(sum, zip(*thread_map(counts, range(len(moves))), strict=True))
         return matched / max(tried, 1)

@@ -1,19 +1,42 @@
 """One side of a cross-match: a table, its positions, and the numbers in its columns."""
 
 import os
-from typing import Any
+from typing import Any, NamedTuple
 
 import astropy.units as u
 import numpy as np
 from astropy.coordinates import SkyCoord
+from astropy.stats import gaussian_fwhm_to_sigma
 from astropy.table import QTable, Table
 
 from .._core import warn_of_metadata
-from ..geometry import FRAMES, to_vectors
+from ..geometry import FRAMES, change_frame, north_angle, to_vectors
 from ._columns import as_qtable, float_values
 from ._positions import table_positions
 
 _ERROR_COLUMN = "position_err"
+_ELLIPSE_COLUMNS = ("position_err_major", "position_err_minor", "position_err_angle")
+_SIZE_COLUMNS = ("major", "minor", "position_angle")
+
+
+class Ellipses(NamedTuple):
+    """Covariances in radians², in a form that adds up.
+
+    For axes a and b, ``variance`` is (a² + b²) / 2, and ``stretch`` is (a² - b²) / 2 times
+    exp(2iθ), with θ from the north of ICRS through east.
+    """
+
+    variance: np.ndarray
+    stretch: np.ndarray
+
+    def plus(self, other: "Ellipses", factor: float) -> "Ellipses":
+        return Ellipses(
+            self.variance + factor * other.variance, self.stretch + factor * other.stretch
+        )
+
+
+def _round(variance: np.ndarray) -> Ellipses:
+    return Ellipses(variance, np.broadcast_to(0.0, len(variance)))
 
 
 def as_table(given: Any) -> Table:
@@ -74,26 +97,76 @@ class Listing:
     def at_placed(self, values: np.ndarray) -> np.ndarray:
         return np.broadcast_to(values, len(self.table))[self.placed]
 
-    def variances(self, given: Any, *, are_needed: bool) -> np.ndarray | None:
-        """From the errors ``given``, or else from a finder's column; None if there are none.
+    def has(self, given: Any) -> bool:
+        """Whether this is a column's name, or as long as the table."""
+        if isinstance(given, str):
+            return given in self.table.colnames
+        return np.shape(given) == (len(self.table),)
+
+    def angles(self, given: Any, option: str, *, is_strict: bool = False) -> np.ndarray:
+        """A `column` in radians. Blanks take its median, or are refused if it ``is_strict``."""
+        name = f"The column {given!r}" if isinstance(given, str) else option
+        angles = self.at_placed(in_radians(self.column(given, option), name))
+        if (blank := np.isnan(angles)).any():
+            if is_strict or blank.all():
+                raise ValueError(f"{name} is blank; give {option} as an angle.")
+            warn_of_metadata(f"{name} is blank in {blank.sum()} row(s); they take its median.")
+            angles[blank] = np.median(angles[~blank])
+        return angles
+
+    def points(self) -> Ellipses:
+        return _round(np.broadcast_to(0.0, len(self.placed)))
+
+    def _ellipses(self, major: np.ndarray, minor: np.ndarray, angle: Any, option: str) -> Ellipses:
+        """The ``angle`` runs east from the north of the table's frame. Without one, it is round."""
+        angle = self.column(angle, option)
+        unit = getattr(angle, "unit", None)
+        if unit is None or not unit.is_equivalent(u.rad):
+            raise u.UnitsError(f"The position angle of {option} needs a unit, such as u.deg.")
+        angle = self.at_placed(float_values(angle, option)) * unit.to(u.rad)
+        icrs, frame = FRAMES["equatorial"], self.coords.frame.replicate_without_data()
+        angle = angle + north_angle(change_frame(self.vectors, icrs, frame), frame, icrs)
+        turn = np.exp(2j * np.where(known := np.isfinite(angle), angle, 0)) * known
+        return Ellipses((major**2 + minor**2) / 2, (major**2 - minor**2) / 2 * turn)
+
+    def _own(self, names: tuple[str, str, str]) -> Ellipses:
+        """The ellipses in a finder's columns; points where those are missing, blank or unsound."""
+        try:
+            major, minor = (
+                np.nan_to_num(self.at_placed(in_radians(self.column(name, name), name)))
+                for name in names[:2]
+            )
+            return self._ellipses(major, minor, names[2], names[2])
+        except (TypeError, ValueError, u.UnitsError):
+            return self.points()
+
+    def sizes(self) -> Ellipses:
+        """The covariance of each object's own light."""
+        return self.points().plus(self._own(_SIZE_COLUMNS), gaussian_fwhm_to_sigma**2)
+
+    def errors(self, given: Any, *, are_needed: bool) -> Ellipses | None:
+        """From the errors ``given``, or else from a finder's columns; None if there are none.
 
         Unless they ``are_needed``, a column that nobody named is used only if it is sound.
         """
         option = f"{self._noun}_error"
-        if given is None and _ERROR_COLUMN not in self.table.colnames:
+        if isinstance(given, tuple | list):
+            if len(given) != 3:
+                raise ValueError(f"Give an ellipse as {option}=(major, minor, position angle).")
+            major, minor = (self.angles(axis, option) for axis in given[:2])
+            return self._ellipses(major, minor, given[2], option)
+        if given is not None:
+            return _round(self.angles(given, option) ** 2)
+        if _ERROR_COLUMN not in self.table.colnames:
             return None
-        is_optional = given is None and not are_needed
-        given = _ERROR_COLUMN if given is None else given
-        name = f"The column {given!r}" if isinstance(given, str) else option
         try:
-            errors = self.at_placed(in_radians(self.column(given, option), name))
-            if (blank := np.isnan(errors)).any() and (is_optional or blank.all()):
-                raise ValueError(f"{name} is blank; give {option} as an angle.")
+            variance = self.angles(_ERROR_COLUMN, option, is_strict=not are_needed) ** 2
         except (TypeError, ValueError, u.UnitsError):
-            if is_optional:
-                return None
-            raise
-        if blank.any():
-            warn_of_metadata(f"{name} is blank in {blank.sum()} row(s); they take its median.")
-            errors[blank] = np.median(errors[~blank])
-        return errors**2
+            if are_needed:
+                raise
+            return None
+        # The ellipse gives only the shape, so that a column that the user has widened still counts.
+        shape = self._own(_ELLIPSE_COLUMNS)
+        area = np.sqrt(np.maximum(shape.variance**2 - abs(shape.stretch) ** 2, 0))
+        scale = np.divide(variance, area, np.zeros(len(area)), where=area > 0)
+        return Ellipses(np.where(area > 0, scale * shape.variance, variance), scale * shape.stretch)

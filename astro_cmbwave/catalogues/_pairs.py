@@ -20,12 +20,28 @@ class Pairs(NamedTuple):
     row: np.ndarray
     chord: np.ndarray
 
+    @classmethod
+    def none(cls) -> "Pairs":
+        return cls(np.empty(0, int), np.empty(0, int), np.empty(0))
+
     @property
     def separation(self) -> np.ndarray:
         return 2 * np.arcsin(np.minimum(self.chord / 2, 1))
 
+    def renumbered(self, numbers: np.ndarray) -> "Pairs":
+        """For sources that were picked from a longer list by these ``numbers``."""
+        return Pairs(numbers[self.source], self.row, self.chord)
+
     def where(self, chosen: np.ndarray) -> "Pairs":
         return Pairs(*(array[chosen] for array in self))
+
+
+def offsets_of(pairs: Pairs, sources: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Each source's place less its row's, to the east and to the north, in radians."""
+    towards = rows[pairs.row]
+    return np.array(
+        [-np.einsum("ij,ij->i", axis[pairs.source], towards) for axis in tangent_basis(sources)]
+    )
 
 
 def tree_of(vectors: np.ndarray) -> KDTree:
@@ -52,7 +68,7 @@ def pairs_within(vectors: np.ndarray, tree: KDTree, radius: float) -> Pairs:
     return Pairs(*map(np.concatenate, zip(*thread_map(near, patches_of(vectors)), strict=True)))
 
 
-def _one_to_one(pairs: Pairs) -> Pairs:
+def one_to_one(pairs: Pairs) -> Pairs:
     kept = np.bincount(pairs.source)[pairs.source] + np.bincount(pairs.row)[pairs.row] == 2
     rivals = np.flatnonzero(~kept)
     rivals = rivals[np.lexsort((pairs.row[rivals], pairs.source[rivals], pairs.chord[rivals]))]
@@ -73,7 +89,7 @@ def closest_first(vectors: np.ndarray, tree: KDTree, radius: float, order: np.nd
     Only a source that loses its nearest rows to others looks further. ``order`` runs through the
     sources place by place, which keeps the tree in the processor's cache.
     """
-    pool = matches = Pairs(np.empty(0, int), np.empty(0, int), np.empty(0))
+    pool = matches = Pairs.none()
     has_more, wanted, count = np.ones(len(vectors), bool), order, 2
     while wanted.size:
         chords, rows = tree.query(
@@ -85,17 +101,18 @@ def closest_first(vectors: np.ndarray, tree: KDTree, radius: float, order: np.nd
         older = pool.where(~np.isin(pool.source, wanted, kind="table"))
         newer = Pairs(wanted[source], rows[source, rank], chords[source, rank])
         pool = Pairs(*map(np.concatenate, zip(older, newer, strict=True)))
-        matches, waiting = _one_to_one(pool), has_more.copy()
+        matches, waiting = one_to_one(pool), has_more.copy()
         waiting[matches.source] = False
         wanted = order[waiting[order]]
         count = min(3 * count, tree.n + 1)
     return matches
 
 
-def shifted(vectors: np.ndarray, radius: float) -> Iterator[np.ndarray]:
+def shifted(vectors: np.ndarray, radii: np.ndarray) -> Iterator[np.ndarray]:
     """The positions moved by the `SHIFTS`, each in its own direction. A long list needs fewer."""
     east, north = tangent_basis(vectors)
     count = len(SHIFTS) if len(vectors) <= _LONG_LIST else max(_ENOUGH_MOVED // len(vectors), 1)
     for turn in 5 * np.arange(count) % len(SHIFTS):
-        angle, step = 2 * np.pi * turn / len(SHIFTS), min(SHIFTS[turn] * radius, np.pi / 2)
+        angle = 2 * np.pi * turn / len(SHIFTS)
+        step = np.minimum(SHIFTS[turn] * radii[:, None], np.pi / 2)
         yield vectors * np.cos(step) + (east * np.cos(angle) + north * np.sin(angle)) * np.sin(step)

@@ -1,6 +1,6 @@
 """Learning the share of sources that have a counterpart, and what counterparts are like.
 
-Only the ranks of the prior's column are used, so a flux serves as well as its logarithm.
+Only the ranks of the prior's columns are used, so a flux serves as well as its logarithm.
 """
 
 from typing import Any, NamedTuple
@@ -15,10 +15,12 @@ _BIN_WIDTH = 0.125
 _KNOTS = (2, 3, 5, 9)
 # It may differ from 0 by about this much. That only steadies the knots that no candidate is near.
 _KNOT_SIGMA = 5.0
+# Several columns are fitted in turn, each given the others' weights, this many times over.
+_ROUNDS = 3
 
 
 class Prior(NamedTuple):
-    """``weight`` is how much commoner each row's value is among counterparts than among all.
+    """``weight`` is how much commoner each row's values are among counterparts than among all.
 
     The share ``strays`` of the counterparts are further off than their errors allow, as in the
     ``wider`` one of the `Spread` s that were tried.
@@ -26,9 +28,10 @@ class Prior(NamedTuple):
 
     share: float
     weight: np.ndarray
-    is_informative: bool
+    are_informative: list[bool]
     strays: float
     wider: int
+    cost: float
 
 
 class Spread(NamedTuple):
@@ -49,6 +52,11 @@ class _Fit(NamedTuple):
 def _dot(first: Any, second: np.ndarray) -> float:
     """Without BLAS, whose threads would fight with those of the minimiser's own."""
     return np.einsum("i,i", first, second)
+
+
+def parameter_price(sources: int) -> float:
+    """What the log likelihood must gain for one more parameter."""
+    return float(np.log(max(sources, 100)) / 2)
 
 
 def _fit(spreads: list[Spread], catalogue: np.ndarray, shapes: np.ndarray) -> _Fit:
@@ -84,7 +92,7 @@ def _fit(spreads: list[Spread], catalogue: np.ndarray, shapes: np.ndarray) -> _F
 
     start = np.append(-2, np.zeros(basis.shape[1]))
     best = minimize(cost, start, jac=True, method="L-BFGS-B", bounds=[(-25, 25)] * len(start))
-    price = (shapes.shape[1] + 2 * is_mixed) * np.log(max(len(spreads[0].within), 100)) / 2
+    price = (shapes.shape[1] + 2 * is_mixed) * parameter_price(len(spreads[0].within))
     return _Fit(best.fun + price, *unpacked(best.x))
 
 
@@ -112,20 +120,35 @@ def _shapes(places: np.ndarray) -> list[np.ndarray]:
 
 
 def learn_prior(
-    source: np.ndarray, row: np.ndarray, spreads: list[Spread], values: np.ndarray
+    source: np.ndarray, row: np.ndarray, spreads: list[Spread], columns: list[np.ndarray]
 ) -> Prior:
-    """The likeliest prior for these pairs. The first of the ``spreads`` is the stated one."""
-    bins, places = _binned(values)
-    catalogue, shape = np.bincount(bins) / len(bins), (len(spreads[0].within), len(places))
-    stated, *others = (
-        Spread(sparse.csr_array((one.ratio, (source, bins[row])), shape), one.within)
-        for one in spreads
-    )
-    sets = _shapes(places)
-    fits = [_fit([stated], catalogue, shapes) for shapes in sets]
-    best = int(np.argmin([fit.cost for fit in fits]))
-    fits = [fits[best], *(_fit([stated, other], catalogue, sets[best]) for other in others)]
-    wider = int(np.argmin([fit.cost for fit in fits]))
-    _, shares, strays = fits[wider]
-    weight = shares / shares.sum() / catalogue if best else np.ones(len(places))
-    return Prior(float(shares.sum()), weight[bins], best > 0, float(strays), wider)
+    """The likeliest prior for these pairs. The first of the ``spreads`` is the stated one.
+
+    The weight is a product over the columns. Each is fitted to the catalogue as the others weigh
+    it, so what two columns both say counts once.
+    """
+    binned, count = [_binned(values) for values in columns], len(columns)
+    factors, richness = [np.ones(len(places)) for _, places in binned], [0] * count
+    weight = np.ones(len(columns[0]))
+    for turn in list(range(count)) * (_ROUNDS if count > 1 else 1):
+        bins, places = binned[turn]
+        weight /= factors[turn][bins]
+        weight /= weight.mean()
+        catalogue = np.bincount(bins, weight) / len(bins)
+        shape = len(spreads[0].within), len(places)
+        stated, *others = (
+            Spread(
+                sparse.csr_array((one.ratio * weight[row], (source, bins[row])), shape), one.within
+            )
+            for one in spreads
+        )
+        sets = _shapes(places)
+        fits = [_fit([stated], catalogue, shapes) for shapes in sets]
+        best = richness[turn] = int(np.argmin([fit.cost for fit in fits]))
+        fits = [fits[best], *(_fit([stated, other], catalogue, sets[best]) for other in others)]
+        wider = int(np.argmin([fit.cost for fit in fits]))
+        cost, shares, strays = fits[wider]
+        factors[turn] = shares / shares.sum() / catalogue if best else np.ones(len(places))
+        weight *= factors[turn][bins]
+    are_informative = [one > 0 for one in richness]
+    return Prior(float(shares.sum()), weight, are_informative, float(strays), wider, cost)

@@ -9,6 +9,9 @@ from astropy.table import QTable
 
 from .._core import html_summary
 
+# In a table's meta, the prefix of the match whose footprint gave it ``is_covered``.
+FOOTPRINT_KEY = "footprint_prefix"
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class CrossMatch:
@@ -20,16 +23,18 @@ class CrossMatch:
         Every source, with ``matched``, ``separation``, ``catalogue_index`` (-1 if unmatched) and
         the catalogue's columns, masked where unmatched, under names that start with the prefix.
         By likelihood, also ``probability``, that the match is the counterpart, and
-        ``probability_any``, that one of the rows within the radius is.
+        ``probability_any``, that one of the rows within the radius is. With a footprint, also
+        ``is_covered``, whether the source lies inside it.
     unmatched_catalogue : QTable
         The catalogue's rows that no source matches.
     chance_rate : float
-        The share of sources that match when they are moved by a few times the radius.
+        The share of sources that match when they are moved by a few times the radius. With a
+        footprint, of those that lie inside it before and after.
     candidates : QTable
         The pairs, by ``source_index`` and then best first: the matches and, by likelihood, all
         others with a ``probability`` over 1e-4. Each has its ``separation``, the source's
         ``offset_east`` and ``offset_north`` from the row (ICRS), the two positions' ``error``
-        together if it is known, ``is_match``, and the catalogue's columns.
+        together in that direction if it is known, ``is_match``, and the catalogue's columns.
     astrometry : QTable
         To the east and to the north: the sources' mean ``offset`` from their counterparts, its
         error, the ``scatter`` about it, the RMS of the ``stated`` errors, and the ``ratio`` of
@@ -67,7 +72,12 @@ class CrossMatch:
         """How many matches are wrong: by their probabilities, or else at most by chance."""
         if "counterpart_share" in self.table.meta and "probability" in self.table.colnames:
             return float(np.sum(1 - self.matches["probability"]))
-        return self.chance_rate * len(self.table)
+        return self.chance_rate * self._covered
+
+    @property
+    def _covered(self) -> int:
+        has_footprint = FOOTPRINT_KEY in self.table.meta and "is_covered" in self.table.colnames
+        return int(np.sum(self.table["is_covered"])) if has_footprint else len(self.table)
 
     def plot(self, **options: Any) -> Any:
         """Draw the offsets, and fluxes if asked; see `plot_match`."""
@@ -80,6 +90,9 @@ class CrossMatch:
         share, radius = meta.get("counterpart_share"), meta.get("match_radius")
         facts = {
             "Matched": f"{len(self):,} of {len(self.table):,} sources",
+            "Not covered": f"{len(self.table) - self._covered:,}"
+            if FOOTPRINT_KEY in meta
+            else None,
             "Radius": None if radius is None else f"{radius.to(u.arcmin):.3g}",
             "Expected false": f"{self.expected_false:.1f}",
             "Chance rate": f"{self.chance_rate:.1%}",

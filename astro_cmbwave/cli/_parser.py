@@ -159,12 +159,13 @@ def _matching(parser: argparse.ArgumentParser, *, alone: bool) -> None:
 
     add(
         "--radius",
-        type=quantity,
+        type=_angle_or_name,
         metavar="ANGLE",
-        help="(default: half the beam; for clusters, all)",
+        help="or a column of either table (default: half the beam; for clusters, all)",
     )
     add(*flags("method"), choices=["nearest", "likelihood"], help="(default: nearest)")
-    add("--prior", metavar="COLUMN", help="the catalogue's flux or magnitude, for the likelihood")
+    add("--prior", action="append", metavar="COLUMN", help="a flux, say; may be given again")
+    add("--footprint", metavar="FILE", help="where the catalogue looked: a MOC, a mask or a map")
     for side in "source", "catalogue":
         add(
             f"--{side}-error",

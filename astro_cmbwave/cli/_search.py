@@ -23,6 +23,7 @@ _MATCH_OPTIONS = (
     "systematic",
     "min_probability",
     "prefix",
+    "footprint",
 )
 
 
@@ -52,13 +53,14 @@ def _matched(args: argparse.Namespace, table: Any, catalogue: Any, beam: Any) ->
     match = cw.crossmatch(
         table, catalogue, radius=radius, **{k: v for k, v in options.items() if v is not None}
     )
+    within = f"each row's {radius}" if isinstance(radius, str) else f"{radius.to(u.arcmin):.3g}"
     print(
-        f"{len(match)} match the catalogue within {radius.to(u.arcmin):.3g}; about "
+        f"{len(match)} match the catalogue within {within}; about "
         f"{match.expected_false:.1f} "
         f"{'are wrong' if args.match_method == 'likelihood' else 'would by chance'}."
     )
     for name, fact in match._facts().items():
-        if name.startswith(("With", "Prior", "Offset")):
+        if name.startswith(("Not covered", "With", "Prior", "Offset")):
             print(f"{name}: {fact}")
     return match
 

@@ -94,12 +94,12 @@ def is_per_pixel(unit: u.UnitBase | None) -> bool:
 
 def from_column(value: Any) -> Any:
     """A table's column that has a unit as a Quantity, NaN where blank; anything else as it is."""
-    if not isinstance(value, np.ndarray) or getattr(value, "unit", None) is None:
+    if (unit := getattr(value, "unit", None)) is None or not isinstance(value, np.ndarray):
         return value
     if isinstance(value, u.Quantity) and not hasattr(value, "unmasked"):
         return value
     numbers = np.asarray(getattr(value, "unmasked", value), float)
-    return np.where(getattr(value, "mask", False), np.nan, numbers) << value.unit
+    return np.where(getattr(value, "mask", False), np.nan, numbers) << unit
 
 
 def in_unit(value: Any, unit: u.UnitBase | None, name: str) -> Any:

@@ -1,3 +1,4 @@
+from ._coverage import read_coverage as read_coverage
 from ._files import MAP_FORMATS as MAP_FORMATS
 from ._files import atomic as atomic
 from ._files import checked_target as checked_target

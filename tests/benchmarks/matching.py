@@ -11,7 +11,7 @@ from astropy.coordinates import SkyCoord
 
 import astro_cmbwave as cw
 from tests.benchmarks.tools import best_times, peak_allocation, report, run
-from tests.catalogues.mock import RADIUS, SHARE, bayes, calibration, mock, right
+from tests.catalogues.mock import RADIUS, SHARE, bayes, calibration, half_covered, mock, right
 from tests.real_data import WMAP_BANDS, catalogue, coma_bands, wmap
 
 
@@ -94,6 +94,29 @@ def identifications():
     report("the worst quarter of any one mock", worst, at_most=0.05)
 
 
+def footprint():
+    """Half of the field lies outside the catalogue, in strips. The worst quarter's miss."""
+    zones = {"2′ outside to the edge": (-2, 0), "the edge to 1′ inside": (0, 1), "deeper": (1, 99)}
+    # Wider strips have fewer sources at an edge, and need more mocks for the same precision.
+    for width, mocks in (8, 5), (40, 25):
+        for is_given in True, False:
+            parts = []
+            for seed in range(10, 10 + (mocks if is_given else 5)):
+                one, cover, depth = half_covered(mock(seed, 20_000, 600_000), width)
+                options = {"prior": "flux", "footprint": cover if is_given else None}
+                table = cw.crossmatch(*one[:2], radius=RADIUS, method="likelihood", **options).table
+                is_right = right(one, table["catalogue_index"])
+                parts.append([depth, table["probability"], is_right])
+            depth, probability, is_right = np.concatenate(parts, axis=1)
+            for name, (low, high) in zones.items():
+                zone = (depth > low) & (depth < high)
+                report(
+                    f"{width}′ strips, {'with' if is_given else 'no'} footprint, {name}",
+                    abs(calibration(probability[zone], is_right[zone])).max(),
+                    **{"at_most": 0.03} if is_given else {},
+                )
+
+
 def real():
     """False matches that the probabilities imply, against those at shifted positions."""
     sources = cw.WaveletSourceFinder()([wmap(band) for band in WMAP_BANDS])
@@ -170,4 +193,4 @@ def growth():
 
 
 if __name__ == "__main__":
-    run([identifications, real, speed, growth])
+    run([identifications, footprint, real, speed, growth])

@@ -6,6 +6,9 @@ import astropy.units as u
 import numpy as np
 from astropy.coordinates import SkyCoord, search_around_sky
 from astropy.table import QTable
+from astropy.wcs import WCS
+
+import astro_cmbwave as cw
 
 DENSITY, SHARE, BRIGHTER = 0.35, 0.75, 2.0  # to the square arcminute; with a counterpart; σ
 RADIUS = 6 * u.arcmin
@@ -51,6 +54,31 @@ def mock(seed, count=4000, rows=200_000, *, offset=0.0, understated=1.0, bright=
     truth = np.full(count, -1)
     truth[has] = np.argsort(order)[: has.sum()]
     return Mock(QTable({"coord": seen, "position_err": error * u.arcmin}), catalogue, truth, area)
+
+
+def half_covered(one, width):
+    """The mock with rows only in every other strip of ``width``′, the footprint, and how many
+    arcminutes each source lies inside it.
+    """
+
+    def depth(dec):
+        return width / 2 - abs((dec.to_value(u.arcmin) + width / 2) % (2 * width) - width)
+
+    side, step = 1.02 * np.sqrt(one.area), width / 60
+    count = int(side / step / 2) + 2
+    wcs = WCS(naxis=2)
+    wcs.wcs.ctype, wcs.wcs.cdelt = ["RA---CAR", "DEC--CAR"], [step, step]
+    wcs.wcs.crval, wcs.wcs.crpix = [100 + side / 2, 0], [count + 0.5] * 2
+    good = np.ones((2 * count,) * 2) * (np.arange(-count, count) % 2 == 0)[:, None]
+    good[:, abs(np.arange(0.5 - count, count)) * step > side / 2 + step] = 0
+    kept = depth(one.catalogue["dec"]) > 0
+    truth = np.where((one.truth >= 0) & kept[one.truth], np.cumsum(kept)[one.truth] - 1, -1)
+    cut = Mock(one.sources, one.catalogue[kept], truth, one.area)
+    return cut, cw.FlatMap(good, wcs=wcs), depth(one.sources["coord"].dec)
+
+
+def likelihood(sources, catalogue, **options):
+    return cw.crossmatch(sources, catalogue, **{"radius": RADIUS, "method": "likelihood"} | options)
 
 
 def bayes(one, log_weight=lambda logs: BRIGHTER * logs - BRIGHTER**2 / 2):

@@ -6,11 +6,7 @@ from astropy.table import MaskedColumn, QTable
 from scipy import stats
 
 import astro_cmbwave as cw
-from tests.catalogues.mock import RADIUS, SHARE, bayes, calibration, mock, right
-
-
-def likelihood(sources, catalogue, **options):
-    return cw.crossmatch(sources, catalogue, **{"radius": RADIUS, "method": "likelihood"} | options)
+from tests.catalogues.mock import RADIUS, SHARE, bayes, calibration, likelihood, mock, right
 
 
 @pytest.fixture(scope="module")

@@ -572,6 +572,29 @@ CATALOGUES = [
         slack=0.01,
     ),
     S(
+        "crossmatch[radii]",
+        lambda places, catalogue: matches(
+            cw.crossmatch(places, catalogue, radius=np.linspace(1, 2, len(places)) * u.arcmin)
+        )[:3],
+        IMAGE,
+    ),
+    S(
+        "crossmatch[ellipses]",
+        lambda table, places: cw.crossmatch(table, places, **RADIUS).candidates.columns.get(
+            "error"
+        ),
+        IMAGE,
+        exempt={"CSV": "Errors without units are not used, and the column is then absent."},
+        slack=1e-3,
+    ),
+    S(
+        "crossmatch[footprint]",
+        lambda sky: np.mean(
+            cw.crossmatch(sky.coords.ravel(), None, footprint=sky, **RADIUS).table["is_covered"]
+        ),
+        BOTH,
+    ),
+    S(
         "CrossMatch.plot",
         lambda table, places: Drawn.of(cw.crossmatch(table, places, **RADIUS).plot()),
         IMAGE,
