@@ -42,6 +42,7 @@ from .plotting import plot_null_test as plot_null_test
 from .plotting import plot_polarisation as plot_polarisation
 from .plotting import plot_power as plot_power
 from .plotting import plot_sources as plot_sources
+from .plotting import plot_stack as plot_stack
 from .simulation import add_clusters as add_clusters
 from .simulation import add_sources as add_sources
 from .simulation import cmb_spectrum as cmb_spectrum
@@ -52,10 +53,13 @@ from .simulation import simulate_sky as simulate_sky
 from .simulation import simulate_sources as simulate_sources
 from .sources import ClusterFinder as ClusterFinder
 from .sources import SourceFlags as SourceFlags
+from .sources import Stack as Stack
 from .sources import WaveletSourceFinder as WaveletSourceFinder
 from .sources import completeness as completeness
+from .sources import cutouts as cutouts
 from .sources import deboost as deboost
 from .sources import remove_sources as remove_sources
+from .sources import stack as stack
 from .statistics import Dipole as Dipole
 from .statistics import NullTest as NullTest
 from .statistics import WaveletLikelihood as WaveletLikelihood

@@ -3,7 +3,7 @@
 from ._columns import as_qtable, float_values
 from ._crossmatch import crossmatch
 from ._footprint import Cells
-from ._listing import as_table
+from ._listing import Listing, as_table
 from ._positions import (
     EQUATORIAL,
     FRAME_KEYWORDS,

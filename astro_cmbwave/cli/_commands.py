@@ -22,23 +22,13 @@ from ._files import (
     noise_options,
     show_table,
     write_figure,
+    write_map,
 )
+from ._known import completeness, remove, stack
 from ._parser import UsageError
 from ._search import clusters, cutouts, match, sources
 
 _MOST_DESCRIBED = 9
-
-
-def _write_map(sky: Any, args: argparse.Namespace) -> None:
-    if not args.output:
-        return
-    if not isinstance(sky, list):
-        sky.write(args.output, overwrite=args.overwrite)
-    elif args.output.lower().endswith(".asdf"):
-        cw.write_asdf({"maps": sky}, args.output, overwrite=args.overwrite)
-    else:
-        raise UsageError("Several maps go into one ASDF file; end the name in .asdf.")
-    print(f"Wrote {args.output}")
 
 
 def info(args: argparse.Namespace) -> None:
@@ -88,7 +78,7 @@ def _denoise_together(args: argparse.Namespace, maps: list[Any], options: dict[s
         raise UsageError("Pass -o FILE; for several maps, one that ends in .asdf.")
     options |= noise_options(args, maps[0], len(maps))
     clean = cw.denoise(maps, method=args.method, levels=args.levels, joint=args.joint, **options)
-    _write_map(clean if clean[1:] else clean[0], args)
+    write_map(clean if clean[1:] else clean[0], args)
     before, after = _first(maps), _first(clean)
     write_figure(args.plot, args.overwrite, lambda plotting: plotting.plot_denoised(before, after))
 
@@ -117,7 +107,7 @@ def ilc(args: argparse.Namespace) -> None:
         cw.write_asdf({"map": sky, "weights": weights}, args.output, overwrite=args.overwrite)
         print(f"Wrote {args.output}")
     else:
-        _write_map(sky, args)
+        write_map(sky, args)
     write_figure(args.plot, args.overwrite, lambda _: sky.plot())
 
 
@@ -149,7 +139,7 @@ def denoise(args: argparse.Namespace) -> None:
         )
     else:
         show_table(QTable({"level": np.arange(1, len(fit["risk"]) + 1)} | fit))
-    _write_map(clean, args)
+    write_map(clean, args)
     write_figure(args.plot, args.overwrite, lambda plotting: plotting.plot_denoised(sky, clean))
     if not args.output:
         print("To keep the denoised map, pass -o FILE.")
@@ -171,7 +161,7 @@ def compress(args: argparse.Namespace) -> None:
         args, maps[0], len(maps)
     )
     packed = cw.compress(maps if maps[1:] else maps[0], **options)
-    _write_map(packed, args)
+    write_map(packed, args)
     size, errors = Path(args.output).expanduser().stat().st_size, packed.rms_error
     shown = ", ".join(f"{one:.3g}" for one in (errors if isinstance(errors, list) else [errors]))
     print(
@@ -195,7 +185,7 @@ def decompress(args: argparse.Namespace) -> None:
             f"{args.map} holds no compressed map; pass a file from 'cmbwave compress'."
         )
     sky = packed.decompress(drop_levels=args.drop_levels)
-    _write_map(sky, args)
+    write_map(sky, args)
     write_figure(args.plot, args.overwrite, lambda plotting: plotting.plot_map(_first(sky)))
 
 
@@ -313,6 +303,9 @@ def run(args: argparse.Namespace) -> None:
         clusters,
         match,
         cutouts,
+        stack,
+        remove,
+        completeness,
         ilc,
         power,
         plot,

@@ -20,9 +20,11 @@ from ..io import (
     read_map,
     read_maps,
     read_stokes,
+    write_asdf,
 )
 from ..maps import SkyMap
-from ._parser import UsageError, quantity
+from ._options import quantity
+from ._parser import UsageError
 
 FIGURE_FORMATS = {".png": "png", ".pdf": "pdf", ".svg": "svg"}
 # Larger files are read lazily where they can be.
@@ -153,6 +155,18 @@ def check_outputs(args: argparse.Namespace, formats: Mapping[str, str]) -> None:
         if path is not None:
             format_of(path, known)
             checked_target(path, args.overwrite)
+
+
+def write_map(sky: Any, args: argparse.Namespace) -> None:
+    if not args.output:
+        return
+    if not isinstance(sky, list):
+        sky.write(args.output, overwrite=args.overwrite)
+    elif args.output.lower().endswith(".asdf"):
+        write_asdf({"maps": sky}, args.output, overwrite=args.overwrite)
+    else:
+        raise UsageError("Several maps go into one ASDF file; end the name in .asdf.")
+    print(f"Wrote {args.output}")
 
 
 def write_figure(path: str | None, overwrite: bool, make: Callable[[Any], Any]) -> None:

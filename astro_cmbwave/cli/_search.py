@@ -32,6 +32,10 @@ def _settings(args: argparse.Namespace, *own: str) -> dict[str, Any]:
     for name in ("radius", "match_method", *_MATCH_OPTIONS):
         if getattr(args, name) is not None and args.match is None:
             raise UsageError(f"--{name.replace('_', '-')} goes with --match CATALOGUE.")
+    return finder_settings(args, *own)
+
+
+def finder_settings(args: argparse.Namespace, *own: str) -> dict[str, Any]:
     settings = {
         name: getattr(args, name) for name in ("snr", "fdr", "beam_error", "pixel_window", *own)
     }

@@ -10,7 +10,7 @@ from ._brightness import (
     value_per_y,
 )
 from ._common import finest_of, is_aligned, on_pixels_of
-from ._convert import GRID_CARDS
+from ._convert import GRID_CARDS, cutout_layout
 from ._flat import FlatMap
 from ._inputs import (
     aligned,
@@ -36,7 +36,7 @@ from ._interface import (
 )
 from ._labels import CONVENTION_CARDS, STOKES_CARD, without_mark
 from ._optics import Optics, width_in_pixels, working_grid
-from ._regrid import regrid
+from ._regrid import Sampler, regrid
 from ._skymap import SkyMap
 from ._spherical import HealpixMap, SkyCubeMap, SphericalMap, map_on_grid
 from .gaps import (

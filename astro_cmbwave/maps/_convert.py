@@ -170,12 +170,9 @@ def to_image(
     return regridded(sky, FlatGrid(shape, copy.deepcopy(wcs)), method)
 
 
-def cutout(sky: SkyMap, position: SkyCoord, size: Any, pixel_size: u.Quantity | None) -> FlatMap:
-    if not (isinstance(position, SkyCoord) and position.isscalar):
-        raise TypeError(f"The position must be a single SkyCoord, not {position!r}.")
-    step = (
-        sky._grid.pixel_size if pixel_size is None else angle_in_radians(pixel_size, "pixel size")
-    )
+def cutout_layout(grid: Grid, size: Any, pixel_size: u.Quantity | None) -> tuple[int, int, float]:
+    """A cut-out's rows and columns, and the side of its pixels in radians."""
+    step = grid.pixel_size if pixel_size is None else angle_in_radians(pixel_size, "pixel size")
     sides = u.Quantity(size) if isinstance(size, tuple | list) else size
     if isinstance(sides, u.Quantity) and not sides.unit.is_equivalent((u.one, u.pix)):
         sides = angle_in_radians(sides, "size") / step
@@ -185,6 +182,13 @@ def cutout(sky: SkyMap, position: SkyCoord, size: Any, pixel_size: u.Quantity | 
             f"A cut-out of size {size} is under one pixel or over 180 degrees; "
             "change the size, or use reproject for an all-sky image."
         )
+    return rows, columns, step
+
+
+def cutout(sky: SkyMap, position: SkyCoord, size: Any, pixel_size: u.Quantity | None) -> FlatMap:
+    if not (isinstance(position, SkyCoord) and position.isscalar):
+        raise TypeError(f"The position must be a single SkyCoord, not {position!r}.")
+    rows, columns, step = cutout_layout(sky._grid, size, pixel_size)
     if position.frame.name not in ("icrs", "fk5", "fk4", "galactic"):
         position = position.icrs
     wcs = celestial_frame_to_wcs(position.frame, projection="TAN")

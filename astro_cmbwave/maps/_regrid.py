@@ -36,11 +36,12 @@ class Sampler:
     def __init__(self, sky: SkyMap, *, with_noise: bool) -> None:
         self._grid = sky._grid
         self._planes = flat_planes(sky, with_noise=with_noise)
+        self.values = self._planes[0]
 
     def __call__(self, vectors: np.ndarray) -> np.ndarray:
         """One row per plane; NaN where the pixel that holds a position is bad or absent."""
         result = np.full((len(self._planes), len(vectors)), np.nan)
-        values = self._planes[0]
+        values = self.values
         found = np.flatnonzero(np.isfinite(vectors).all(axis=-1))
         home = self._grid.nearest(vectors[found])
         good = (home >= 0) & np.isfinite(values[home])

@@ -51,7 +51,9 @@ def _tent(table: np.ndarray, reach: tuple[int, int]) -> np.ndarray:
 
 def looks_directional(plane: Plane, filtered: np.ndarray, usable: np.ndarray) -> bool:
     """A quick test, on a filtered piece of the tile, of whether directions are worth measuring."""
-    limit = 4 * float(np.median(abs(filtered[::3, ::3][usable[::3, ::3]])))
+    if not (some := filtered[::3, ::3][usable[::3, ::3]]).size:  # a mask left only a sliver
+        return False
+    limit = 4 * float(np.median(abs(some)))
     power = (
         abs(fft.rfft2(filtered.clip(-limit, limit) * usable * np.float32(1 / (limit + 1e-30)))) ** 2
     )

@@ -7,6 +7,7 @@ from ._matches import plot_match
 from ._panels import plot_adaptive_pixels, plot_coefficients, plot_denoised, plot_sources
 from ._polarisation import plot_polarisation
 from ._sky import plot_map
+from ._stacks import plot_stack
 
 __all__ = [
     "plot_adaptive_pixels",
@@ -20,4 +21,5 @@ __all__ = [
     "plot_polarisation",
     "plot_power",
     "plot_sources",
+    "plot_stack",
 ]

@@ -8,14 +8,18 @@ from ._finder import WaveletSourceFinder
 from ._measured import column_in, optics_for
 from ._remove import remove_sources, residual_of
 from ._rows import SourceFlags
+from .stacks import Stack, cutouts, stack
 
 __all__ = [
     "ClusterFinder",
     "CrossMatch",
     "SourceFlags",
+    "Stack",
     "WaveletSourceFinder",
     "completeness",
     "crossmatch",
+    "cutouts",
     "deboost",
     "remove_sources",
+    "stack",
 ]

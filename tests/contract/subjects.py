@@ -12,6 +12,7 @@ from typing import NamedTuple
 import astropy.units as u
 import numpy as np
 from astropy.coordinates import SkyCoord
+from astropy.table import QTable
 
 import astro_cmbwave as cw
 from astro_cmbwave.cli import main
@@ -30,6 +31,7 @@ EMPTY = ("a band of zeros", "a masked band")
 UNREAD = {"a sentinel": "It does not look at the map's values."}
 BARE = {"CSV": "CSV has no units, and this needs none but those that it is given."}
 ANCHORED = dict.fromkeys(MOVED, "Its result is tied to the axes of a frame, not to the map's.")
+COUNTED = {"repeated rows": "Each row counts in the mean, as a weight of 2 would."}
 # The direction of a wave at the Nyquist frequency is in doubt, and so its share of E and B.
 NYQUIST = 0.08
 # The noise is measured on a lattice of pixels, which a flip shifts.
@@ -122,6 +124,14 @@ def listed(table, name):
 def positions(table):
     coords = next(column for column in table.itercols() if isinstance(column, SkyCoord))
     return type(table)({"coord": coords})
+
+
+def stamp_values(sky, places):
+    return cw.cutouts(sky, places, size=3)[..., 1, 1].filled(np.nan)
+
+
+def stacked(sky, places):
+    return cw.stack(sky, places, size=3, rng=0)
 
 
 def matches(match):
@@ -594,6 +604,38 @@ CATALOGUES = [
         ),
         BOTH,
     ),
+    S("cutouts", lambda sky, places: stamp_values(sky, places), BOTH, slack=0.02),
+    S(
+        "cutouts[table]",
+        lambda ground, catalogue: stamp_values(ground.bands[0], catalogue)[:3],
+        IMAGE,
+        slack=1e-3,
+    ),
+    S(
+        "cutouts[stokes]",
+        lambda stokes, places: np.hypot(*stamp_values(stokes, places).T[-2:]),
+        BOTH,
+        slack=0.02,
+    ),
+    S(
+        "stack",
+        lambda sky, places: stacked(sky, places).profile[:1][["mean"]],
+        BOTH,
+        slack=0.02,
+    ),
+    S(
+        "stack[table]",
+        lambda ground, catalogue: stacked(ground.bands[0], catalogue).profile[:1][["mean"]],
+        IMAGE,
+        slack=1e-3,
+        exempt=COUNTED,
+    ),
+    S(
+        "Stack.plot",
+        lambda sky, places: Drawn.of(stacked(sky, places).plot()),
+        IMAGE,
+        only=("NaN", "lazy"),
+    ),
     S(
         "CrossMatch.plot",
         lambda table, places: Drawn.of(cw.crossmatch(table, places, **RADIUS).plot()),
@@ -685,6 +727,31 @@ COMMANDS = [
         slack=1e-3,
     ),
     S(
+        "cmbwave stack",
+        lambda file, ground: command(
+            "stack",
+            ([*file[0], written(QTable({"coord": ground.places}), "at.ecsv")], file[1]),
+            "--size=3",
+        )["stack"].profile[:1][["mean"]],
+        IMAGE,
+        slack=0.02,
+        only=("zero hits", "zero weight", "swapped axes"),
+    ),
+    S(
+        "cmbwave remove",
+        lambda file, table_file: command("remove", ([*file[0], table_file], file[1]))["map"],
+        IMAGE,
+        only=("zero hits", "VOTable", "no rows"),
+    ),
+    S(
+        "cmbwave completeness",
+        lambda file: command("completeness", file, "--fluxes=0.5Jy", "--count=1", "--max-size=0")[
+            "completeness"
+        ][["recovered"]],
+        IMAGE,
+        only=("zero hits",),
+    ),
+    S(
         "cmbwave cutouts",
         lambda file, table_file: command(
             "cutouts", file, f"--sources={table_file}", "--rows=1", output="out.svg"
@@ -754,6 +821,8 @@ CALLED_BY = {
     "AdaptiveShrink.__call__": "AdaptiveShrinkFitter.__call__",
     "AdaptivePixels.plot": "plot_adaptive_pixels",
     "NullTest.plot": "plot_null_test",
+    "plot_stack": "Stack.plot",
+    "Stack": "stack",
     "plot_match": "CrossMatch.plot",
     "plot_polarisation": "StokesMap.plot",
     "WaveletLikelihood": "WaveletLikelihood.__call__",

@@ -162,6 +162,14 @@ def test_files_of_version_1_2_0_still_open():
     assert (stored["finder"].max_size, stored["finder_of_points"].max_size) == (30 * u.arcsec, 0)
 
 
+def test_a_stored_stack_still_opens():
+    stack = cw.read_asdf(STORED / "stack-1.0.0.asdf")["stack"]  # of a map that is 2 K everywhere
+    np.testing.assert_allclose(stack.map.quantity, np.full((5, 5), 2) * u.K)
+    np.testing.assert_allclose(stack.profile["random_mean"], [2, 2, 2] * u.K)
+    assert (stack.covariance.shape, stack.random_covariance.unit) == ((3, 3), u.K**2)
+    assert stack.is_used.tolist() == [False] + [True] * 30
+
+
 def test_a_stored_model_still_does_what_it_did():
     stored = cw.read_asdf(STORED / "objects-1.0.0.asdf")
     np.testing.assert_allclose(

@@ -10,6 +10,7 @@ from ._methods import (
     MatchConverter,
     ModelConverter,
     SettingsConverter,
+    StackConverter,
 )
 
 _RESOURCES = Path(__file__).parent / "resources"
@@ -36,6 +37,7 @@ def extensions() -> list[Any]:
         CoefficientsConverter,
         ModelConverter,
         MatchConverter,
+        StackConverter,
         StokesConverter,
         ILCConverter,
         BeamConverter,

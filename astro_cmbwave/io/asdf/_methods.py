@@ -95,6 +95,17 @@ class MatchConverter(Converter):
         )
 
 
+class StackConverter(Converter):
+    classes: ClassVar = {"stack": "sources.stacks._result.Stack"}
+
+    def to_yaml_tree(self, stack: Any, tag: str, ctx: Any) -> dict[str, Any]:
+        return dict(vars(stack))
+
+    def from_yaml_tree(self, node: dict[str, Any], tag: str, ctx: Any) -> Any:
+        copies = {name: one.copy() for name, one in node.items() if name != "map"}
+        return self.class_of(tag)(node["map"], **copies)
+
+
 class ILCConverter(Converter):
     classes: ClassVar = {"ilc_weights": "denoising.ilc._weights.ILCWeights"}
 

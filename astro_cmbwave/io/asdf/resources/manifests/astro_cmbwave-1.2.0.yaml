@@ -47,6 +47,9 @@ tags:
   - tag_uri: asdf://astro-cmbwave/tags/cross_match-1.0.0
     schema_uri: asdf://astro-cmbwave/schemas/cross_match-1.0.0
     title: Sources matched to a catalogue
+  - tag_uri: asdf://astro-cmbwave/tags/stack-1.0.0
+    schema_uri: asdf://astro-cmbwave/schemas/stack-1.0.0
+    title: The mean of the stamps round many positions
   - tag_uri: asdf://astro-cmbwave/tags/stokes_map-1.0.0
     schema_uri: asdf://astro-cmbwave/schemas/stokes_map-1.0.0
     title: A polarised map

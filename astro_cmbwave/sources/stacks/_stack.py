@@ -1,0 +1,246 @@
+"""The mean of many stamps, with errors from their own scatter."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import astropy.units as u
+import numpy as np
+from astropy.nddata import StdDevUncertainty
+from astropy.table import QTable
+from astropy.wcs.utils import celestial_frame_to_wcs
+from scipy import sparse
+
+from ..._core import NoiseWarning
+from ...catalogues import Listing, float_values
+from ...geometry import FRAMES, FlatGrid, tangent_basis
+from ...maps import StokesMap, as_map, map_like, without_padding
+from ._result import Stack
+from ._stamps import Stamper
+
+# The rows fall into at most 2 ** _HALVINGS patches, which fix an error to about 5 %.
+_HALVINGS, _FEWEST_PATCHES = 8, 10
+# A stamp's background is its mean beyond this share of the distance to its nearer side.
+_RIM = 0.75
+_DRAWS_PER_PLACE = 8
+
+
+class _Mean(NamedTuple):
+    """The mean stamp, and how far each patch pulls it; those add in quadrature to its error."""
+
+    values: np.ndarray
+    pulls: np.ndarray
+    is_used: np.ndarray
+    patch_count: int
+
+
+def _patches(vectors: np.ndarray, width: float) -> list[np.ndarray]:
+    """Groups of neighbouring rows. Those within a stamp's ``width`` share their noise."""
+    patches = [np.arange(len(vectors))]
+    for _ in range(_HALVINGS):
+        halves = []
+        for rows in patches:
+            along = vectors[rows, np.ptp(vectors[rows], axis=0).argmax()]
+            ranked = np.sort(along)
+            if ranked[-1] - ranked[0] <= width:
+                halves.append(rows)
+                continue
+            # The widest gap near the middle, so that a clump is seldom cut in two.
+            gaps, share = np.diff(ranked), np.arange(1, len(rows)) / len(rows)
+            is_low = along <= ranked[np.argmax(gaps * (share * (1 - share)) ** 4)]
+            halves += [rows[is_low], rows[~is_low]]
+        patches = halves
+    return patches
+
+
+def _mean(
+    stamper: Stamper, centres: np.ndarray, up: np.ndarray, weights: np.ndarray, has_rim: bool
+) -> _Mean:
+    # Rows that are off the map must not use up the patches.
+    home = stamper.grid.nearest(centres)
+    is_used = (weights > 0) & (home >= 0) & np.isfinite(stamper.samplers[-1].values[home])
+    index, width = np.flatnonzero(is_used), stamper.step * max(stamper.shape)
+    patches = [index[one] for one in _patches(centres[index], width)] if len(index) else []
+    sums, totals = np.zeros((2, len(patches), len(stamper.planes), *stamper.shape))
+    rim = abs(stamper.offsets) > _RIM * (min(stamper.shape) // 2)
+    middle_y, middle_x = np.array(stamper.shape) // 2
+    for number, patch in enumerate(patches):
+        for rows in stamper.parts(patch):
+            stamps = stamper.cut(centres[rows], up[rows])
+            if has_rim:
+                counts = np.isfinite(stamps[..., rim]).sum(axis=-1)
+                level = np.nansum(stamps[..., rim], axis=-1) / np.where(counts, counts, np.nan)
+                stamps -= level[..., None, None]
+            is_known = np.isfinite(stamps)
+            is_used[rows] = is_known[..., middle_y, middle_x].all(axis=1)
+            own = weights[rows] * is_used[rows]
+            sums[number] += np.tensordot(own, np.where(is_known, stamps, 0), 1)
+            totals[number] += np.tensordot(own, is_known, 1)
+    if not is_used.any():
+        raise ValueError(
+            "No rows lie on the map's data with a weight above 0; check the frames, and the mask."
+        )
+    total, count = totals.sum(axis=0), np.count_nonzero(totals, axis=0)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        values = sums.sum(axis=0) / total
+        # What a patch with much of the weight hides of its own noise is given back.
+        pulls = (sums - values * totals) / np.sqrt(total * (total - totals))
+    return _Mean(
+        values, np.where(count > 1, pulls, np.nan), is_used, int(count[0, middle_y, middle_x])
+    )
+
+
+def _random_places(stamper: Stamper, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Evenly over the sky that has data."""
+    grid, good = stamper.grid, np.flatnonzero(np.isfinite(stamper.samplers[-1].values))
+    face, x, y = grid.unravel(rng.choice(good, _DRAWS_PER_PLACE * count))
+    dx, dy = rng.uniform(-0.5, 0.5, (2, len(x)))
+    places = grid.face_to_vectors(face, x + dx, y + dy)
+    areas = grid.areas_at(face, x, y) * np.isfinite(places[:, 0])
+    return places[rng.choice(len(x), count, replace=False, p=areas / areas.sum())]
+
+
+def _rings(stamper: Stamper, mean: _Mean) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each ring's radius in pixels, each plane's means in them, and the covariance of those."""
+    stamps = np.concatenate([mean.values[None], mean.pulls]).reshape(
+        -1, len(mean.values), stamper.offsets.size
+    )
+    offsets = stamper.offsets.ravel()
+    if stamper.convention is not None:
+        both = stamps[:, -2] + 1j * stamper.handedness * stamps[:, -1]
+        both *= np.exp(-2j * np.angle(offsets)) * (offsets != 0)
+        stamps[:, -2], stamps[:, -1] = both.real, both.imag
+    ring, count = np.rint(abs(offsets)).astype(int), min(stamper.shape) // 2 + 1
+    pixels = np.flatnonzero((ring < count) & np.isfinite(mean.values).all(axis=0).ravel())
+    sizes = np.bincount(ring[pixels], minlength=count)
+    shares = sparse.csr_array((1 / sizes[ring[pixels]], (pixels, ring[pixels])), (len(ring), count))
+    means = stamps.reshape(-1, len(ring)) @ shares + np.where(sizes, 0, np.nan)
+    means = means.reshape(len(stamps), -1)
+    radii = np.bincount(ring, abs(offsets))[:count] / np.bincount(ring)[:count]
+    return radii, means[0].reshape(-1, count), means[1:].T @ means[1:]
+
+
+def _profile(stamper: Stamper, mean: _Mean, random: _Mean) -> tuple[QTable, u.Quantity, u.Quantity]:
+    """The table, and the two covariances."""
+    names = ["mean"] if stamper.convention is None else ["mean", "q_r", "u_r"][-len(mean.values) :]
+    table, unit, covariances = QTable(), stamper.planes[0].unit or u.one, []
+    for prefix, one in ("", mean), ("random_", random):
+        radii, values, covariance = _rings(stamper, one)
+        table["radius"] = (radii * stamper.step * u.rad).to(u.arcmin)
+        errors = np.sqrt(np.diag(covariance)).reshape(values.shape)
+        for name, value, error in zip(names, values, errors, strict=True):
+            table[prefix + name], table[f"{prefix}{name}_err"] = value * unit, error * unit
+        covariances.append(covariance * unit**2)
+    return table, covariances[0], covariances[1]
+
+
+def _as_map(stamper: Stamper, mean: _Mean) -> Any:
+    wcs = celestial_frame_to_wcs(FRAMES["equatorial"], projection="TAN")
+    wcs.wcs.cdelt = np.degrees([-stamper.step, stamper.step])
+    wcs.wcs.crpix, wcs.array_shape = (np.array(stamper.shape[::-1]) + 1) / 2, stamper.shape
+    errors, grid = np.sqrt(np.sum(mean.pulls**2, axis=0)), FlatGrid(stamper.shape, wcs)
+    maps = [
+        map_like(plane, values, mask=None, uncertainty=StdDevUncertainty(error), grid=grid)
+        for plane, values, error in zip(stamper.planes, mean.values, errors, strict=True)
+    ]
+    if stamper.convention is None:
+        return maps[0]
+    return StokesMap(*[None, *maps][-3:], convention=stamper.convention)
+
+
+def _weights(listing: Listing, given: Any) -> np.ndarray:
+    column = listing.column(1 if given is None else given, "weights")
+    weights = listing.at_placed(float_values(column, "weights"))
+    if np.any((weights < 0) | np.isinf(weights)):
+        raise ValueError("Some weights are negative or infinite; give 0 to leave a row out.")
+    return np.nan_to_num(weights) / (np.nanmax(weights, initial=0) or 1)
+
+
+def _observed(sky: Any) -> Any:
+    if not isinstance(sky, StokesMap):
+        return without_padding(as_map(sky).compute())
+    planes = (None if one is None else _observed(one) for one in (sky.i, sky.q, sky.u))
+    return StokesMap(*planes, convention=sky.convention)
+
+
+def stack(
+    sky: Any,
+    positions: Any,
+    *,
+    size: Any,
+    weights: Any = None,
+    angles: Any = None,
+    pixel_size: u.Quantity | None = None,
+    subtract_background: bool = False,
+    rng: Any = None,
+) -> Stack:
+    """The weighted mean of the `cutouts` round many positions, and its radial profile.
+
+    The errors need no model of the noise: they come from the scatter between patches of
+    neighbouring rows, so they hold for correlated noise and for rows that repeat or overlap. They
+    include the objects' own differences.
+
+    Parameters
+    ----------
+    sky : map or StokesMap
+        Of any kind, with a place on the sky. A lazy one is read whole.
+    positions : Table, SkyCoord or path
+        A row is left out if the map has no value at its position.
+    size : Quantity, int or a pair of either
+        The side, or (height, width), as an angle or in pixels. It is raised to an odd number.
+    weights : array or str, optional
+        One for each row, or the name of a column. A blank counts as 0. By default all are alike.
+    angles : Quantity or str, optional
+        For each row, the position angle that is to point up; or the name of such a column.
+    pixel_size : Quantity, optional
+        By default the map's.
+    subtract_background : bool, optional
+        Whether to take from each stamp its mean beyond three quarters of the way to its side.
+        That removes the map's offset, and much of a steep background such as the CMB.
+    rng : int or numpy.random.Generator, optional
+        For the random positions, which lie evenly over the map's good pixels.
+
+    Returns
+    -------
+    Stack
+        The mean as a map, the profile with its covariance, and the same from random positions.
+
+    Raises
+    ------
+    ValueError
+        If no row lies on the map's data, or a weight is negative.
+
+    Warns
+    -----
+    NoiseWarning
+        If the rows lie at too few separate places for their scatter to give a good error.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import astro_cmbwave as cw
+    >>> values = np.random.default_rng(0).normal(size=49152)
+    >>> values[::101] += 0.5
+    >>> sky = cw.HealpixMap(values, unit="K")
+    >>> middle = cw.stack(sky, sky.coords[::101], size=7, rng=0).profile[0]
+    >>> bool(abs(middle["mean"].value - 0.5) < 3 * middle["mean_err"].value < 0.2)
+    True
+    """
+    stamper, listing = Stamper(_observed(sky), size, pixel_size), Listing(positions, "position")
+    (centres, up), weights = stamper.axes_at(listing, angles), _weights(listing, weights)
+    mean = _mean(stamper, centres, up, weights, subtract_background)
+    if mean.patch_count < _FEWEST_PATCHES:
+        warnings.warn(
+            f"The rows lie at only {mean.patch_count} separate place(s), so the errors, which "
+            "come from their scatter, are rough or blank; pass more rows, or a smaller size.",
+            NoiseWarning,
+            stacklevel=2,
+        )
+    rng, weights = np.random.default_rng(rng), weights[mean.is_used]
+    places = _random_places(stamper, len(weights), rng)
+    east, north = tangent_basis(places)
+    turn = rng.uniform(0, 2 * np.pi, (len(places), 1)) * (angles is not None)
+    up = north * np.cos(turn) + east * np.sin(turn)
+    random = _mean(stamper, places, up, weights, subtract_background)
+    is_used = np.zeros(len(listing.table), bool)
+    is_used[listing.placed] = mean.is_used
+    return Stack(_as_map(stamper, mean), *_profile(stamper, mean, random), is_used)
