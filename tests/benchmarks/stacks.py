@@ -73,8 +73,8 @@ def speed():
     }
     peak = np.cos(np.radians(50)) / (2 * np.pi * 1.19**2)
     difference = abs(calls["ours"]().unmasked.value - calls["pixell"]()) / peak
-    report("largest difference over the peak", difference.max(), at_most=0.01)
-    report("  without the outer two pixels", difference[:, 2:-2, 2:-2].max(), at_most=0.01)
+    report("largest difference over the peak", float(difference.max()), at_most=0.01)
+    report("  without the outer two pixels", difference[:, 2:-2, 2:-2].max().item(), at_most=0.01)
     times = best_times(calls, 2)
     report("thumbnails over cutouts", times["pixell"] / times["ours"], at_least=10)
     report("ten times the rows: time", times["tenfold"] / times["ours"])
