@@ -18,13 +18,7 @@ from ._result import FOOTPRINT_KEY, CrossMatch
 
 _LEAST_LISTED = 1e-4
 _PROBABILITIES = ("probability", "probability_any")
-_LIKELIHOOD_META = (
-    "counterpart_share",
-    "stray_share",
-    "size_scatter",
-    "match_prior",
-    "match_prefix",
-)
+_LIKELIHOOD_META = ("counterpart_share", "stray_share", "size_scatter", "match_prior")
 
 
 class _Found(NamedTuple):
@@ -119,30 +113,23 @@ def _candidates(
     return table
 
 
-def _set_aside_probabilities(table: QTable, are_replaced: bool) -> None:
-    """Those of an earlier match take its prefix, so that they do not pass for this one's."""
-    earlier = table.meta.get("match_prefix")
-    for name in _PROBABILITIES:
+def _set_aside(table: QTable, names: tuple[str, ...], key: str, are_replaced: bool) -> None:
+    """An earlier match's columns take its prefix, ``meta[key]``, so as not to pass for new ones."""
+    earlier = table.meta.pop(key, None)
+    for name in names:
         if name in table.colnames and (are_replaced or earlier is not None):
             renamed = f"{earlier or 'source_'}{name}"
             table.add_column(table.columns.pop(name), name=renamed, rename_duplicate=True)
-    for key in _LIKELIHOOD_META:
-        table.meta.pop(key, None)
-
-
-def _set_aside_coverage(table: QTable, is_replaced: bool) -> None:
-    earlier = table.meta.pop(FOOTPRINT_KEY, None)
-    if "is_covered" in table.colnames and (is_replaced or earlier is not None):
-        renamed = f"{earlier or 'source_'}is_covered"
-        table.add_column(table.columns.pop("is_covered"), name=renamed, rename_duplicate=True)
 
 
 def _matched_table(
     found: _Found, ours: Listing, theirs: Listing, reach: Reach, prefix: str
 ) -> QTable:
     table, pairs = ours.table.copy(), found.pairs.where(found.matched)
-    _set_aside_probabilities(table, found.model is not None)
-    _set_aside_coverage(table, reach.footprint is not None)
+    _set_aside(table, _PROBABILITIES, "match_prefix", found.model is not None)
+    _set_aside(table, ("is_covered",), FOOTPRINT_KEY, reach.footprint is not None)
+    for key in _LIKELIHOOD_META:
+        table.meta.pop(key, None)
 
     def spread(values: np.ndarray, blank: Any) -> np.ndarray:
         column = np.full(len(table), blank)

@@ -21,8 +21,9 @@ from ..io import (
     read_maps,
     read_stokes,
     write_asdf,
+    write_table,
 )
-from ..maps import SkyMap
+from ..maps import SkyMap, StokesMap
 from ._options import quantity
 from ._parser import UsageError
 
@@ -167,6 +168,22 @@ def write_map(sky: Any, args: argparse.Namespace) -> None:
     else:
         raise UsageError("Several maps go into one ASDF file; end the name in .asdf.")
     print(f"Wrote {args.output}")
+
+
+def write_rows(args: argparse.Namespace, table: Any, tree: dict[str, Any]) -> None:
+    """An ASDF file gets the ``tree``, and any other the ``table``."""
+    if not args.output:
+        return
+    if args.output.lower().endswith(".asdf"):
+        write_asdf(tree, args.output, overwrite=args.overwrite)
+    else:
+        write_table(table, args.output, overwrite=args.overwrite)
+    print(f"Wrote {args.output}")
+
+
+def shown_map(sky: Any) -> Any:
+    """The map itself; of a `StokesMap`, I, or else P."""
+    return (sky.p if sky.i is None else sky.i) if isinstance(sky, StokesMap) else sky
 
 
 def write_figure(path: str | None, overwrite: bool, make: Callable[[Any], Any]) -> None:

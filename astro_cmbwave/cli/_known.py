@@ -8,28 +8,21 @@ import astropy.units as u
 import astro_cmbwave as cw
 
 from ..io import MAP_FORMATS, TABLE_FORMATS
-from ._files import check_outputs, input_maps, show_table, write_figure, write_map
+from ._files import (
+    check_outputs,
+    input_maps,
+    show_table,
+    shown_map,
+    write_figure,
+    write_map,
+    write_rows,
+)
 from ._parser import UsageError
 from ._search import finder_settings
 
 
 def _positions(args: argparse.Namespace) -> Any:
     return cw.read_catalogue(args.catalogue, columns=args.columns, frame=args.catalogue_frame)
-
-
-def _shown(sky: Any) -> Any:
-    return (sky.p if sky.i is None else sky.i) if isinstance(sky, cw.StokesMap) else sky
-
-
-def _write(args: argparse.Namespace, table: Any, tree: dict[str, Any]) -> None:
-    """An ASDF file gets the ``tree``, and any other the ``table``."""
-    show_table(table)
-    if args.output:
-        if args.output.lower().endswith(".asdf"):
-            cw.write_asdf(tree, args.output, overwrite=args.overwrite)
-        else:
-            cw.write_table(table, args.output, overwrite=args.overwrite)
-        print(f"Wrote {args.output}")
 
 
 def stack(args: argparse.Namespace) -> None:
@@ -40,11 +33,11 @@ def stack(args: argparse.Namespace) -> None:
         sky, positions, rng=args.seed, **{name: getattr(args, name) for name in names}
     )
     print(f"Stacked {result.is_used.sum()} of {len(positions)} rows.")
+    show_table(result.profile)
     if args.output and args.output.lower().endswith(tuple(set(MAP_FORMATS) - {".asdf"})):
-        show_table(result.profile)
         write_map(result.map, args)
     else:
-        _write(args, result.profile, {"stack": result})
+        write_rows(args, result.profile, {"stack": result})
     write_figure(args.plot, args.overwrite, lambda _: result.plot())
 
 
@@ -56,7 +49,7 @@ def remove(args: argparse.Namespace) -> None:
     write_figure(
         args.plot,
         args.overwrite,
-        lambda plotting: plotting.plot_denoised(_shown(sky), _shown(clean)),
+        lambda plotting: plotting.plot_denoised(shown_map(sky), shown_map(clean)),
     )
 
 
@@ -73,5 +66,6 @@ def completeness(args: argparse.Namespace) -> None:
     maps, names = input_maps(args), ("count", "radius", "major", "minor", "theta500")
     options = {name: getattr(args, name) for name in names}
     table = cw.completeness(finder, maps if maps[1:] else maps[0], fluxes, rng=args.seed, **options)
-    _write(args, table, {"completeness": table})
+    show_table(table)
+    write_rows(args, table, {"completeness": table})
     write_figure(args.plot, args.overwrite, lambda plotting: plotting.plot_completeness(table))

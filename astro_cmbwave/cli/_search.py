@@ -11,8 +11,17 @@ from .._core import is_lazy
 from ..catalogues import coord_column
 from ..instrument import beam_fwhm
 from ..io import TABLE_FORMATS
-from ..maps import Optics, StokesMap
-from ._files import FIGURE_FORMATS, check_outputs, input_maps, show_table, transfer_in, write_figure
+from ..maps import Optics
+from ._files import (
+    FIGURE_FORMATS,
+    check_outputs,
+    input_maps,
+    show_table,
+    shown_map,
+    transfer_in,
+    write_figure,
+    write_rows,
+)
 from ._parser import UsageError
 
 _SHOWN_ROWS = 10
@@ -79,20 +88,15 @@ def _show_and_write(args: argparse.Namespace, table: Any, **others: Any) -> None
         shown += ["major", "minor"] * ("is_resolved" in names and bool(table["is_resolved"].any()))
         shown += ["p_flux_density", "polarisation_angle", "separation", "probability"]
         show_table(table[[name for name in shown if name in names]][:_SHOWN_ROWS])
-    if args.output:
-        if args.output.lower().endswith(".asdf"):
-            tree = {name: one for name, one in others.items() if one is not None}
-            cw.write_asdf(tree | {"sources": table}, args.output, overwrite=args.overwrite)
-        else:
-            cw.write_table(table, args.output, overwrite=args.overwrite)
-        print(f"Wrote {args.output}")
+    tree = {name: one for name, one in others.items() if one is not None}
+    write_rows(args, table, tree | {"sources": table})
 
 
 def _search(args: argparse.Namespace, finder: Any, noun: str, slope: float | None = None) -> None:
     catalogue, match = None if args.match is None else _catalogue(args), None
     maps = input_maps(args)
     table, stored = finder._search(maps if maps[1:] else maps[0], None), maps[0]
-    maps = [(one.i or one.p) if isinstance(one, StokesMap) else one for one in maps]
+    maps = list(map(shown_map, maps))
     table = table if slope is None else cw.deboost(table, slope=slope)
     print(f"Found {len(table)} {noun}(s) with S/N of at least {table.meta['snr']:.3g}.")
     if catalogue is not None:
