@@ -1,6 +1,6 @@
 """Positions in tables, and cross-matching."""
 
-from ._columns import as_qtable, float_values
+from ._columns import as_qtable, float_values, rows_at
 from ._crossmatch import crossmatch
 from ._footprint import Cells
 from ._listing import Listing, as_table

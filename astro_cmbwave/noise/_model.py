@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import fft
@@ -92,6 +92,30 @@ class NoiseModel:
             return self._matrix(part, lambda one: one.gentle_inverse(part))
 
         inpaint(images, self.canvas.gaps, precision, int(np.ceil(tuning.FILL_REACH * plane.fwhm)))
+
+    def coloured(self, white: np.ndarray) -> np.ndarray:
+        """The modes of a draw as quiet as the deepest cells, from those of white noise of σ 1."""
+        return white * [np.sqrt(one.per_mode() * np.float32(one.level)) for one in self.spectra]
+
+    def power_ratios(self, first: np.ndarray, second: np.ndarray, usable: np.ndarray) -> np.ndarray:
+        """Of images with these modes, in the deepest ``usable`` cells: (plane, bin)."""
+        power, ratios = self.canvas.plane.power, []
+        for k, (one, other) in enumerate(zip(first, second, strict=True)):
+            cells = _places(self.canvas, k, usable)[0]
+            ratios.append(power(one, cells) / power(other, cells))
+        return np.array(ratios)
+
+    def scaled(self, ratios: np.ndarray) -> "NoiseModel":
+        """With each plane's power in each bin times these."""
+
+        def times(spectra: tuple[Spectrum, ...], factors: Any) -> tuple[Spectrum, ...]:
+            pairs = zip(spectra, factors, strict=True)
+            return tuple(replace(one, power=one.power * factor) for one, factor in pairs)
+
+        if (turned := self.turned) is not None:
+            both = times(turned.spectra, [ratios.mean(axis=0)] * 2)
+            turned = _Turned(both, turned.sign, turned.share)
+        return replace(self, spectra=times(self.spectra, ratios), turned=turned)
 
     @cached_property
     def _weights(self) -> list[DepthWeights | None]:

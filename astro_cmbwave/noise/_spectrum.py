@@ -87,14 +87,21 @@ class Spectrum:
     def _gentle_floor(self) -> float:
         return float(np.interp(2, WAVENUMBERS, self.power)) / self.level + 1e-3
 
+    def per_mode(self) -> np.ndarray:
+        """The power over the `level`."""
+        plane = self.canvas.plane
+        power = plane.per_mode(self.power / self.level)
+        if self.directions is None:
+            return power
+        ratio = self._ratio * (self.directions.kept + tuning.EMPTY) / (1 + tuning.EMPTY)
+        return power * plane.of_table(ratio)
+
     def inverse(self) -> np.ndarray:
         """The filter's weight for each mode, times the `level`."""
-        canvas, plane, power = self.canvas, self.canvas.plane, self.power / self.level
+        canvas, plane = self.canvas, self.canvas.plane
         if self.directions is None:
-            return plane.per_mode(canvas.window / (power + canvas.floor))
-        ratio = self._ratio * (self.directions.kept + tuning.EMPTY) / (1 + tuning.EMPTY)
-        power = plane.per_mode(power) * plane.of_table(ratio)
-        return plane.per_mode(canvas.window) / (power + plane.per_mode(canvas.floor))
+            return plane.per_mode(canvas.window / (self.power / self.level + canvas.floor))
+        return plane.per_mode(canvas.window) / (self.per_mode() + plane.per_mode(canvas.floor))
 
     def gentle_inverse(self, plane: Plane) -> np.ndarray:
         """As `inverse`, to fill gaps: with a shorter reach, and blind to emptied modes."""

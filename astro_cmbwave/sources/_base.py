@@ -2,6 +2,7 @@
 
 import warnings
 from abc import abstractmethod
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import astropy.units as u
@@ -28,6 +29,7 @@ from ..maps import (
     width_in_pixels,
 )
 from ..simulation import checked_shapes
+from ._request import Forced, Groups, Request, forced_rows
 from ._rows import Rows
 
 # A lower one finds a little more, but leans on the pixels' shapes and on the fill of gaps.
@@ -177,29 +179,58 @@ class SkyFinder(StarFinderBase):
         warnings.warn("No sources were found.", NoDetectionsWarning, stacklevel=2)
         return None
 
-    def _forced(self, target: Any, searched: SearchedMaps, known: Any) -> QTable:
-        from .search import measure
+    def _known(
+        self, searched: SearchedMaps, request: Request, vectors: np.ndarray
+    ) -> tuple[Any, Any]:
+        """The engine's `Target` and `Known`, with the sizes that were given."""
+        from .search import Known, widest_allowed
 
-        rows = measure(target, searched.maps, known, self.progress)
-        return self._table(rows, searched, {"method": "forced", "snr": None})
+        positions, target = request.positions, self._target(searched)
+        sizes = {name: request.column(given, name) for name, given in request.sizes.items()}
+        shapes = checked_shapes(searched.optics[0], positions, vectors, **sizes)
+        # A finder's own points may yet be a little wider than the beam, as its search allowed.
+        names = getattr(positions, "colnames", ())
+        is_held = sizes.get("major") is not None or (
+            "is_resolved" not in names and bool(shapes.major.any())
+        )
+        if (widest := shapes.major.max(initial=0)) > target.widest:
+            is_held |= not target.widest
+            target = replace(target, widest=widest_allowed(target.reference, widest))
+        profiles, numbers = (shapes.major > 0) * (1 + shapes.is_disc), np.arange(len(vectors))
+        return target, Known(
+            vectors, shapes.covariance, profiles, is_held | (profiles > 0), numbers
+        )
 
-    def _vectors(self, searched: SearchedMaps, positions: Any) -> np.ndarray:
-        """In the frame of the searched pixels."""
+    @abstractmethod
+    def _group_table(self, groups: Groups, fluxes: list[Any], searched: SearchedMaps) -> Forced:
+        """From the engine's `GroupFluxes` for each map."""
+
+    def _forced(self, data: Any, mask: Any, request: Request) -> Forced:
+        from .search import Forcing, measure, measure_groups
+
+        searched = self._searched(data, mask)
         first = searched.given_optics[0]
-        vectors = first.locate(positions)
-        if not np.isfinite(vectors).all():
-            raise ValueError("Some positions are NaN or off the sky; drop them first.")
-        return change_frame(vectors, first.grid.frame, searched.optics[0].grid.frame)
-
-    def _known(self, searched: SearchedMaps, positions: Any) -> Any:
-        """The engine's `Known`, with the shapes of a source table's resolved rows."""
-        from .search import Known
-
-        vectors = self._vectors(searched, positions)
-        # Another catalogue's sizes may have its beam in them.
-        major = None if "is_resolved" in getattr(positions, "colnames", ()) else 0
-        shapes = checked_shapes(searched.optics[0], positions, vectors, major)
-        return Known(vectors, shapes.covariance, (shapes.major > 0) * (1 + shapes.is_disc))
+        vectors = first.locate(request.positions)
+        is_placed = np.isfinite(vectors).all(axis=1)
+        vectors = np.where(is_placed[:, None], vectors, 3**-0.5)
+        vectors = change_frame(vectors, first.grid.frame, searched.optics[0].grid.frame)
+        target, known = self._known(searched, request, vectors)
+        known = known.only(is_placed)
+        if request.groups is not None:
+            groups = request.checked_groups(len(vectors))
+            labels, count = groups.numbers[is_placed], len(groups.values) + 1
+            fluxes = measure_groups(
+                target, searched.maps, known, labels, count, request.nonnegative, self.progress
+            )
+            return self._group_table(groups, fluxes, searched)
+        known = type(known)(*known[:-1], np.arange(len(known.numbers)))
+        forcing = Forcing(request.nonnegative, request.links)
+        rows = measure(target, searched.maps, known, forcing, self.progress)
+        assert rows.links is not None
+        table = self._table(rows, searched, {"method": "forced", "snr": None})
+        strongest = rows.links["correlation"][:, 0].astype(float)
+        table["neighbour_correlation"] = np.where(np.isnan(rows.flux), np.nan, strongest)
+        return forced_rows(table, rows.links if request.return_covariance else None, is_placed)
 
     def _significance(self, data: Any, mask: Any) -> tuple[SearchedMaps, Any, np.ndarray]:
         """The S/N map, and the engine's noise as an array."""

@@ -11,9 +11,10 @@ from ..instrument import UNIVERSAL, angle_in_radians, pressure_profile
 from ..maps import value_per_y
 from ..noise import CLUSTER_BAND_CENTRES
 from ._base import BEAM_ERROR, SearchedMaps, SkyFinder, widest_source
+from ._request import Forced, Groups, Request
 from ._rows import Rows
 from ._spectra import power_laws
-from ._table import cluster_table
+from ._table import cluster_table, group_table
 
 
 class ClusterFinder(SkyFinder):
@@ -108,20 +109,15 @@ class ClusterFinder(SkyFinder):
         }
         return cluster_table(rows, searched, meta | {"profile": profile} | about)
 
-    def measure(
-        self, data: Any, positions: Any, *, theta500: Any = None, mask: Any = None
-    ) -> QTable:
-        """Forced measurement: a row for each position, in the order given.
-
-        ``positions`` are as for `WaveletSourceFinder.measure`. Sizes are fitted, unless
-        ``theta500`` gives one for all or one for each, as X-rays may. Where there are no data,
-        values are NaN.
-        """
+    def _known(
+        self, searched: SearchedMaps, request: Request, vectors: np.ndarray
+    ) -> tuple[Any, Any]:
         from .search import known_clusters, sizes_between
 
-        searched = self._searched(data, mask)
-        target, vectors = self._target(searched), self._vectors(searched, positions)
-        given = np.zeros(len(vectors))
+        target, given = self._target(searched), np.zeros(len(vectors))
+        theta500 = request.column(request.sizes["theta500"], "theta500")
+        if theta500 is None and request.groups is not None:
+            raise ValueError("A group's faint clusters have no sizes to fit; give their theta500.")
         if theta500 is not None and len(vectors):
             given = _checked_sizes(theta500).to_value(u.rad)
             if given.shape not in ((), (len(vectors),)):
@@ -133,7 +129,47 @@ class ClusterFinder(SkyFinder):
                 min(given.min(), target.sizes[0]), max(given.max(), target.sizes[-1])
             )
             target = dataclasses.replace(target, sizes=sizes)
-        return self._forced(target, searched, known_clusters(vectors, given))
+        return target, known_clusters(vectors, given)
+
+    def _group_table(self, groups: Groups, fluxes: list[Any], searched: SearchedMaps) -> Forced:
+        own = fluxes[0]
+        values = (np.array([own.bound, np.sqrt(np.diag(own.covariance))]) * u.sr).to(u.arcmin**2)
+        return group_table(groups, own, {"y5r500": values[0], "y5r500_err": values[1]}, searched)
+
+    def measure(
+        self,
+        data: Any,
+        positions: Any,
+        *,
+        theta500: Any = None,
+        mask: Any = None,
+        groups: Any = None,
+        nonnegative: bool = False,
+        confidence: float = 0.95,
+        return_covariance: bool = False,
+    ) -> Any:
+        """Fit clusters at known positions, all at once, and with any bright ones they lack.
+
+        Parameters
+        ----------
+        data, positions, mask, groups, nonnegative, confidence, return_covariance
+            As for `WaveletSourceFinder.measure`. A group's mean, and the covariance, are of
+            ``y5r500``.
+        theta500 : Quantity or str, optional
+            One size for all, one for each, as X-rays may give, or their column's name. By default
+            each is fitted; groups need them.
+
+        Returns
+        -------
+        table : QTable
+            A row for each position or group, with ``y0_limit`` and ``y5r500_limit``. Where there
+            are no data, values are NaN.
+        covariance : scipy.sparse.csr_array
+            If asked for, in arcmin⁴.
+        """
+        options = groups, nonnegative, confidence, return_covariance
+        request = Request(positions, {"theta500": theta500}, *options)
+        return request.finished(self._forced(data, mask, request))
 
     def significance(self, data: Any, *, mask: Any = None) -> tuple[Any, Any]:
         """Maps of the S/N at each pixel's best size, and of the error of ``y0`` at that size."""

@@ -12,9 +12,10 @@ from ..wavelets import PlanarWavelet
 from . import _paper
 from ._base import BEAM_ERROR, SearchedMaps, SkyFinder, checked_max_size, widest_source
 from ._polarised import PolarisedFinder
+from ._request import Forced, Groups, Request
 from ._rows import Rows, SourceFlags
 from ._spectra import ANY_INDICES, checked_index, power_laws
-from ._table import as_length, source_table
+from ._table import as_length, group_columns, group_table, source_table
 
 _SIGNS = {"positive": 1, "negative": -1, "both": 0}
 
@@ -184,21 +185,82 @@ class WaveletSourceFinder(SkyFinder):
         rows = _paper.field_rows(self._field(maps[0]), optics[0], self.k, self.snr, sign)
         return self._table(rows, SearchedMaps(maps, optics, maps, optics), {})
 
-    def measure(self, data: Any, positions: Any, *, mask: Any = None) -> QTable:
-        """Forced photometry: a row for each position, in the order given.
+    def _group_table(self, groups: Groups, fluxes: list[Any], searched: SearchedMaps) -> Forced:
+        columns = group_columns("", fluxes, 0, searched)
+        for band in range(len(fluxes)) if fluxes[1:] else ():
+            columns |= group_columns(f"band{band}_", fluxes, band, searched)
+        return group_table(groups, fluxes[0], columns, searched)
 
-        ``positions`` is a SkyCoord, a source table, a catalogue or its path, or (x, y) pairs.
-        Close positions are fitted together, and with any bright neighbours. A source table's
-        resolved rows keep their shapes; elsewhere a source has the shape found at that place, if
-        one is. Where there are no data, fluxes are NaN.
+    def measure(
+        self,
+        data: Any,
+        positions: Any,
+        *,
+        mask: Any = None,
+        major: Any = None,
+        minor: Any = None,
+        angle: Any = None,
+        groups: Any = None,
+        nonnegative: bool = False,
+        confidence: float = 0.95,
+        return_covariance: bool = False,
+    ) -> Any:
+        """Fit the fluxes at known positions, all at once, and with any bright sources they lack.
+
+        Parameters
+        ----------
+        data : map, image, StokesMap or list of maps
+            As for a search.
+        positions : Table, path, SkyCoord or (x, y) pairs
+            Where to measure.
+        mask : array or map, optional
+            Adds to each map's own.
+        major, minor, angle : Quantity or str, optional
+            Sizes to hold, as for `add_sources`, or the names of their columns; ``major=0`` holds
+            points. By default a table's ``major``, ``minor`` and ``position_angle``. Without any,
+            a source has the shape that a search finds at its place, if it finds one.
+        groups : str or array, optional
+            A column's name, or a label for each position. The table then has a row for each
+            label, with its members' mean flux, and an error from their scatter.
+        nonnegative : bool
+            Keep the fluxes from going below 0, which steadies a crowded field. The errors stay
+            those of the free fit.
+        confidence : float
+            The share of the upper limits that lie above the true flux.
+        return_covariance : bool
+            Whether to return that too.
+
+        Returns
+        -------
+        table : QTable
+            A source table with a row for each position, in order, then the catalogue's own
+            columns; those whose names are taken start with ``input_``. It adds a limit for each
+            flux, and ``neighbour_correlation``. Where there are no data, fluxes are NaN.
+        covariance : scipy.sparse.csr_array
+            If asked for: of ``flux_density`` in Jy², or of ``flux`` if there is none.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import astro_cmbwave as cw
+        >>> noise = np.random.default_rng(0).normal(size=(200, 200))
+        >>> image = cw.add_sources(noise, [(100, 100)], 2000, fwhm=4)
+        >>> table = cw.WaveletSourceFinder(fwhm=4).measure(image, [(100, 100), (102, 100)])
+        >>> print(table["flux"].round(-2).astype(int).tolist())
+        [2000, 0]
+        >>> print(f"{table['neighbour_correlation'][0]:.1f}")
+        -0.7
         """
-        if isinstance(data, StokesMap):
-            polarised = PolarisedFinder(self, data)
-            if data.i is None:
-                return polarised.measure(positions, mask)
-            return polarised.beside(self.measure(data.i, positions, mask=mask), mask)
-        searched = self._searched(data, mask)
-        return self._forced(self._target(searched), searched, self._known(searched, positions))
+        sizes = {"major": major, "minor": minor, "angle": angle}
+        request = Request(positions, sizes, groups, nonnegative, confidence, return_covariance)
+        if not isinstance(data, StokesMap):
+            return request.finished(self._forced(data, mask, request))
+        polarised = PolarisedFinder(self, data)
+        if data.i is None:
+            return request.finished(polarised._forced(polarised.pair, mask, request))
+        forced = self._forced(data.i, mask, request)
+        polarised.beside(forced.table, mask, None if groups is None else request)
+        return request.finished(forced)
 
     def significance(self, data: Any, *, mask: Any = None) -> tuple[Any, Any]:
         """The S/N map and the noise map.

@@ -1,6 +1,7 @@
 """Sources in a `StokesMap`: found in I or in P, and measured in Q and U."""
 
 import inspect
+from dataclasses import replace
 from typing import Any
 
 import astropy.units as u
@@ -9,8 +10,9 @@ from astropy.table import QTable
 
 from ..maps import SkyMap, StokesMap, either, map_like
 from ._base import SearchedMaps, SkyFinder, widest_source
+from ._request import Forced, Groups, Request
 from ._rows import Rows
-from ._table import flux_columns, source_table
+from ._table import flux_columns, group_columns, group_table, source_table
 
 
 def debiased(p: np.ndarray, sigma: np.ndarray) -> np.ndarray:
@@ -85,13 +87,27 @@ class PolarisedFinder(SkyFinder):
         )
         return table
 
-    def measure(self, positions: Any, mask: Any) -> QTable:
-        searched = self._searched(self.pair, mask)
-        return self._forced(self._target(searched), searched, self._known(searched, positions))
+    def _group_table(self, groups: Groups, fluxes: list[Any], searched: SearchedMaps) -> Forced:
+        """The means of Q and of U, each about its members' own north."""
+        columns = group_columns("q_", fluxes, 0, searched) | group_columns(
+            "u_", fluxes, 1, searched
+        )
+        for name in (
+            {"u_flux", "u_flux_density"} & set(columns) if self._convention != "iau" else ()
+        ):
+            columns[name] = -columns[name]
+        forced = group_table(groups, fluxes[0], columns, searched)
+        forced.table.meta["convention"] = self._convention
+        return forced
 
-    def beside(self, table: QTable, mask: Any) -> QTable:
-        """A table of sources in I, with their polarisation."""
-        found = self.measure(table, mask)
+    def _forced(self, data: Any, mask: Any, request: Request) -> Forced:
+        return super()._forced(
+            data, mask, replace(request, nonnegative=False)
+        )  # Q and U have signs
+
+    def beside(self, table: QTable, mask: Any, request: Request | None = None) -> QTable:
+        """A table of sources in I, or that of a ``request``, with their polarisation."""
+        found = self._forced(self.pair, mask, request or Request(table, {})).table
         table.update(
             {
                 name: found[name]

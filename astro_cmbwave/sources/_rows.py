@@ -25,12 +25,17 @@ class SourceFlags(enum.IntFlag):
     EXTENDED = 4
     #: The local noise is over three times the map's median, as in the Galactic plane.
     BRIGHT_BACKGROUND = 8
+    #: The map cannot tell the position from another that was measured: trust only their sum, or
+    #: either alone if they are one position.
+    INSEPARABLE = 16
 
 
 #: A row for each source: the major and the minor axis, and the angle from north through east.
 Ellipses = np.ndarray
 #: What `Rows.profile` counts.
 PROFILES = ("point", "gaussian", "disc")
+#: Another row's number, or -1, and the correlation of its flux with this one's.
+LINK = np.dtype([("row", np.int32), ("correlation", np.float32)])
 
 
 @dataclass(frozen=True)
@@ -55,6 +60,8 @@ class Rows:
         How many σ the sky under it stands above that round it.
     band_flux
         With several maps, a column for each.
+    links
+        In forced photometry, some `LINK` records, the strongest first.
     """
 
     vectors: np.ndarray
@@ -83,6 +90,7 @@ class Rows:
     reliability: np.ndarray | None = None
     band_flux: np.ndarray | None = None
     band_flux_err: np.ndarray | None = None
+    links: np.ndarray | None = None
 
     @property
     def extent(self) -> np.ndarray:

@@ -7,12 +7,14 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 from astropy.table import QTable
+from scipy import sparse
 
 from ..geometry import change_frame, north_angle, to_coords
 from ..instrument import beam_area, beam_fwhm
 from ..maps import Optics, SkyMap
 from ._base import SearchedMaps
 from ._measured import provenance
+from ._request import Forced, Groups, free_name
 from ._rows import PROFILES, Rows
 from ._spectra import fitted_indices
 
@@ -30,12 +32,13 @@ def flux_columns(
     error: np.ndarray,
     sky: SkyMap,
     optics: Optics,
-    vectors: np.ndarray,
+    vectors: np.ndarray | None,
 ) -> dict[str, Any]:
-    """From fluxes in map units times steradians."""
-    factors = {"flux": 1 / optics.pixel_areas(vectors) * (sky.unit or 1)}
+    """From fluxes in map units times steradians, at these places or at a typical one."""
+    areas = optics.grid.pixel_area if vectors is None else optics.pixel_areas(vectors)
+    factors = {"flux": 1 / areas * (sky.unit or 1)}
     if optics.jansky is not None:
-        beams = optics.relative_beam_area(vectors) if optics.per_beam else 1
+        beams = optics.relative_beam_area(vectors) if optics.per_beam and vectors is not None else 1
         factors["flux_density"] = optics.jansky / beams * u.Jy
     return {
         f"{prefix}{name}{suffix}": values * factor
@@ -112,16 +115,18 @@ def _add_meta(table: QTable, searched: SearchedMaps, meta: dict[str, Any]) -> No
     table.meta.update({key: value for key, value in (meta | known).items() if value is not None})
 
 
+def _to_given(searched: SearchedMaps) -> list[float]:
+    """From the searched maps' fluxes to the given ones': a unit per pixel changes with the pixels."""
+    pairs = zip(searched.optics, searched.given_optics, strict=True)
+    return [new.jansky / old.jansky if new.jansky and old.jansky else 1.0 for new, old in pairs]
+
+
 def source_table(rows: Rows, searched: SearchedMaps, meta: dict[str, Any]) -> QTable:
     """The table for rows in their final order."""
     table, vectors = _positions(rows, searched)
     maps = searched.given
     optics = searched.given_optics
-    # A unit per pixel changes with the pixels.
-    factors = [
-        new.jansky / old.jansky if new.jansky and old.jansky else 1.0
-        for new, old in zip(searched.optics, optics, strict=True)
-    ]
+    factors = _to_given(searched)
     first, flux, error = optics[0], rows.flux * factors[0], rows.flux_err * factors[0]
     relative = first.relative_beam_area(vectors)
     blurred = beam_area(first.beam) * (first.fwhm / beam_fwhm(first.beam)) ** 2
@@ -166,3 +171,28 @@ def cluster_table(rows: Rows, searched: SearchedMaps, meta: dict[str, Any]) -> Q
     _add_group(table, rows, searched)
     _add_meta(table, searched, meta)
     return table
+
+
+def group_columns(
+    prefix: str, fluxes: list[Any], band: int, searched: SearchedMaps
+) -> dict[str, Any]:
+    """From the engine's `GroupFluxes` for each map."""
+    own, factor = fluxes[band], _to_given(searched)[band]
+    values = own.bound * factor, np.sqrt(np.diag(own.covariance)) * factor
+    return flux_columns(prefix, *values, searched.given[band], searched.given_optics[band], None)
+
+
+def group_table(
+    groups: Groups, first: Any, columns: dict[str, Any], searched: SearchedMaps
+) -> Forced:
+    """``first`` is the engine's `GroupFluxes` of the main column. The last group, which is that of
+    the blank labels, is left out."""
+    errors, count = np.sqrt(np.diag(first.covariance)), len(groups.values)
+    correlations = np.nan_to_num(first.covariance / np.outer(errors, errors))[:count, :count]
+    np.fill_diagonal(correlations, 0)
+    table = QTable({"count": first.counts, "snr": first.bound / errors, **columns})[:count]
+    strongest = np.take_along_axis(correlations, np.argsort(-abs(correlations))[:, :1], 1).ravel()
+    table["neighbour_correlation"] = np.where(table["count"], strongest, np.nan)
+    table.add_column(groups.values, 0, free_name(groups.name, table))
+    _add_meta(table, searched, {"method": "groups"})
+    return Forced(table, sparse.csr_array(correlations))

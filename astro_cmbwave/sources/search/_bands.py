@@ -17,6 +17,8 @@ from .fit import (
     Described,
     Field,
     FilterOptions,
+    Forcing,
+    Given,
     Scene,
     Templates,
     at_least,
@@ -51,18 +53,16 @@ class BandSet(NamedTuple):
     territory: np.ndarray | None
 
 
-class Places(NamedTuple):
-    """Sources' cells, and their profiles and shapes in radians², on the tile's own axes."""
-
-    places: np.ndarray
-    shapes: np.ndarray
-    profiles: np.ndarray
+class Places(Given):
+    """With shapes in radians² on the tile's own axes, so that they hold in any band."""
 
     @classmethod
     def of(cls, scene: Scene, found: Described) -> "Places":
         """With shapes for the resolved ones alone."""
         shapes = found.sources["shape"] * found.is_resolved[:, None] * scene.field.beam_variance
-        return cls(found.places, shapes, found.sources["profile"] * found.is_resolved)
+        profiles = found.sources["profile"] * found.is_resolved
+        is_rigid = found.sources["is_rigid"] | (profiles > 0)
+        return cls(found.places, shapes, profiles, is_rigid, found.sources["number"])
 
     @classmethod
     def joined(cls, parts: Sequence["Places"]) -> "Places":
@@ -75,8 +75,8 @@ class Places(NamedTuple):
         """An axis that noise made narrower than one band's beam may not cancel another's."""
         return at_least(self.shapes / field.beam_variance, field.least_variance)
 
-    def measured_in(self, scene: Scene) -> Described:
-        return measured(scene, self.places, self.shapes_in(scene.field), self.profiles)
+    def given_in(self, field: Field) -> Given:
+        return Given(self.places, self.shapes_in(field), *self[2:])
 
 
 @dataclass(frozen=True)
@@ -219,10 +219,13 @@ class TileBands:
                 waiting &= ~own
                 yield BandSet(members, ndimage.maximum_filter(own, 2 * round(fwhm) + 1))
 
-    def fluxes(self, where: Places) -> BandFluxes:
+    def fluxes(self, where: Places, forcing: Forcing | None = None) -> BandFluxes:
         """Each band's own measurement, with the places and the shapes held."""
         columns = np.full((3, len(where.places), self.count), np.nan)
-        fits = {k: where.measured_in(one) for k, one in self.scenes.items()}
+        fits = {
+            k: measured(one, where.given_in(one.field), forcing or Forcing())
+            for k, one in self.scenes.items()
+        }
         is_sized = where.profiles[:, None] > 0
         for k, fit in fits.items():
             field, seen = self.scenes[k].field, fit.cover > tuning.LEAST_COVER

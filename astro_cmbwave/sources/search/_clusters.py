@@ -40,9 +40,8 @@ def sizes_between(least: float, most: float) -> np.ndarray:
 
 def known_clusters(vectors: np.ndarray, sizes: np.ndarray) -> Known:
     """With their θ500 held, where that is not 0."""
-    return Known(
-        vectors, (_SIGMA_PER_THETA * sizes[:, None, None]) ** 2 * np.eye(2), SIZED * (sizes > 0)
-    )
+    covariances = (_SIGMA_PER_THETA * sizes[:, None, None]) ** 2 * np.eye(2)
+    return Known(vectors, covariances, SIZED * (sizes > 0), sizes > 0, np.arange(len(sizes)))
 
 
 @lru_cache(maxsize=8)
@@ -103,6 +102,9 @@ class Clusters(Target):
             field = replace(field, canvas=replace(field.canvas, gaps=gaps, usable=usable))
             groups.append([Searched(settle(field, templates), territory)])
         return groups
+
+    def planes(self, bands: TileBands) -> list[tuple[int, Searched]]:
+        return [(0, group[0]) for group in self._searches(bands)]
 
     def _per_flux(self, rungs: np.ndarray) -> np.ndarray:
         return 1 / (self.profile.area * self.sizes[rungs] ** 2)

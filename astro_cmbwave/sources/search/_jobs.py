@@ -14,7 +14,16 @@ from .._rows import Rows
 from . import _tuning as tuning
 from ._bands import Places, TileBands, Transfer, load_band, strongest_apart
 from ._trials import trial_records
-from .fit import Described, FilterOptions, Scene, detected, significance_at, widths_of
+from .fit import (
+    Described,
+    FilterOptions,
+    Forcing,
+    Scene,
+    detected,
+    measured,
+    significance_at,
+    widths_of,
+)
 from .tiles import Pieces, Tile, is_all_masked, source_width
 
 
@@ -54,11 +63,30 @@ class TilePixels(NamedTuple):
 
 
 class Known(NamedTuple):
-    """Positions to measure. Where a profile is not 0, its covariance east and north is held."""
+    """Positions to measure, and their ``numbers`` in the whole list. Where one ``is_rigid``, its
+    profile and its covariance east and north are held."""
 
     vectors: np.ndarray
     covariances: np.ndarray
     profiles: np.ndarray
+    is_rigid: np.ndarray
+    numbers: np.ndarray
+
+    def only(self, chosen: np.ndarray) -> "Known":
+        return Known(*(one[chosen] for one in self))
+
+    def on_data(self, scene: Scene) -> tuple[np.ndarray, Places]:
+        """Which of them a scene holds, its margin included, and where."""
+        field = scene.field
+        places = np.column_stack(field.tile.from_vectors(self.vectors))
+        index = np.flatnonzero(field.rim_depth(places) > 0)
+        points = scene.blank(len(index))
+        points["place"] = places[index]
+        index = index[field.cover(points) > tuning.LEAST_COVER]
+        own, places, shapes = self.only(index), places[index], np.zeros((len(index), 3))
+        if np.any(sized := own.profiles > 0):
+            shapes[sized] = field.shapes_from_sky(places[sized], own.covariances[sized])
+        return index, Places(places, shapes * field.beam_variance, *own[2:])
 
 
 class Searched(NamedTuple):
@@ -79,7 +107,7 @@ class Searched(NamedTuple):
 
 @dataclass(frozen=True)
 class Target(ABC):
-    """What is looked for in some maps, and the three things to be done about it in a tile.
+    """What is looked for in some maps, and what is to be done about it in a tile.
 
     ``widest`` is the greatest FWHM of a source, in radians.
     """
@@ -120,7 +148,9 @@ class Target(ABC):
     @abstractmethod
     def _rows(self, scene: Scene, found: Described, *, blind: bool) -> Rows: ...
 
-    def _finished(self, bands: TileBands, rows: Rows, where: Places, *, blind: bool) -> Rows:
+    def _finished(
+        self, bands: TileBands, rows: Rows, where: Places, forcing: Forcing | None
+    ) -> Rows:
         """With what is measured only once the best row of each source is known."""
         return rows
 
@@ -132,18 +162,20 @@ class Target(ABC):
         self,
         bands: TileBands,
         parts: list[tuple[Searched, Described]],
-        position: np.ndarray | None = None,
+        forcing: Forcing | None = None,
     ) -> TileRows:
-        """The best row for each source, or for each ``position`` if those are given."""
-        blind, first = position is None, parts[0][0].scene
+        """The best row for each source, or under a ``forcing`` for each position."""
+        blind, first, position = forcing is None, parts[0][0].scene, None
         rows = Rows.joined(
             [
-                self._rows(one.scene, found, blind=blind).replace(snr=one.discounted(found.snr))
+                self._rows(one.scene, found, blind=blind).replace(
+                    snr=one.discounted(found.snr), links=None if blind else found.links
+                )
                 for one, found in parts
             ]
         )
         where = Places.joined([Places.of(one.scene, found) for one, found in parts])
-        if position is None:
+        if blind:
             origin = np.repeat(np.arange(len(parts)), [len(found) for _, found in parts])
             radii = np.concatenate(
                 [one.scene.field.fwhm * widths_of(found.sources) ** 0.5 for one, found in parts]
@@ -151,7 +183,7 @@ class Target(ABC):
             best = strongest_apart(where.places, rows.snr, origin, radii)
         else:
             order = np.argsort(-abs(rows.snr), kind="stable")
-            position, firsts = np.unique(position[order], return_index=True)
+            position, firsts = np.unique(where.numbers[order], return_index=True)
             best = order[firsts]
         noise = np.concatenate(
             [
@@ -160,7 +192,7 @@ class Target(ABC):
             ]
         )
         typical, where = first.scan.typical_noise * first.field.unit, where.only(best)
-        rows = self._finished(bands, rows[best], where, blind=blind)
+        rows = self._finished(bands, rows[best], where, forcing)
         return TileRows(
             rows,
             noise[best] * typical,
@@ -195,30 +227,25 @@ class Target(ABC):
             else None
         )
 
-    def measure(self, bands: TileBands, known: Known) -> TileRows | None:
-        tile, parts, positions = bands.tile, [], []
-        x, y = tile.from_vectors(known.vectors)
-        # Those in the margin are neighbours of those in the core.
-        on_tile = np.flatnonzero(
-            (x >= 0) & (x < tile.shape[1] - 1) & (y >= 0) & (y < tile.shape[0] - 1)
-        )
+    def measure(self, bands: TileBands, known: Known, forcing: Forcing) -> TileRows | None:
+        parts = []
         for searched in (one for group in self._searches(bands) for one in group):
-            scene, places = searched.scene, np.column_stack([x, y])[on_tile]
-            points = scene.blank(len(places))
-            points["place"] = places
-            index = on_tile[seen := scene.field.cover(points) > tuning.LEAST_COVER]
-            places = places[seen]
-            shapes = scene.field.shapes_from_sky(places, known.covariances[index])
-            shapes *= scene.field.beam_variance
-            found = Places(places, shapes, known.profiles[index]).measured_in(scene)
-            kept = (
-                (tile.depth(*places.T) > -0.05)
-                & searched.speaks_for(places)
-                & (found.cover > tuning.LEAST_COVER)
-            )
+            where = known.on_data(searched.scene)[1].given_in(searched.scene.field)
+            # Several bands' fluxes are not those of their combination.
+            own = Forcing(forcing.is_bound and bands.count == 1, forcing.links)
+            found = measured(searched.scene, where, own)
+            kept = searched.speaks_for(where.places) & (found.cover > tuning.LEAST_COVER)
             parts.append((searched, found[kept]))
-            positions.append(index[kept])
-        return self._report(bands, parts, np.concatenate(positions)) if parts else None
+        if not parts:
+            return None
+        # Those in the margin are only the neighbours of those in the core.
+        report = self._report(bands, parts, forcing)
+        own_rows = {name: getattr(report, name) for name in ("rows", "noise", "depth", "position")}
+        return replace(report, **{k: v[report.depth > -0.05] for k, v in own_rows.items()})
+
+    def planes(self, bands: TileBands) -> list[tuple[int, Searched]]:
+        """The scenes in which groups' fluxes are fitted, each with the number of its result."""
+        return [(k, Searched(one)) for k, one in bands.scenes.items()]
 
     def significance(self, bands: TileBands) -> TilePixels | None:
         pixel, *axes = bands.tile.core_pixels()

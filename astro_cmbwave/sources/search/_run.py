@@ -11,6 +11,8 @@ from ._bands import TileBands
 from ._jobs import Target
 from .tiles import Pieces, Tile, plan_tiles
 
+Job = Callable[[TileBands], Any]
+
 
 def _arrays(sky: SkyMap) -> list[Any]:
     sky = as_brightness(sky)
@@ -21,19 +23,21 @@ def _arrays(sky: SkyMap) -> list[Any]:
     ]
 
 
-def _on_tile(
-    target: Target, job: Callable[[TileBands], Any], tile: Tile, pieces: Sequence[Pieces]
-) -> Any:
+def _on_tile(target: Target, task: tuple[Tile, Job], pieces: Sequence[Pieces]) -> Any:
+    tile, job = task
     bands = target.bands(tile, pieces)
     return None if bands is None else job(bands)
 
 
-def run_job(
-    target: Target, job: Callable[[TileBands], Any], maps: Sequence[SkyMap], progress: bool | None
+def run_jobs(
+    target: Target,
+    jobs: Sequence[tuple[Tile, Job]],
+    maps: Sequence[SkyMap],
+    progress: bool | None,
+    title: str = "Searching",
 ) -> Iterator[Any]:
-    """The job's results for the tiles that have data, in a fixed order."""
-    tiles, arrays = plan_tiles(target.optics, target.extent), [_arrays(sky) for sky in maps]
-    work = partial(_on_tile, target, job)
+    """The result of each tile's job in turn; None where it has no data."""
+    arrays = [_arrays(sky) for sky in maps]
 
     def pieces(tile: Tile) -> list[Pieces]:
         def cut(array: Any) -> Any:
@@ -42,6 +46,13 @@ def run_job(
         return [Pieces(*map(cut, own)) for own in arrays]
 
     lazy = any(is_lazy(array) for own in arrays for array in own)
-    tasks = [(tile, pieces(tile)) for tile in tiles]
-    results = run_tasks(work, tasks, lazy=lazy, progress=progress, title="Searching")
-    return (result for result in results if result is not None)
+    tasks = [(one, pieces(one[0])) for one in jobs]
+    return run_tasks(partial(_on_tile, target), tasks, lazy=lazy, progress=progress, title=title)
+
+
+def run_job(
+    target: Target, job: Job, maps: Sequence[SkyMap], progress: bool | None
+) -> Iterator[Any]:
+    """One job's results for all the tiles that have data, in a fixed order."""
+    jobs = [(tile, job) for tile in plan_tiles(target.optics, target.extent)]
+    return (one for one in run_jobs(target, jobs, maps, progress) if one is not None)

@@ -11,13 +11,13 @@ from ...geometry import SphereGrid
 from ...maps import SkyMap, values_of
 from .._rows import Rows, SourceFlags
 from . import _tuning as tuning
-from ._jobs import Known, Target, TileRows
+from ._jobs import Target, TileRows
 from ._run import run_job
 from ._sizes import with_likely_sizes
 from ._trials import expected_peaks, reliabilities
 
 
-def _joined(tiles: Sequence[TileRows]) -> Rows:
+def joined(tiles: Sequence[TileRows]) -> Rows:
     """All the tiles' rows, flagged where their background is bright."""
     if not tiles:
         raise ValueError(
@@ -45,12 +45,19 @@ def _once_each(rows: Rows, tiles: Sequence[TileRows], radii: np.ndarray) -> np.n
     return keep
 
 
-def _with_groups(rows: Rows, target: Target) -> Rows:
+def with_groups(rows: Rows, target: Target) -> Rows:
     """Numbered from 1 in the rows' order. Two tiles' groups are one if they have one leader."""
     reach = tuning.SAME_SOURCE * target.reference.fwhm
-    pairs = KDTree(rows.leader).query_pairs(reach, output_type="ndarray")
-    links = coo_array((np.ones(len(pairs)), pairs.T), shape=(len(rows),) * 2)
-    return rows.replace(group=csgraph.connected_components(links, directed=False)[1] + 1)
+    assert rows.leader is not None
+    # A crowd has one leader, whose copies would make as many pairs as its size squared.
+    _, firsts, each = np.unique(
+        rows.leader @ [1, np.e, np.pi], return_index=True, return_inverse=True
+    )
+    order = np.argsort(firsts)
+    pairs = KDTree(rows.leader[firsts[order]]).query_pairs(reach, output_type="ndarray")
+    links = coo_array((np.ones(len(pairs)), pairs.T), shape=(len(firsts),) * 2)
+    labels = csgraph.connected_components(links, directed=False)[1]
+    return rows.replace(group=labels[np.argsort(order)][each] + 1)
 
 
 def detect(
@@ -68,7 +75,7 @@ def detect(
     tiles = list(
         run_job(target, partial(target.detect, threshold=least, sign=sign), maps, progress)
     )
-    rows, trials = _joined(tiles), np.concatenate([tile.trials for tile in tiles])
+    rows, trials = joined(tiles), np.concatenate([tile.trials for tile in tiles])
     keep = _once_each(
         rows, tiles, tuning.SAME_SOURCE * np.hypot(target.reference.fwhm, rows.extent)
     )
@@ -89,26 +96,7 @@ def detect(
         order = order[: passing.max(initial=-1) + 1]
         snr = float(heights[len(order) - 1]) if len(order) else np.inf
     about = {"snr": snr, "expected_false": float(signs * expected_peaks(min(snr, 40.0), trials))}
-    return _with_groups(rows[order], target), about
-
-
-def measure(
-    target: Target,
-    maps: Sequence[SkyMap],
-    known: Known,
-    progress: bool | None,
-) -> Rows:
-    """A row for each position, NaN and flagged where the map has no data."""
-    tiles = list(run_job(target, partial(target.measure, known=known), maps, progress))
-    arrays, count = {}, len(known.vectors)
-    for name, found in _joined(tiles).arrays().items():
-        blank = {"flags": int(SourceFlags.EDGE), "profile": 0}.get(name, np.nan)
-        arrays[name] = np.full((count, *found.shape[1:]), blank)
-        arrays[name][np.concatenate([tile.position for tile in tiles])] = found
-    # The positions were given, and so have no error.
-    arrays["position_err"][:] = arrays["position_ellipse"][:] = np.nan
-    arrays["leader"] = np.where(np.isnan(arrays["leader"]), known.vectors, arrays["leader"])
-    return _with_groups(Rows(**arrays | {"vectors": known.vectors}), target)
+    return with_groups(rows[order], target), about
 
 
 def significance(

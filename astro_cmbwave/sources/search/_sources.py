@@ -11,7 +11,7 @@ from . import _tuning as tuning
 from ._bands import Places, TileBands
 from ._jobs import Searched, Target
 from ._rows import pedestals, source_rows, whole_fluxes, with_areas
-from .fit import Described, Scene
+from .fit import Described, Forcing, Scene
 
 
 @dataclass(frozen=True)
@@ -54,14 +54,16 @@ class Sources(Target):
             rows = with_areas(rows, scene, found)
         return rows.replace(pedestal=pedestals(scene, found) if blind else None)
 
-    def _finished(self, bands: TileBands, rows: Rows, where: Places, *, blind: bool) -> Rows:
+    def _finished(
+        self, bands: TileBands, rows: Rows, where: Places, forcing: Forcing | None
+    ) -> Rows:
         """With each band's own flux, which no assumed spectrum can bias; the first is the row's."""
         assert rows.point_flux is not None
         # Fitting two coordinates raises S/N² by 2 on average.
-        factor = np.sqrt(np.maximum(1 - 2 * blind / np.maximum(rows.snr**2, 1), 0.25))
+        factor = np.sqrt(np.maximum(1 - 2 * (forcing is None) / np.maximum(rows.snr**2, 1), 0.25))
         if bands.count == 1:
             return rows.replace(flux=rows.flux * factor, point_flux=rows.point_flux * factor)
-        own = bands.fluxes(where)
+        own = bands.fluxes(where, forcing)
         # The shape is held there, and its error is that of all the bands.
         with np.errstate(all="ignore"):
             shared = np.nan_to_num((rows.flux_err / rows.flux) ** 2 - rows.snr**-2).clip(0, 1) * (
@@ -75,6 +77,7 @@ class Sources(Target):
             point_flux=own.point_flux[:, 0] * factor,
             band_flux=flux,
             band_flux_err=error,
+            links=own.fits[0].links if forcing and 0 in own.fits else rows.links,
         )
 
 

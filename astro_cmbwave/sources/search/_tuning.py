@@ -13,6 +13,8 @@ IMAGE_CORE = 200
 LEAST_CORE, EXTENDED_CORE = 24, 12
 # Radians. A wider flat tile would visibly distort the beam.
 WIDEST_CORE = math.pi / 6
+# FWHM. The core round a few given positions: enough to measure the noise to 2 %.
+SMALL_CORE = 36
 # Pixels. A longer side would take too much memory, unless the beam demands it.
 MOST_PIXELS_A_SIDE = 1536
 # FWHM. The margin round a core, past the reach of a source's response.
@@ -84,6 +86,17 @@ RIVAL_COST = 5.0
 RESOLUTION = (0.65, 0.85)
 # Share of a well resolved source. No real one follows its profile better.
 SHAPE_ERROR = 0.08
+
+# ---- Given positions
+
+# Weaker correlations between fluxes are taken as 0; stronger ones than the second are flagged.
+LEAST_CORRELATION, INSEPARABLE = 0.002, 0.95
+# Places from which the map's median noise is taken, if the positions leave most of it unread.
+PROBES = 5
+# FWHM. The least side of the patches whose scatter gives a group's error; and the most patches.
+PATCH, MOST_PATCHES = 16, 1024
+# Patches. The scatter of fewer may be low by chance, so the noise's own error is the least.
+FEW_PATCHES = 30
 
 # ---- Bands
 

@@ -6,14 +6,18 @@
 ``_peaks``      candidates, in position and in size;
 ``_groups``     sets of neighbours, which ``_solver`` fits;
 ``_choose``     the simplest model that Δχ² allows, given the ``_doubt`` in brighter ones;
-``_settle``     the loop over those; ``_forced`` is the same with the places held;
+``_settle``     the loop over those;
 ``_describe``   errors, sizes and the goodness of the last fits.
+
+At ``_given`` places the fit is ``_linear``, and so takes any number of sources at once, with their
+``_correlations``. ``_forced`` gives each one's flux that way, and ``_tied`` each group's.
 """
 
 from ._describe import Described, detected, significance_at
 from ._doubt import doubted
 from ._field import Field, FilterOptions, plane_of
-from ._forced import measured
+from ._forced import Forcing, measured
+from ._given import Given
 from ._scene import Scene
 from ._settle import settle
 from ._templates import (
@@ -27,3 +31,4 @@ from ._templates import (
     axes_of,
     widths_of,
 )
+from ._tied import tied_terms

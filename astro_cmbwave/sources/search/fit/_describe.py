@@ -6,6 +6,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial import KDTree
 
+from ..._rows import LINK
 from .. import _tuning as tuning
 from ._choose import chosen, fit_near, resized, significances
 from ._doubt import expected_doubt, misfits, own_noise, with_noise
@@ -36,6 +37,8 @@ class Described:
         The place of its group's brightest; whether it has a neighbour, and two close ones.
     is_subtracted
         Whether the scene is without it.
+    links
+        In forced photometry, the `LINK` records of the rows that its flux depends on most.
     """
 
     sources: np.ndarray
@@ -52,6 +55,7 @@ class Described:
     is_blend: np.ndarray
     is_knot: np.ndarray
     is_subtracted: np.ndarray
+    links: np.ndarray
 
     def __len__(self) -> int:
         return len(self.snr)
@@ -118,6 +122,17 @@ def _edge_excess(scene: Scene, place: np.ndarray) -> float:
     )
 
 
+def height_variances(
+    scene: Scene, fits: np.ndarray, others: np.ndarray, cover: np.ndarray
+) -> np.ndarray:
+    """Of sources (fit, source) that know their noise, with the doubt in brighter ``others``."""
+    doubt = expected_doubt(scene.field, fits[:1], others[None])
+    variances = own_noise(scene.scan, fits) ** 2 + doubt
+    for k in np.flatnonzero(cover < tuning.EDGE_COVER):
+        variances[:, k] *= _edge_excess(scene, fits["place"][0, k])
+    return variances
+
+
 def describe(scene: Scene, faint: np.ndarray | None = None) -> Described:
     """The scene's own sources; or ``faint`` ones, each fitted alone to what those leave."""
     field, scan, is_own = scene.field, scene.scan, faint is None
@@ -127,11 +142,7 @@ def describe(scene: Scene, faint: np.ndarray | None = None) -> Described:
     fits, covariances, gains = _last_fits(scene, sources, labels, known)
     sources, cover = fits[0], field.cover(fits[0])
     others = sources if is_own else scene.sources
-    variances = (
-        own_noise(scan, fits) ** 2 + expected_doubt(field, sources[None], others[None])
-    ) / cover
-    for k in np.flatnonzero(cover < tuning.EDGE_COVER):
-        variances[:, k] *= _edge_excess(scene, sources["place"][k])
+    variances = height_variances(scene, fits, others, cover) / cover
     chi2 = misfits(field, scan, sources, known)
     # Chance seldom doubles χ². Past that the model is wrong, and so are its formal errors.
     covariances *= (variances * np.maximum(chi2 - 1, 1))[..., None, None]
@@ -168,6 +179,7 @@ def describe(scene: Scene, faint: np.ndarray | None = None) -> Described:
         np.isin(numbers, pairs),
         second < 0.65 * tuning.GROUP * field.fwhm,
         known,
+        np.zeros((len(sources), 0), LINK),
     )
 
 

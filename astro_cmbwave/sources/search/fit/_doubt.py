@@ -8,7 +8,7 @@ from ...._core import kernel
 from .. import _tuning as tuning
 from ._field import Field
 from ._filters import ENVELOPE_STEP, Scan
-from ._pixels import sampled, value_at
+from ._pixels import nearest_cells, sampled, value_at
 from ._templates import ABSENT, ranks_of, widths_of
 
 # A source's widths. The rings on which its fit is judged.
@@ -162,15 +162,21 @@ def own_noise(scan: Scan, sources: np.ndarray) -> np.ndarray:
     return np.sum(scan.filters.templates.shares(sources["shape"]) * sources["noise"], axis=-1)
 
 
-def misfits(field: Field, scan: Scan, sources: np.ndarray, known: np.ndarray) -> np.ndarray:
-    """The mean square left round each over that of noise; the scan is without those ``known``."""
+def misfits(
+    field: Field, scan: Scan, sources: np.ndarray, known: np.ndarray, *, roughly: bool = False
+) -> np.ndarray:
+    """The mean square left round each over that of noise; the scan is without those ``known``.
+
+    It is read ``roughly`` at the nearest cells.
+    """
     rung, places = scan.filters.rungs[0], sources["place"]
     offsets = _RINGS * np.maximum(field.fwhm * widths_of(sources), 0.8 * rung.width)[:, None]
     # The fit of a flux and a place has taken this share of the noise there.
     reach = rung.curvature * abs(offsets) ** 2
     expected = np.maximum(1 - np.mean(np.exp(-reach) * (1 + reach), axis=1), 0.1)
     offsets = np.stack([offsets.real, offsets.imag], axis=-1) / rung.step
-    left = sampled(scan.heights[0], places[:, None] / rung.step + offsets)
+    points = places[:, None] / rung.step + offsets
+    left = (nearest_cells if roughly else sampled)(scan.heights[0], points)
     still_in = sampled(scan.heights[0], places[~known] / rung.step)
     left[~known] -= still_in[:, None] * sampled(rung.response, offsets[~known])
     return np.mean((left / scan.sigma_at(0, places)[:, None]) ** 2, axis=(1, 2)) / expected

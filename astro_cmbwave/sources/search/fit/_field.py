@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
@@ -20,8 +21,8 @@ from ....maps import Optics
 from ....noise import BAND_CENTRES, WAVENUMBERS, Canvas, Depth, Plane
 from .. import _tuning as tuning
 from ..tiles import Tile, source_width
-from ._pixels import add_gaussians, covered_shares
-from ._templates import ABSENT, ROUND, Templates, as_matrix, as_shape, axes_of, widths_of
+from ._pixels import add_gaussians, covered_shares, sum_under_gaussians
+from ._templates import ROUND, Templates, as_matrix, as_shape, axes_of, widths_of
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,21 @@ class FilterOptions:
     beam_error: float
     centres: tuple[float, ...] = BAND_CENTRES
     shuns_flanks: bool = True
+
+
+class Strokes(NamedTuple):
+    """The Gaussians that draw some ``sources``: whose each is, its share, and its cells."""
+
+    sources: int
+    owners: np.ndarray
+    weights: np.ndarray
+    places: np.ndarray
+    covariances: np.ndarray
+
+
+def _core_reach(plane: Plane, core: np.ndarray) -> np.ndarray:
+    """kᵀΣk of a beam's shape, as far as single precision can follow its Gaussian."""
+    return np.minimum(plane.quadratic(plane.to_round.T @ as_matrix(core) @ plane.to_round), 60)
 
 
 def plane_of(tile: Tile, optics: Optics, options: FilterOptions) -> Plane:
@@ -77,9 +93,8 @@ class Field:
         transfer: np.ndarray | None,
     ) -> "Field":
         plane, stretch = plane_of(tile, optics, options), beam_matrix(optics.beam)
-        core = np.linalg.inv(stretch.T @ stretch)
-        reach = plane.quadratic(plane.to_round.T @ core @ plane.to_round)
-        gaussian = np.exp(-0.5 * np.minimum(reach, 60))
+        core = as_shape(np.linalg.inv(stretch.T @ stretch))
+        gaussian = np.exp(-0.5 * _core_reach(plane, core))
         radial = beam_transfer(optics.beam, WAVENUMBERS / (plane.sigma * plane.cell))
         # Quicker, for a round beam that has died away by the last bin.
         if is_round(optics.beam) and optics.fwhm >= 0.99 * plane.fwhm * plane.cell:
@@ -101,7 +116,7 @@ class Field:
             options.beam_error,
             options.shuns_flanks,
         )
-        return cls(tile, optics, canvas, as_shape(core), rest, modes, unit)
+        return cls(tile, optics, canvas, core, rest, modes, unit)
 
     @property
     def plane(self) -> Plane:
@@ -204,31 +219,67 @@ class Field:
             covered_shares(self.canvas.gaps, places, widths_of(sources) * self.fwhm, cover)
         return cover
 
+    @property
+    def _blur(self) -> float:
+        """A narrower Gaussian would be aliased, so it is drawn wider and then sharpened."""
+        return max(1 - self.plane.sigma**2, 0)
+
+    def strokes(self, sources: np.ndarray, templates: Templates) -> Strokes:
+        parts, to_round = [], self.plane.to_round
+        for number, profile in enumerate(templates.profiles):
+            owners = np.flatnonzero(sources["profile"] == number)
+            spreads = as_matrix(self.core + sources["excess"][owners])[:, None]
+            if sources["shape"][owners].any():
+                variances, axes = np.linalg.eigh(as_matrix(sources["shape"][owners]))
+                variances = variances[:, None] * np.where(
+                    variances[:, None] > 0, profile.multiples[:, None], number > 0
+                )
+                spreads = spreads + np.einsum("nak,njk,nbk->njab", axes, variances, axes)
+            shape = len(owners), len(profile.weights), 3
+            covariances = np.broadcast_to(as_shape(to_round.T @ spreads @ to_round), shape)
+            parts.append(
+                (
+                    np.repeat(owners, len(profile.weights)),
+                    np.tile(profile.weights, len(owners)),
+                    covariances.reshape(-1, 3) + self._blur * ROUND,
+                )
+            )
+        owners, weights, covariances = map(np.concatenate, zip(*parts, strict=True))
+        places = sources["place"][owners]
+        return Strokes(len(sources), owners, weights, places, np.ascontiguousarray(covariances))
+
+    def painted(
+        self, strokes: Strokes, fluxes: np.ndarray, transfer: np.ndarray | None
+    ) -> np.ndarray | float:
+        """The modes of sources with these fluxes, after the map-maker's ``transfer``."""
+        if not len(strokes.owners):
+            return 0.0
+        images = np.zeros((len(self.modes), *self.plane.shape), np.float32)
+        for image, flux in zip(images, fluxes.T, strict=True):
+            own = flux[strokes.owners] * strokes.weights
+            add_gaussians(image, strokes.places, strokes.covariances, own)
+        modes = fft.rfft2(images)
+        if self._blur:
+            modes *= np.exp(self._blur / 2 * (self.plane.kx**2 + self.plane.ky**2))
+        modes *= self.rest if transfer is None else self.rest * transfer
+        return modes
+
     def drawn(
         self, sources: np.ndarray, templates: Templates, transfer: np.ndarray | None
     ) -> np.ndarray | float:
-        """The modes of some sources, after the map-maker's ``transfer``."""
-        if not np.any(sources["profile"] > ABSENT):
-            return 0.0
-        images = np.zeros((len(self.modes), *self.plane.shape), np.float32)
-        to_round = self.plane.to_round
-        # A narrower Gaussian would be aliased, so it is drawn wider and then sharpened.
-        blur = max(1 - self.plane.sigma**2, 0)
-        for number, profile in enumerate(templates.profiles):
-            own = sources[sources["profile"] == number]
-            variances, axes = np.linalg.eigh(as_matrix(own["shape"]))
-            variances = variances[:, None] * np.where(
-                variances[:, None] > 0, profile.multiples[:, None], number > 0
-            )
-            spreads = np.einsum("nak,njk,nbk->njab", axes, variances, axes)
-            spreads += as_matrix(self.core + own["excess"])[:, None]
-            covariances = as_shape(to_round.T @ spreads @ to_round).reshape(-1, 3) + blur * ROUND
-            places = np.repeat(own["place"], len(profile.weights), axis=0)
-            for image, flux in zip(images, own["flux"].T, strict=True):
-                fluxes = np.outer(flux, profile.weights).ravel()
-                add_gaussians(image, places, np.ascontiguousarray(covariances), fluxes)
-        modes = fft.rfft2(images)
-        if blur:
-            modes *= np.exp(blur / 2 * (self.plane.kx**2 + self.plane.ky**2))
-        modes *= self.rest if transfer is None else self.rest * transfer
-        return modes
+        """As `painted`, with the sources' own fluxes."""
+        return self.painted(self.strokes(sources, templates), sources["flux"], transfer)
+
+    def without_core(self, gain: np.ndarray) -> np.ndarray:
+        """A point's filter, less the part that `gathered` applies."""
+        squared = self.plane.kx**2 + self.plane.ky**2
+        return gain * np.exp((_core_reach(self.plane, self.core) + self._blur * squared) / 2)
+
+    def gathered(self, strokes: Strokes, modes: np.ndarray) -> np.ndarray:
+        """Images with these modes, summed under each source: (source, plane)."""
+        totals = []
+        for image in fft.irfft2(modes, self.plane.shape):
+            sums = np.zeros(len(strokes.owners))
+            sum_under_gaussians(image, strokes.places, strokes.covariances, sums)
+            totals.append(np.bincount(strokes.owners, sums * strokes.weights, strokes.sources))
+        return np.column_stack(totals)

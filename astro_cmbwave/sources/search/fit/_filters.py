@@ -127,6 +127,9 @@ class Filters:
     rungs: list[Rung]
     #: The correlation of each rung's noise with the last one's.
     likeness: np.ndarray
+    #: A point's weight in each plane, by which its ``gain`` was divided, and in each bin.
+    totals: np.ndarray
+    by_bin: np.ndarray
     #: What fits have worked out for boxes of each side.
     boxes: dict = field(default_factory=dict)
 
@@ -145,9 +148,8 @@ class Filters:
         rungs = [_rung(noise, weights, by_bin, one) for one in profiles]
         overlaps = np.einsum("sb,tb,b->st", profiles, profiles, by_bin)
         norms = np.sqrt(np.diag(overlaps))
-        return cls(
-            noise, templates, gain, weights, rungs, np.diag(overlaps, 1) / (norms[1:] * norms[:-1])
-        )
+        likeness = np.diag(overlaps, 1) / (norms[1:] * norms[:-1])
+        return cls(noise, templates, gain, weights, rungs, likeness, totals.ravel(), by_bin)
 
     @cached_property
     def response(self) -> np.ndarray:

@@ -1,93 +1,227 @@
-"""Photometry at known positions: the same fit, with the places held."""
+"""Photometry at known positions. All fluxes are fitted at once; the group fit adds the shapes."""
+
+from dataclasses import fields, replace
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.spatial import KDTree
 
+from ..._rows import LINK
 from .. import _tuning as tuning
-from ._describe import Described, describe
-from ._doubt import own_noise, with_noise
+from ._describe import Described, describe, height_variances
+from ._doubt import misfits, with_noise
 from ._filters import joint
-from ._groups import batches, group_labels
-from ._scene import Scene, observed, rescanned
+from ._given import Given, distinct_ones, with_neighbours
+from ._groups import distances
+from ._linear import System, nonnegative, point_noise, with_own_noise
+from ._scene import Scene, rescanned
 from ._settle import refitted
-from ._templates import ABSENT, POINT, ROUND, SIZED, widths_of
+from ._templates import POINT, widths_of
+
+# Sources in a tile. Beyond so many, only the secure ones have their shapes looked at.
+_MOST_DESCRIBED = 200
+# Share of the noise's variance. If the sources that no search found hold more, it is measured anew.
+_LEAST_HIDDEN = 0.02
 
 
-def _with_neighbours(scene: Scene, given: np.ndarray) -> np.ndarray:
-    """The given sources, each in the stead of what was found at its place, and then the others."""
-    field, templates, found = scene.field, scene.templates, scene.sources.copy()
-    given, tree = given.copy(), KDTree(given["place"])
-    if not templates.has_points:
-        scan, loose = scene.scan.again(field.modes), ~given["is_rigid"]
-        snr = [joint(scan.snr_at(k, given["place"][loose])) for k in range(len(templates.ladder))]
-        given["profile"] = SIZED
-        given["shape"][loose] = templates.ladder[np.argmax(snr, axis=0), None] * ROUND
-    widths = field.fwhm * widths_of(found)
-    apart, nearest = tree.query(found["place"])
-    is_claimed = apart < np.maximum(
-        0.75 * field.fwhm, (0.25 if templates.has_points else 1) * widths
-    )
-    is_alone = tree.query_ball_point(found["place"], widths, return_length=True) == 1
-    heirs = is_claimed & is_alone & ~given["is_rigid"][nearest]
-    for name in "shape", "profile", "flux", "height":
-        given[name][nearest[heirs]] = found[name][heirs]
-    found["is_held"] = found["is_rigid"] = True
-    return np.concatenate([given, found[~is_claimed]])
+class Forcing(NamedTuple):
+    """Whether no flux may be below 0, and how many of each row's correlations are wanted."""
+
+    is_bound: bool = False
+    links: int = 0
 
 
-def _taken_noise(scene: Scene, rng: np.random.Generator) -> np.ndarray | float:
-    """The modes of what fitting the scene's sources takes from one draw of its noise.
-
-    A dense list takes half of it, and what is left would pass for a quieter map.
-    """
-    field, parts = scene.field, []
-    sources = with_noise(field, scene.scan, scene.sources, scene.sources[:0])
-    sources["is_rigid"], sources["flux"] = True, 0
-    labels, known = group_labels(field, sources), np.zeros(len(sources), bool)
-    for boxes, members, _ in batches(field, scene.scan, sources, labels, known):
-        boxes.data[:] = rng.normal(size=boxes.data.shape) * own_noise(scene.scan, members[:, :1])
-        members = boxes.fit(np.arange(len(members)), members).members
-        parts.append(members[members["profile"] > ABSENT])
-    return scene.drawn(np.concatenate(parts))
+def _solved(scene: Scene, sources: np.ndarray) -> tuple[System, Scene]:
+    system = System(scene, sources)
+    return system, system.solved(scene, sources["flux"])
 
 
-def _held(scene: Scene, sources: np.ndarray) -> Scene:
-    rng, rung = np.random.default_rng(0), scene.scan.filters.rungs[0]
-    is_dense = len(sources) * rung.sample_area > 0.1 * np.count_nonzero(scene.field.canvas.usable)
-    scene = rescanned(scene, sources, refill=False, keep_sigma=True)
+def _heights(system: System, scene: Scene) -> np.ndarray:
+    return joint(scene.sources["flux"] * system.roots)
+
+
+def _fitted(scene: Scene, given: np.ndarray) -> tuple[System, Scene]:
+    """The given sources, and after them those that were found and that they do not explain."""
+    sources, field, count = with_neighbours(scene, given), scene.field, len(given)
+    is_new = sources["height"][:count] == 0
+    system, scene = _solved(scene, sources)
+    noise = point_noise(scene.scan, scene.sources)
+    hidden = np.sum((_heights(system, scene) / noise[:, 0])[:count][is_new] ** 2)
+    apart = KDTree(given["place"]).query(sources["place"][count:])[0]
+    snr = joint(scene.sources["flux"] / (system.gains * noise))
+    is_explained = np.zeros(len(sources), bool)
+    is_explained[count:] = apart < tuning.GROUP * field.fwhm * widths_of(sources[count:])
+    if np.any(is_explained := is_explained & (abs(snr) < tuning.SECURE)):
+        system, scene = _solved(scene, scene.sources[~is_explained])
+    samples = np.count_nonzero(field.canvas.usable) / scene.scan.filters.rungs[0].sample_area
+    if hidden > _LEAST_HIDDEN * samples:
+        return with_own_noise(system, scene)
+    return system, scene
+
+
+def _with_shapes(scene: Scene) -> Scene:
     last = np.inf
-    for number in range(tuning.MOST_ROUNDS // 2):
-        change = refitted(scene, sources[:0], None)
-        if not (1 <= change.most < 0.7 * last or (is_dense and number < 5)):
+    for _ in range(tuning.MOST_ROUNDS // 2):
+        change = refitted(scene, scene.blank(0), None)
+        if not 1 <= change.most < 0.7 * last:
             break
         last = change.most
         scene = rescanned(scene, change.sources, refill=change.at_gap, keep_sigma=True)
-        if is_dense and number < 4:  # the sources too faint to find had passed for noise
-            unseen = _taken_noise(scene, rng)
-            scene = observed(scene.field, scene.templates, scene.sources, scene, unseen)
-            scene = rescanned(scene, scene.sources, refill=False, keep_sigma=True)
     return scene
 
 
-def measured(
-    scene: Scene, places: np.ndarray, shapes: np.ndarray, profiles: np.ndarray
-) -> Described:
+def _is_pliant(sources: np.ndarray) -> np.ndarray:
+    return (sources["profile"] > POINT) & ~sources["is_rigid"]
+
+
+def _looked_at(system: System, scene: Scene) -> tuple[np.ndarray, Described]:
+    """Which sources are looked at closely, and what that shows; free shapes are fitted here."""
+    sources = scene.sources.copy()
+    snr = abs(joint(sources["flux"] / (system.gains * point_noise(scene.scan, sources))))
+    is_chosen = _is_pliant(sources) | (snr > tuning.SECURE)
+    is_chosen[np.argsort(-snr)[:_MOST_DESCRIBED]] = True
+    sources["number"] = np.arange(len(sources))
+    rest = scene.field.modes
+    if not is_chosen.all():
+        rest = scene.left + scene.drawn(sources[is_chosen])
+    few = replace(scene, field=replace(scene.field, modes=rest), sources=sources[is_chosen])
+    found = describe(_with_shapes(few) if _is_pliant(sources).any() else few)
+    return found.sources["number"], found
+
+
+def _renewed(system: System, scene: Scene) -> Scene:
+    """With the sources' heights, and a scan of what they leave."""
+    sources = scene.sources.copy()
+    sources["height"] = _heights(system, scene)
+    return replace(scene, sources=sources, scan=scene.scan.again(scene.left))
+
+
+def _leaders(scene: Scene) -> tuple[np.ndarray, np.ndarray]:
+    """The place of the brightest in each one's chain of blends, and whether it is in one."""
+    sources, count = scene.sources, len(scene.sources)
+    light = np.zeros(count, [(name, sources.dtype[name]) for name in ("place", "shape", "excess")])
+    light[:] = sources[list(light.dtype.names or ())]
+    near = KDTree(light["place"]).query(light["place"], [2, 3, 4])[1]
+    first, rank = np.nonzero(near < count)
+    pairs = np.array([first, near[first, rank]])
+    pairs = pairs[:, distances(scene.field, *light[pairs]) < tuning.GROUP]
+    graph = sparse.coo_array((np.ones(pairs.shape[1]), tuple(pairs)), (count, count))
+    labels = sparse.csgraph.connected_components(graph, directed=False)[1]
+    brightest, order = np.zeros(count, int), np.argsort(abs(sources["height"]))
+    brightest[labels[order]] = order
+    return light["place"][brightest[labels]], np.bincount(labels)[labels] > 1
+
+
+def _plain(system: System, scene: Scene) -> Described:
+    """What the linear fit alone says."""
+    field, scan, (count, planes) = scene.field, scene.scan, scene.sources["flux"].shape
+    noise, every = point_noise(scan, scene.sources), np.ones(count, bool)
+    bright = scene.sources[abs(scene.sources["height"]) > tuning.SECURE * noise[:, 0]]
+    sources = with_noise(field, scan, scene.sources, bright)
+    variances = height_variances(scene, sources[None], bright, system.cover).T
+    variances = variances * (system.gains * noise / noise[:, :1]) ** 2
+    covariance = np.zeros((count, 5 + planes, 5 + planes))
+    covariance[:, 5:, 5:] = variances[:, None] * np.eye(planes)
+    is_sized = sources["profile"] > POINT
+    return Described(
+        sources,
+        covariance,
+        joint(sources["flux"] / np.sqrt(variances)),
+        np.where(is_sized[:, None], np.nan, sources["flux"]),
+        variances,
+        np.where(is_sized[:, None], sources["shape"], np.nan),
+        np.full((count, 3, 3), np.nan),
+        is_sized,
+        system.cover.copy(),
+        misfits(field, scan, sources, every, roughly=True),
+        *_leaders(scene),
+        ~every,
+        every,
+        np.zeros((count, 0), LINK),
+    )
+
+
+def _merged(plain: Described, numbers: np.ndarray, close: Described) -> Described:
+    """The linear fit's fluxes, with all else that a close look has shown."""
+    parts = {one.name: getattr(plain, one.name).copy() for one in fields(plain)}
+    for name in "free_shape", "free_covariance", "chi2":
+        parts[name][numbers] = getattr(close, name)
+    sources, planes = plain.sources, np.arange(plain.point_flux.shape[1]) + 5
+    is_sized, is_pliant = sources["profile"][numbers] > POINT, _is_pliant(sources[numbers])
+    sized, free = numbers[is_sized], numbers[is_pliant]
+    # As in `describe`, a misfit that chance does not explain raises the errors.
+    misfit = np.ones((len(plain), 1))
+    misfit[numbers, 0] = np.maximum(close.chi2 - 1, 1)
+    variances = plain.flux_variance * misfit
+    parts["point_variance"] = variances.copy()
+    for name in "point_flux", "point_variance", "is_resolved":
+        parts[name][sized] = getattr(close, name)[is_sized]
+    # A fitted size's error is part of the flux's, but not of how surely a source is there.
+    variances[free] = np.fmax(variances[free], close.flux_variance[is_pliant])
+    parts["covariance"][free] = close.covariance[is_pliant]
+    parts["covariance"][:, planes, planes] = variances
+    is_mended = ~close.is_resolved & is_sized
+    parts["snr"][numbers[is_mended]] = close.snr[is_mended]
+    return Described(**parts)
+
+
+def _links(system: System, numbers: np.ndarray, width: int) -> np.ndarray:
+    """For the first sources, which have these ``numbers``, the strongest ``width`` among them."""
+    links, inverse = np.zeros((len(numbers), width), LINK), system.inverses[0].tocoo()
+    links["row"], roots = -1, np.sqrt(inverse.diagonal())
+    kept = (inverse.row != inverse.col) & (np.maximum(inverse.row, inverse.col) < len(numbers))
+    values = (inverse.data / roots[inverse.row] / roots[inverse.col]).clip(-1, 1)
+    kept &= abs(values) > tuning.LEAST_CORRELATION
+    rows, columns, values = inverse.row[kept], inverse.col[kept], values[kept]
+    order = np.argsort(2.0 * rows - abs(values))
+    ranks = np.arange(len(order)) - np.searchsorted(rows[order], rows[order])
+    order, ranks = order[ranks < width], ranks[ranks < width]
+    links["row"][rows[order], ranks] = numbers[columns[order]]
+    links["correlation"][rows[order], ranks] = values[order]
+    return links
+
+
+def _with_twins(links: np.ndarray, numbers: np.ndarray, each: np.ndarray) -> np.ndarray:
+    """The links of all that were given; of several that are one, each has the next for its first."""
+    links, order = links[each], np.argsort(each, kind="stable")
+    order = order[np.bincount(each)[each[order]] > 1]
+    starts = np.searchsorted(each[order], each[order])
+    following = np.where(np.diff(each[order], append=-1) == 0, np.arange(len(order)) + 1, starts)
+    links[order] = np.roll(links[order], 1, axis=1)
+    links["row"][order, :1], links["correlation"][order, :1] = numbers[order[following], None], 1
+    return links
+
+
+def measured(scene: Scene, given: Given, forcing: Forcing) -> Described:
     """The sources at these places, fitted together and with their neighbours.
 
-    Where ``profiles`` is above `POINT` the shape is held too. Any other is that of the source
-    found at the same place, if there is one. Places that no data can tell apart are one.
+    One whose shape is not held has that of the source found at the same place, if there is one.
     """
-    given = scene.blank(len(places))
-    given["place"] = places
-    given["is_held"] = True
-    given["excess"] = scene.field.beam_excess(places)
-    given["is_rigid"], given["profile"] = profiles > POINT, profiles
-    given["shape"] = shapes * given["is_rigid"][:, None]
-    if not len(given):
-        return describe(scene, given)
-    twins = KDTree(places).query_ball_point(places, 0.02 * scene.field.fwhm)
-    firsts, each = np.unique([min(own) for own in twins], return_inverse=True)
-    sources = _with_neighbours(scene, given[firsts])
-    sources["number"] = np.arange(len(sources))
-    found = describe(_held(scene, sources))
-    return found[np.argsort(found.sources["number"])[each]]
+    records = given.records(scene)
+    if not len(records):
+        nothing = describe(scene, records)
+        return replace(nothing, links=np.zeros((0, forcing.links), LINK))
+    firsts, each = distinct_ones(scene, records)
+    system, scene = _fitted(scene, records[firsts])
+    scene = _renewed(system, scene)
+    numbers, close = _looked_at(system, scene)
+    if np.any(is_pliant := _is_pliant(close.sources)):
+        # A size that is not surely real still mends what a wrong beam leaves of a bright source.
+        is_sized = close.is_resolved | (abs(close.snr) * scene.field.size_error > 1)
+        sources, own = scene.sources.copy(), close.sources.copy()
+        own["profile"] *= is_sized
+        own["shape"] *= is_sized[:, None]
+        sources[numbers[is_pliant]] = own[is_pliant]
+        system, scene = _solved(scene, sources)
+        scene = _renewed(system, scene)
+    found = _merged(_plain(system, scene), numbers, close)
+    if forcing.is_bound and len(scene.left) == 1:
+        fluxes = nonnegative(system, scene, np.arange(len(found)) < len(firsts))
+        found.point_flux[:] = np.maximum(found.point_flux + fluxes - found.sources["flux"], 0)
+        found.snr[:] *= (fluxes / (found.sources["flux"] + 1e-300))[:, 0]
+        found.sources["flux"] = fluxes
+    found = found[each]
+    found.sources["number"], found.sources["place"] = given.numbers, given.places
+    links = _links(system, given.numbers[firsts], forcing.links)
+    return replace(found, links=_with_twins(links, given.numbers, each))

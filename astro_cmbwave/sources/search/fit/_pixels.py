@@ -52,18 +52,24 @@ def sampled(images: np.ndarray, places: np.ndarray) -> np.ndarray:
     return out.T.reshape(*places.shape[:-1], len(images))
 
 
-@kernel
-def add_gaussians(
-    image: np.ndarray, places: np.ndarray, covariances: np.ndarray, fluxes: np.ndarray
+def nearest_cells(images: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """As `sampled`, without interpolation."""
+    x, y = np.moveaxis(np.rint(places).astype(int), -1, 0)
+    return np.moveaxis(images[:, y % images.shape[1], x % images.shape[2]], 0, -1)
+
+
+@inline
+def _walk_gaussians(
+    image: np.ndarray, places: np.ndarray, covariances: np.ndarray, fluxes: np.ndarray, draws: bool
 ) -> None:
-    """On a periodic image; ``covariances`` are rows of xx, xy and yy."""
     for k in range(len(fluxes)):
         x, y = places[k, 0], places[k, 1]
         xx, xy, yy = covariances[k, 0], covariances[k, 1], covariances[k, 2]
         if min(xx, yy) > image.size / 4:  # it would only add a constant
             continue
         across, reach = xx - xy * xy / yy, math.sqrt(_GAUSSIAN_REACH * yy)
-        height, decay = fluxes[k] / (2 * math.pi * math.sqrt(across * yy)), math.exp(-1 / across)
+        height = (fluxes[k] if draws else 1.0) / (2 * math.pi * math.sqrt(across * yy))
+        decay, total = math.exp(-1 / across), 0.0
         for j in range(math.ceil(y - reach), math.floor(y + reach) + 1):
             used, middle = (j - y) ** 2 / yy, x + (j - y) * xy / yy
             half = math.sqrt(max(_GAUSSIAN_REACH - used, 0) * across)
@@ -71,8 +77,29 @@ def add_gaussians(
             value = height * math.exp(-0.5 * (used + (first - middle) ** 2 / across))
             ratio, i = math.exp(-(first - middle + 0.5) / across), first % len(row)
             for _ in range(first, math.floor(middle + half) + 1):
-                row[i] += value
+                if draws:
+                    row[i] += value
+                else:
+                    total += row[i] * value
                 value, ratio, i = value * ratio, ratio * decay, i + 1 if i + 1 < len(row) else 0
+        if not draws:
+            fluxes[k] = total
+
+
+@kernel
+def add_gaussians(
+    image: np.ndarray, places: np.ndarray, covariances: np.ndarray, fluxes: np.ndarray
+) -> None:
+    """On a periodic image; ``covariances`` are rows of xx, xy and yy."""
+    _walk_gaussians(image, places, covariances, fluxes, True)
+
+
+@kernel
+def sum_under_gaussians(
+    image: np.ndarray, places: np.ndarray, covariances: np.ndarray, out: np.ndarray
+) -> None:
+    """The transpose of `add_gaussians`."""
+    _walk_gaussians(image, places, covariances, out, False)
 
 
 @kernel

@@ -44,7 +44,8 @@ class Scene:
         return np.zeros(count, self.sources.dtype)
 
 
-def _filled(field: Field, noise: NoiseModel, model: np.ndarray | float) -> Field:
+def filled(field: Field, noise: NoiseModel, model: np.ndarray | float) -> Field:
+    """With the likeliest noise in its gaps, on top of the ``model``'s modes."""
     if not field.canvas.has_gaps:
         return field
     images = fft.irfft2(field.modes - model, field.plane.shape)
@@ -79,11 +80,10 @@ def observed(
     templates: Templates,
     sources: np.ndarray,
     last: Scene | None = None,
-    unseen: np.ndarray | float = 0.0,
     *,
     may_guess: bool = True,
 ) -> Scene:
-    """With the noise measured anew. ``unseen`` are modes of it that the sources' fit took.
+    """With the noise measured anew.
 
     Unless it ``may_guess`` again, the ``last`` scene's guess at the map-maker's filter stays.
     """
@@ -91,13 +91,13 @@ def observed(
     if last is not None:
         quiet, before = _quiet_cells(last, sources), last.noise
     transfer = (before or field.canvas).transfer
-    model = field.drawn(sources, templates, transfer) - unseen
+    model = field.drawn(sources, templates, transfer)
     # Sources that were still in may have hidden directions, or made up those or a filter.
     is_trusted = last is None or (len(last.sources) and transfer is field.canvas.transfer)
     if may_guess and not is_trusted:
         before = None
     noise = measure_noise(field.canvas, field.modes - model, quiet, before)
-    field = _filled(field, noise, model)
+    field = filled(field, noise, model)
     scene = scanned(field, Filters.of(noise, templates), sources, model, quiet)
     # A source this bright would ring through any finer filter, so it must come out first.
     highest = max(scene.scan.heights[0].max(), -scene.scan.heights[0].min())
@@ -108,10 +108,10 @@ def observed(
     filters = replace(scene.scan.filters, noise=screened)
     scene = replace(scene, scan=replace(scene.scan, filters=filters))
     if screened.transfer is not transfer and len(sources):  # they were drawn through another
-        return observed(field, templates, sources, scene, unseen, may_guess=False)
+        return observed(field, templates, sources, scene, may_guess=False)
     if not screened.is_directional:
         return scene
-    field = _filled(field, screened, model)
+    field = filled(field, screened, model)
     return scanned(field, Filters.of(screened, templates), sources, model, quiet)
 
 
@@ -120,7 +120,7 @@ def rescanned(
 ) -> Scene:
     """Without these sources, under the same noise model."""
     model = scene.drawn(sources)
-    field = _filled(scene.field, scene.noise, model) if refill else scene.field
+    field = filled(scene.field, scene.noise, model) if refill else scene.field
     if keep_sigma:
         left = field.modes - model
         return Scene(field, sources, left, scene.scan.again(left))

@@ -49,6 +49,12 @@ class Profile:
         values = self.transform(TABLE_REACHES)
         return np.column_stack([values, np.gradient(values, TABLE_REACHES)])
 
+    @cached_property
+    def curve(self) -> tuple[np.ndarray, np.ndarray]:
+        """The `transform` as `numpy.interp` takes it."""
+        reaches = np.append(np.linspace(-4, 0, 17), np.geomspace(1e-3, 1e6, 300))
+        return reaches, self.transform(reaches)
+
     def dilution(self, shapes: np.ndarray, beams: np.ndarray) -> np.ndarray:
         """Sources' heights over those of points as bright, under Gaussian beams of these shapes."""
         seen = as_matrix(beams[:, None] + shapes[:, None] * self.multiples[:, None])
@@ -140,7 +146,7 @@ def blank_sources(count: int | tuple[int, ...], planes: int, rungs: int) -> np.n
         ("flux", float, (planes,)),
         ("excess", float, (3,)),  # the shape that the beam has here beyond the tile's
         ("profile", np.int64),
-        ("number", np.int64),  # among the positions that were given
+        ("number", np.int64),  # among the positions that were given, or -1
         ("is_held", bool),  # in its place
         ("is_rigid", bool),  # in its shape
         ("is_settled", bool),

@@ -1,5 +1,5 @@
 """Overlapping flat tiles of any map, on which Fourier filters are right to use."""
 
 from ._cells import Pieces, is_all_masked, load_cells, tapered
-from ._plan import plan_tiles
+from ._plan import cubes_of, plan_tiles, tiles_at
 from ._tile import Tile, source_width

@@ -51,6 +51,12 @@ class ImageTile(Tile):
             [y - rows.start, rows.stop - y, x - columns.start, columns.stop - x]
         )
 
+    def cap(self) -> tuple[np.ndarray, float]:
+        y, x = np.array([[1, 0, 0, 2, 2], [1, 0, 2, 0, 2]]) * np.array(self.shape)[:, None] / 2
+        middle, *corners = self.to_vectors(x, y)
+        chord = 1.05 * np.linalg.norm(np.array(corners) - middle, axis=1).max()
+        return np.nan_to_num(middle), float(chord) if np.isfinite(chord) else 2.0
+
     def core_pixels(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         y, x = (axis.ravel() for axis in np.meshgrid(*map(np.array, self._core), indexing="ij"))
         return self._grid.index(0, x, y), x - float(self._origin[1]), y - float(self._origin[0])
@@ -64,19 +70,27 @@ def _wraps(grid: FlatGrid) -> bool:
 
 
 def image_tiles(
-    grid: FlatGrid, core: float, margin: float, phase_centre: tuple[float, float] | None
+    grid: FlatGrid,
+    core: float,
+    margin: float,
+    phase_centre: tuple[float, float] | None,
+    vectors: np.ndarray | None = None,
 ) -> list[Tile] | None:
     """Tiles of about ``core`` radians, or None if the projection distorts the image too much.
 
-    With a ``phase_centre``, all pixels count as the one there.
+    With a ``phase_centre``, all pixels count as the one there. Given ``vectors``, only the tiles
+    nearest to those are made.
     """
     side, border = core / grid.pixel_size, int(np.ceil(margin / grid.pixel_size))
     cuts = [
         np.linspace(0, n, max(round(n / side), 1) + 1).astype(int).tolist() for n in grid.face_shape
     ]
-    cores = list(
-        itertools.product(*(itertools.starmap(range, itertools.pairwise(c)) for c in cuts))
-    )
+    rows, columns = (list(itertools.starmap(range, itertools.pairwise(c))) for c in cuts)
+    cores = list(itertools.product(rows, columns))
+    if vectors is not None:
+        places = np.nan_to_num(grid.vectors_to_face(vectors)[:0:-1]) + 0.5
+        j, i = (np.searchsorted(c[1:-1], own, "right") for c, own in zip(cuts, places, strict=True))
+        cores = [cores[k] for k in np.unique(j * len(columns) + i)]
     # The centre, then the corners.
     y = np.array([[(r[0] + r[-1]) / 2, r[0], r[0], r[-1], r[-1]] for r, _ in cores])
     x = np.array([[(c[0] + c[-1]) / 2, c[0], c[-1], c[0], c[-1]] for _, c in cores])

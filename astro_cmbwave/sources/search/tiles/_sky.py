@@ -229,6 +229,13 @@ class SkyTile(Tile):
             np.einsum("...j,ij->...i", self.to_vectors(x, y), self._walls).min(axis=-1) / self._cell
         )
 
+    def cap(self) -> tuple[np.ndarray, float]:
+        # In this projection a distance from the centre is a chord. Cells may outgrow the extent.
+        return self._axes[2], float(np.linalg.norm(abs(self._middle) + 0.56 * self._extent))
+
+    def holds(self, vectors: np.ndarray) -> np.ndarray:
+        return (vectors @ self._walls.T).min(axis=1) > -1e-12
+
     def core_pixels(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         x, y, exists = self._on_face()
         grid = self._grid
@@ -240,9 +247,12 @@ class SkyTile(Tile):
         return index[inside], cell_x[inside], cell_y[inside]
 
 
-def sky_tiles(grid: Grid, core: float, margin: float, cell: float) -> list[Tile]:
-    """Tiles of at most ``core`` radians over all of a grid, with cells of at least ``cell``."""
-    side = 32 if core > 200 * grid.pixel_size else 8
+def sky_tiles(
+    grid: Grid, core: float, margin: float, cell: float, vectors: np.ndarray | None = None
+) -> list[Tile]:
+    """Tiles of at most ``core`` radians, with cells of at least ``cell``: over all of a grid, or
+    those in which some ``vectors`` lie."""
+    side = 32 if core > 200 * grid.pixel_size or vectors is not None else 8
     blocks = Blocks(grid, min(side, grid.side) if isinstance(grid, SphereGrid) else side)
     count = int(np.ceil(np.pi / 2 / core)) | 1
     turn = np.eye(3)
@@ -252,7 +262,7 @@ def sky_tiles(grid: Grid, core: float, margin: float, cell: float) -> list[Tile]
     edges = np.linspace(-np.pi / 4, np.pi / 4, count + 1)
     tiles = []
     for axes in FACE_AXES @ turn:
-        for i, j in _occupied(blocks, axes, count, isinstance(grid, SphereGrid)):
+        for i, j in _occupied(blocks, axes, count, isinstance(grid, SphereGrid), vectors):
             tiles.append(
                 SkyTile(
                     grid, blocks, axes, np.array([edges[i : i + 2], edges[j : j + 2]]), margin, cell
@@ -262,17 +272,17 @@ def sky_tiles(grid: Grid, core: float, margin: float, cell: float) -> list[Tile]
 
 
 def _occupied(
-    blocks: Blocks, axes: np.ndarray, count: int, everywhere: bool
+    blocks: Blocks, axes: np.ndarray, count: int, everywhere: bool, vectors: np.ndarray | None
 ) -> list[tuple[int, ...]]:
-    """The tiles of one cube face that blocks may touch."""
-    if everywhere:
+    """The tiles of one cube face that hold the ``vectors``, or else that blocks may touch."""
+    if everywhere and vectors is None:
         return list(itertools.product(range(count), repeat=2))
-    local = blocks.centres @ axes.T
+    local = (blocks.centres if vectors is None else vectors) @ axes.T
     local = local[local[:, 0] > 0.3]
-    cells = np.unique(
-        np.floor((np.arctan(local[:, 1:] / local[:, :1]) / (np.pi / 2) + 0.5) * count), axis=0
-    )
-    around = (
-        (cells[:, None] + list(itertools.product((-1, 0, 1), repeat=2))).reshape(-1, 2).astype(int)
-    )
+    cells = (np.arctan(local[:, 1:] / local[:, :1]) / (np.pi / 2) + 0.5) * count
+    # A vector on a wall is in the tiles on both sides.
+    reach = 1 if vectors is None else 1e-9
+    cells = np.unique(np.floor(cells), axis=0) if vectors is None else cells
+    steps = list(itertools.product((-reach, 0, reach), repeat=2))
+    around = np.floor(cells[:, None] + steps).reshape(-1, 2).astype(int)
     return sorted(set(map(tuple, around[((around >= 0) & (around < count)).all(axis=1)].tolist())))

@@ -70,6 +70,14 @@ class Tile(ABC):
     def core_pixels(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The (nested) index, and the cell x and y, of each pixel in the core."""
 
+    @abstractmethod
+    def cap(self) -> tuple[np.ndarray, float]:
+        """A vector, and a chord from it that reaches all the cells."""
+
+    def holds(self, vectors: np.ndarray) -> np.ndarray:
+        """Which points lie in the core."""
+        return self.depth(*self.from_vectors(vectors)) > -0.05
+
     def prepare(self) -> "Tile":
         """The tile with its geometry worked out, which can be large and so is not kept."""
         return self
