@@ -58,6 +58,11 @@ class NoiseModel:
     def is_directional(self) -> bool:
         return any(one.directions is not None for one in self.spectra)
 
+    @property
+    def powers(self) -> np.ndarray:
+        """In each plane and bin."""
+        return np.array([one.power for one in self.spectra])
+
     @cached_property
     def source(self) -> np.ndarray:
         """The transform of a source of flux 1 in the image."""
@@ -106,11 +111,19 @@ class NoiseModel:
         return np.array(ratios)
 
     def scaled(self, ratios: np.ndarray) -> "NoiseModel":
-        """With each plane's power in each bin times these."""
+        """With each plane's power in each bin times these.
+
+        No scale wider than a source is lowered below a finer one: a filter would lean on the dip.
+        """
+
+        def new(power: np.ndarray, factor: np.ndarray) -> np.ndarray:
+            wide = np.where(WAVENUMBERS < tuning.SOURCE_WAVENUMBER, power * factor, 0)
+            finer = np.maximum.accumulate(wide[::-1])[::-1]
+            return np.maximum(power * factor, np.minimum(power, finer))
 
         def times(spectra: tuple[Spectrum, ...], factors: Any) -> tuple[Spectrum, ...]:
             pairs = zip(spectra, factors, strict=True)
-            return tuple(replace(one, power=one.power * factor) for one, factor in pairs)
+            return tuple(replace(one, power=new(one.power, factor)) for one, factor in pairs)
 
         if (turned := self.turned) is not None:
             both = times(turned.spectra, [ratios.mean(axis=0)] * 2)

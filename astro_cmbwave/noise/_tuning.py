@@ -70,3 +70,5 @@ STRIPE_CLASSES = (1.2, 2.5, 8.0)
 CLASS_SHRINKAGE = 0.02
 # Ratio of beams. Sharpening a band by more than its inverse would only raise its noise.
 LEAST_BEAM_RATIO = 0.01
+# Wavenumber times a source's σ. About where its filter's weight is greatest.
+SOURCE_WAVENUMBER = 1.0

@@ -159,10 +159,11 @@ def with_own_noise(system: System, scene: Scene) -> tuple[System, Scene]:
         draw, filters = scene.noise.coloured(white), scene.scan.filters
         taken = system.fitted_to_draw(draw)
         ratios = scene.noise.power_ratios(scene.left, draw - system.painted(taken), usable)
-        logs, weights = np.log(ratios.clip(0.02, 2)), filters.by_bin / filters.by_bin.sum()
+        noise, weights = scene.noise.scaled(ratios.clip(0.02, 2)), filters.by_bin
+        logs, weights = np.log(noise.powers / scene.noise.powers), weights / weights.sum()
         is_last = abs(logs).max(axis=0) @ weights < _SETTLED or number == _MOST_NOISE_ROUNDS - 1
         if not is_last:
-            filters = Filters.of(scene.noise.scaled(np.exp(logs)), scene.templates)
+            filters = Filters.of(noise, scene.templates)
         # The local noise is measured with what the fit took of it put back.
         put_back = system.painted(taken * depths * np.exp(logs @ weights / 2))
         model = scene.field.modes - scene.left - put_back
