@@ -36,6 +36,7 @@ from .plotting import plot_coefficients as plot_coefficients
 from .plotting import plot_completeness as plot_completeness
 from .plotting import plot_cutouts as plot_cutouts
 from .plotting import plot_denoised as plot_denoised
+from .plotting import plot_light_curves as plot_light_curves
 from .plotting import plot_map as plot_map
 from .plotting import plot_match as plot_match
 from .plotting import plot_null_test as plot_null_test
@@ -52,12 +53,14 @@ from .simulation import simulate_noise as simulate_noise
 from .simulation import simulate_sky as simulate_sky
 from .simulation import simulate_sources as simulate_sources
 from .sources import ClusterFinder as ClusterFinder
+from .sources import LightCurves as LightCurves
 from .sources import SourceFlags as SourceFlags
 from .sources import Stack as Stack
 from .sources import WaveletSourceFinder as WaveletSourceFinder
 from .sources import completeness as completeness
 from .sources import cutouts as cutouts
 from .sources import deboost as deboost
+from .sources import light_curves as light_curves
 from .sources import remove_sources as remove_sources
 from .sources import stack as stack
 from .statistics import Dipole as Dipole

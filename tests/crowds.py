@@ -1,9 +1,14 @@
-"""Crowded fields of points with their exact least-squares fits, made without the package."""
+"""Crowded fields of points with their exact least-squares fits, drawn without the package."""
 
 from typing import NamedTuple
 
+import astropy.units as u
 import numpy as np
+from astropy.time import Time
+from astropy.wcs import WCS
 from scipy import fft, linalg
+
+from astro_cmbwave import FlatMap
 
 FWHM = 4.0
 SIGMA = FWHM / np.sqrt(8 * np.log(2))
@@ -88,3 +93,27 @@ def clustered(seed, side=512, peak=1 / 3, ratios=(1.0, 2.0), knots=1500):
     fluxes = peak * BEAM_AREA * np.array(ratios)[labels] * rng.lognormal(-0.125, 0.5, len(places))
     means = np.bincount(labels, fluxes) / np.bincount(labels)
     return drawn(places, fluxes, side) + noise(rng, side), places, labels, means
+
+
+def epochs(seed, count, side=200):
+    """Steady sources of S/N 1 to 50, seen with unequal beams, pixels, noise and backgrounds.
+
+    Returns maps in Jy/beam, the sources' positions, and the times. ``side`` is in arcseconds.
+    """
+    rng, maps = np.random.default_rng(seed), []
+    offsets = rng.uniform(-side / 2 + 10, side / 2 - 10, (side**2 // 600, 2))
+    fluxes = 1e-3 * 50 ** rng.uniform(size=len(offsets)) / 2.5
+    for _ in range(count):
+        pixel, fwhm, depth = (
+            rng.uniform(0.9, 1.2),
+            rng.uniform(3.5, 5),
+            1e-3 * 2 ** rng.uniform(-1, 1),
+        )
+        length, sigma = 2 * int(side / pixel / 2), fwhm / pixel / np.sqrt(8 * np.log(2))
+        wcs = WCS({"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN", "CRVAL1": 150, "CRVAL2": 2})
+        wcs.wcs.cdelt, wcs.wcs.crpix = np.array([-1, 1]) * pixel / 3600, [length / 2 + 1] * 2
+        places = offsets / pixel + length / 2
+        image = 2 * np.pi * sigma**2 * drawn(places, fluxes, length, sigma)
+        image += depth * noise(rng, length, rng.choice(["white", "steep"]))
+        maps.append(FlatMap(image, wcs=wcs, unit="Jy/beam", beam=fwhm * u.arcsec))
+    return maps, wcs.pixel_to_world(*places.T), Time(60000 + np.arange(count), format="mjd")

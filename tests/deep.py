@@ -16,6 +16,7 @@ import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.table import Table
 
+import astro_cmbwave as cw
 from tests.real_data import DATA
 
 BACKGROUNDS = ("beam", "white", "steep")
@@ -227,3 +228,15 @@ def field_pulls(folder, table):
         is_stated = (error > 0) & (pulls["called_resolved"] | (name == "flux_density"))
         pulls[name] = np.array(miss) / np.where(is_stated, error, np.nan)
     return pulls
+
+
+def vast_curves():
+    """Light curves wherever Selavy has a source in any epoch, and its flux in each row."""
+    lists = [vast(name) for name in VAST]
+    every = np.concatenate([one.coords for one in lists])
+    apart = every[:, None].separation(every).arcsec
+    places = every[np.unique(np.argmax(apart < 3, axis=1))]
+    selavy = np.full((len(places), len(lists)), np.nan)
+    for k, one in enumerate(lists):
+        selavy[one.coords.match_to_catalog_sky(places)[0], k] = one.flux
+    return cw.light_curves([image_path(name) for name in VAST], places), selavy.ravel()

@@ -24,7 +24,7 @@ from ._files import (
     write_figure,
     write_map,
 )
-from ._known import completeness, remove, stack
+from ._known import completeness, measure, remove, stack
 from ._parser import UsageError
 from ._search import clusters, cutouts, match, sources
 
@@ -303,6 +303,7 @@ def run(args: argparse.Namespace) -> None:
         clusters,
         match,
         cutouts,
+        measure,
         stack,
         remove,
         completeness,

@@ -17,6 +17,7 @@ from ._source_flags import (
     completeness_flags,
     cutouts_flags,
     match_flags,
+    measure_flags,
     remove_flags,
     sources_flags,
     stack_flags,
@@ -142,6 +143,7 @@ def build_parser() -> argparse.ArgumentParser:
     clusters_flags(command("clusters", "find galaxy clusters, and match them with a catalogue"))
     match_flags(command("match", "match a table of sources with a catalogue"))
     cutouts_flags(command("cutouts", "draw stamps of a table's rows in each band"))
+    measure_flags(command("measure", "fit the fluxes at a catalogue's positions"))
     stack_flags(command("stack", "average the stamps round a catalogue's positions"))
     remove_flags(command("remove", "mask, subtract or fill in a table's sources"))
     completeness_flags(command("completeness", "add mock sources, and count those that are found"))

@@ -45,9 +45,8 @@ def _settings(args: argparse.Namespace, *own: str) -> dict[str, Any]:
 
 
 def finder_settings(args: argparse.Namespace, *own: str) -> dict[str, Any]:
-    settings = {
-        name: getattr(args, name) for name in ("snr", "fdr", "beam_error", "pixel_window", *own)
-    }
+    names = "snr", "fdr", "beam_error", "pixel_window", *own
+    settings = {name: vars(args).get(name) for name in names}
     settings["transfer"] = args.transfer and transfer_in(args.transfer)
     return {name: value for name, value in settings.items() if value is not None}
 
@@ -78,13 +77,13 @@ def _matched(args: argparse.Namespace, table: Any, catalogue: Any, beam: Any) ->
     return match
 
 
-def _show_and_write(args: argparse.Namespace, table: Any, **others: Any) -> None:
+def show_and_write(args: argparse.Namespace, table: Any, **others: Any) -> None:
     """The ``others`` go beside the table into an ASDF file."""
     if len(table):
         names = table.colnames
         place = [name] if (name := coord_column(table)) else ["x_centroid", "y_centroid"]
         flux = next((name for name in ("y0", "flux_density") if name in names), "flux")
-        shown = ["id", *place, "snr", "theta500", flux, f"{flux}_err", "flags"]
+        shown = ["id", *place, "snr", "theta500", flux, f"{flux}_err", f"{flux}_limit", "flags"]
         shown += ["major", "minor"] * ("is_resolved" in names and bool(table["is_resolved"].any()))
         shown += ["p_flux_density", "polarisation_angle", "separation", "probability"]
         show_table(table[[name for name in shown if name in names]][:_SHOWN_ROWS])
@@ -103,7 +102,7 @@ def _search(args: argparse.Namespace, finder: Any, noun: str, slope: float | Non
         beam = args.radius is None and Optics.of(maps[0], finder.fwhm, fluxes=False).fwhm
         match = _matched(args, table, catalogue, beam * u.rad)
         table = match.table
-    _show_and_write(args, table, map=None if is_lazy(maps[0].data) else stored, match=match)
+    show_and_write(args, table, map=None if is_lazy(maps[0].data) else stored, match=match)
     write_figure(args.plot, args.overwrite, lambda plotting: plotting.plot_sources(maps[0], table))
     if len(table):
         write_figure(
@@ -129,7 +128,7 @@ def match(args: argparse.Namespace) -> None:
     if args.radius is None and not isinstance(beam, u.Quantity):
         raise UsageError(f"{args.sources} does not hold its beam; pass --radius, such as 5arcmin.")
     found = _matched(args, table, _catalogue(args), args.radius is None and beam_fwhm(beam) * u.rad)
-    _show_and_write(args, found.table, match=found)
+    show_and_write(args, found.table, match=found)
     write_figure(args.plot, args.overwrite, lambda _: found.plot(flux=args.flux))
 
 

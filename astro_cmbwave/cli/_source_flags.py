@@ -16,10 +16,14 @@ from ._options import (
 
 
 def _finding(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
     threshold = parser.add_mutually_exclusive_group().add_argument
     threshold("--snr", type=float, default=5.0, help="least signal to noise (default: 5)")
     threshold("--fdr", type=float, help="instead, a false-discovery rate such as 0.05")
+    _filtering(parser)
+
+
+def _filtering(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
     add("--beam-error", type=float, help="as a share of its peak (default: 0.01)")
     add(
         "--pixel-window",
@@ -125,12 +129,34 @@ def cutouts_flags(parser: argparse.ArgumentParser) -> None:
     add("--no-residual", action="store_true", help="leave out the stamps after subtraction")
 
 
-def _catalogue(parser: argparse.ArgumentParser) -> None:
-    add_reading(parser, stokes=True)
+def _catalogue(parser: argparse.ArgumentParser, *, several: bool = False) -> None:
+    add_reading(parser, several=several, stokes=True)
     add = parser.add_argument
     add("catalogue", metavar="CATALOGUE", help="a table with positions")
     add("--columns", nargs=2, metavar=("LON", "LAT"), help="its position columns")
     add("--catalogue-frame", metavar="FRAME", help="their frame, if the file does not say")
+
+
+def measure_flags(parser: argparse.ArgumentParser) -> None:
+    _catalogue(parser, several=True)
+    add_writing(parser, TABLE_ENDINGS)
+    _filtering(parser)
+    _widths(parser)
+    add, kind = parser.add_argument, parser.add_mutually_exclusive_group().add_argument
+    kind("--clusters", action="store_true", help="fit clusters, not sources")
+    kind("--epochs", action="store_true", help="the maps are one band's epochs: make light curves")
+    for name, what in {
+        "major": "the sources' own FWHM, or 0 for points",
+        "minor": "that across",
+        "angle": "their position angle",
+        "theta500": "the clusters' size",
+    }.items():
+        add(f"--{name}", type=_angle_or_name, metavar="ANGLE", help=f"{what}; or its column")
+    add("--groups", metavar="COLUMN", help="fit one mean flux for each of its values")
+    add("--nonnegative", action="store_true", help="keep fluxes from going below 0")
+    add("--confidence", type=float, default=0.95, help="of the upper limits (default: 0.95)")
+    add("--covariance", action="store_true", help="write that of the fluxes too; needs .asdf")
+    add("--times", metavar="TIMES", help="the epochs' dates or MJDs, with commas (default: theirs)")
 
 
 def stack_flags(parser: argparse.ArgumentParser) -> None:

@@ -5,6 +5,7 @@ from ._cutouts import plot_cutouts
 from ._files import demo_figure, save_figure, thumbnail, use_no_screen
 from ._matches import plot_match
 from ._panels import plot_adaptive_pixels, plot_coefficients, plot_denoised, plot_sources
+from ._photometry import group_figure, plot_light_curves
 from ._polarisation import plot_polarisation
 from ._sky import plot_map
 from ._stacks import plot_stack
@@ -15,6 +16,7 @@ __all__ = [
     "plot_completeness",
     "plot_cutouts",
     "plot_denoised",
+    "plot_light_curves",
     "plot_map",
     "plot_match",
     "plot_null_test",

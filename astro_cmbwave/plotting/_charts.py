@@ -6,12 +6,12 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 
-def _labelled(name: str, column: Any) -> str:
+def labelled(name: str, column: Any) -> str:
     unit = getattr(column, "unit", None)
     return f"{name} ({unit:latex_inline})" if unit is not None and str(unit) else name
 
 
-def _one_axes(ax: Any) -> Any:
+def one_axes(ax: Any) -> Any:
     return plt.subplots(figsize=(6, 4), layout="constrained")[1] if ax is None else ax
 
 
@@ -36,7 +36,7 @@ def plot_power(table: Any, *, model: Any = None, ax: Any = None) -> Any:
     >>> sky = cw.SkyCubeMap(np.random.default_rng(0).normal(size=6144))
     >>> ax = cw.plot_power(cw.scale_power(sky))
     """
-    ax = _one_axes(ax)
+    ax = one_axes(ax)
     by_patch = "patch" in table.colnames
     style = (
         {"linestyle": "none", "alpha": 0.3, "label": "Patches"} if by_patch else {"label": "Map"}
@@ -47,8 +47,8 @@ def plot_power(table: Any, *, model: Any = None, ax: Any = None) -> Any:
         ax.plot(model["scale"].value, model["power"].value, "s--", label="Expected")
     ax.set(
         xscale="log",
-        xlabel=_labelled("Pixel size", table["scale"]),
-        ylabel=_labelled("Power", table["power"]),
+        xlabel=labelled("Pixel size", table["scale"]),
+        ylabel=labelled("Power", table["power"]),
     )
     if np.any(table["power"].value > 0) and "correlation" not in table.colnames:
         ax.set_yscale("log")
@@ -100,13 +100,13 @@ def plot_completeness(table: Any, *, ax: Any = None) -> Any:
     >>> table = cw.completeness(cw.WaveletSourceFinder(fwhm=3), image, [15, 30], count=20, rng=0)
     >>> ax = cw.plot_completeness(table)
     """
-    ax, flux = _one_axes(ax), table["flux"].value
+    ax, flux = one_axes(ax), table["flux"].value
     ax.errorbar(
         flux, table["completeness"], table["completeness_err"], fmt="o-", label="Completeness"
     )
     ax.plot(flux, table["reliability"], "s--", label="Reliability")
     ax.plot(flux, table["flux_bias"], "^:", label="Flux bias")
-    ax.set(xlabel=_labelled("Flux", table["flux"]), ylabel="Fraction", ylim=(-0.15, 1.1))
+    ax.set(xlabel=labelled("Flux", table["flux"]), ylabel="Fraction", ylim=(-0.15, 1.1))
     ax.axhline(0, color="0.7", linewidth=0.5)
     ax.legend()
     return ax

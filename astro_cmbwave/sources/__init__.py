@@ -5,6 +5,7 @@ from ._cluster_finder import ClusterFinder
 from ._completeness import completeness
 from ._deboost import deboost
 from ._finder import WaveletSourceFinder
+from ._light_curves import LightCurves, light_curves
 from ._measured import column_in, optics_for
 from ._remove import remove_sources, residual_of
 from ._rows import SourceFlags
@@ -13,6 +14,7 @@ from .stacks import Stack, cutouts, stack
 __all__ = [
     "ClusterFinder",
     "CrossMatch",
+    "LightCurves",
     "SourceFlags",
     "Stack",
     "WaveletSourceFinder",
@@ -20,6 +22,7 @@ __all__ = [
     "crossmatch",
     "cutouts",
     "deboost",
+    "light_curves",
     "remove_sources",
     "stack",
 ]

@@ -190,9 +190,8 @@ class SkyFinder(StarFinderBase):
         shapes = checked_shapes(searched.optics[0], positions, vectors, **sizes)
         # A finder's own points may yet be a little wider than the beam, as its search allowed.
         names = getattr(positions, "colnames", ())
-        is_held = sizes.get("major") is not None or (
-            "is_resolved" not in names and bool(shapes.major.any())
-        )
+        is_held = request.is_epoch or sizes.get("major") is not None
+        is_held |= "is_resolved" not in names and bool(shapes.major.any())
         if (widest := shapes.major.max(initial=0)) > target.widest:
             is_held |= not target.widest
             target = replace(target, widest=widest_allowed(target.reference, widest))
@@ -224,7 +223,7 @@ class SkyFinder(StarFinderBase):
             )
             return self._group_table(groups, fluxes, searched)
         known = type(known)(*known[:-1], np.arange(len(known.numbers)))
-        forcing = Forcing(request.nonnegative, request.links)
+        forcing = Forcing(request.nonnegative, request.links, request.is_epoch)
         rows = measure(target, searched.maps, known, forcing, self.progress)
         assert rows.links is not None
         table = self._table(rows, searched, {"method": "forced", "snr": None})

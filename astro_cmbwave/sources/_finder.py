@@ -252,14 +252,17 @@ class WaveletSourceFinder(SkyFinder):
         -0.7
         """
         sizes = {"major": major, "minor": minor, "angle": angle}
-        request = Request(positions, sizes, groups, nonnegative, confidence, return_covariance)
+        options = groups, nonnegative, confidence, return_covariance
+        return self._measured(data, mask, Request(positions, sizes, *options))
+
+    def _measured(self, data: Any, mask: Any, request: Request) -> Any:
         if not isinstance(data, StokesMap):
             return request.finished(self._forced(data, mask, request))
         polarised = PolarisedFinder(self, data)
         if data.i is None:
             return request.finished(polarised._forced(polarised.pair, mask, request))
         forced = self._forced(data.i, mask, request)
-        polarised.beside(forced.table, mask, None if groups is None else request)
+        polarised.beside(forced.table, mask, None if request.groups is None else request)
         return request.finished(forced)
 
     def significance(self, data: Any, *, mask: Any = None) -> tuple[Any, Any]:

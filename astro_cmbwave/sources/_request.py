@@ -20,7 +20,7 @@ _MOST_GROUPS = 256
 # Correlations kept for each row when the covariance is asked for.
 _MOST_LINKS = 32
 _LIMITED = re.compile(r"(band\d+_|p_)?flux(_density)?|y0|y5r500")
-# Names to which the tools that read a source table give a meaning, whether or not this one has them.
+# Names that mean something to the tools that read a source table, even if this one lacks them.
 _OURS = re.compile(
     r"(band\d+_|[qup]_|point_)?flux(_density)?(_err|_limit|_deboosted)?|(polarisation_angle"
     r"|spectral_index|theta500|y0|y5r500|major|minor|position_angle)(_err)?|sky_centroid|face|pixel"
@@ -54,6 +54,13 @@ def free_name(name: str, table: Table, others: Sequence[str] = ()) -> str:
     return name
 
 
+def with_catalogue(table: QTable, positions: Any) -> None:
+    """Add the columns of the ``positions``, if they are a table."""
+    if isinstance(positions, Table):
+        for name, column in as_qtable(positions).columns.items():
+            table[free_name(name, table, positions.colnames)] = column
+
+
 def _main_flux(table: Table) -> str:
     """The column whose covariance is given."""
     names = "flux_density", "flux", "y5r500", "q_flux_density", "q_flux"
@@ -75,7 +82,10 @@ def _correlations(links: np.ndarray, numbers: np.ndarray, count: int) -> sparse.
 
 @dataclass(frozen=True)
 class Request:
-    """The arguments of `measure`, with a path's table read. ``sizes`` are by their keywords."""
+    """The arguments of `measure`, with a path's table read. ``sizes`` are by their keywords.
+
+    In one of several epochs no size is fitted, and bright sources follow its astrometry.
+    """
 
     positions: Any
     sizes: dict[str, Any]
@@ -83,6 +93,7 @@ class Request:
     nonnegative: bool = False
     confidence: float = 0.95
     return_covariance: bool = False
+    is_epoch: bool = False
 
     def __post_init__(self) -> None:
         if isinstance(self.positions, str | os.PathLike):
@@ -109,8 +120,8 @@ class Request:
         column = self.column(self.groups, "groups")
         if np.shape(column) != (count,):
             raise ValueError(
-                f"groups has shape {np.shape(column)}; give a column's name, or a label for each of "
-                f"the {count} positions."
+                f"groups has shape {np.shape(column)}; give a column's name, or a label for each "
+                f"of the {count} positions."
             )
         column = as_qtable(Table([column], names=["labels"]))["labels"]
         values = np.asarray(getattr(column, "unmasked", column))
@@ -126,13 +137,6 @@ class Request:
         name = self.groups if isinstance(self.groups, str) else "group"
         return Groups(name, column[np.flatnonzero(~is_blank)[firsts]], numbers)
 
-    def _with_catalogue(self, table: QTable) -> None:
-        if self.groups is not None or not isinstance(self.positions, Table):
-            return
-        theirs = as_qtable(self.positions)
-        for name, column in theirs.columns.items():
-            table[free_name(name, table, theirs.colnames)] = column
-
     def finished(self, forced: Forced) -> Any:
         """With the limits and the catalogue's columns, and the covariance if it was asked for."""
         table, sigmas = forced.table, ndtri(self.confidence)
@@ -140,7 +144,7 @@ class Request:
             table[f"{name}_limit"] = table[name] + sigmas * table[f"{name}_err"]
         table.meta |= {"confidence": float(self.confidence), "nonnegative": bool(self.nonnegative)}
         errors = np.asarray(u.Quantity(table[f"{_main_flux(table)}_err"]).value, float)
-        self._with_catalogue(table)
+        with_catalogue(table, self.positions if self.groups is None else None)
         if not self.return_covariance:
             return table
         assert forced.correlations is not None

@@ -116,7 +116,7 @@ def _add_meta(table: QTable, searched: SearchedMaps, meta: dict[str, Any]) -> No
 
 
 def _to_given(searched: SearchedMaps) -> list[float]:
-    """From the searched maps' fluxes to the given ones': a unit per pixel changes with the pixels."""
+    """For the searched maps' fluxes, as a unit per pixel changes with the pixels."""
     pairs = zip(searched.optics, searched.given_optics, strict=True)
     return [new.jansky / old.jansky if new.jansky and old.jansky else 1.0 for new, old in pairs]
 

@@ -9,8 +9,9 @@ from ._methods import (
     ILCConverter,
     MatchConverter,
     ModelConverter,
+    RecordConverter,
     SettingsConverter,
-    StackConverter,
+    SparseConverter,
 )
 
 _RESOURCES = Path(__file__).parent / "resources"
@@ -37,7 +38,8 @@ def extensions() -> list[Any]:
         CoefficientsConverter,
         ModelConverter,
         MatchConverter,
-        StackConverter,
+        RecordConverter,
+        SparseConverter,
         StokesConverter,
         ILCConverter,
         BeamConverter,

@@ -95,15 +95,41 @@ class MatchConverter(Converter):
         )
 
 
-class StackConverter(Converter):
-    classes: ClassVar = {"stack": "sources.stacks._result.Stack"}
+class RecordConverter(Converter):
+    classes: ClassVar = {
+        "stack": "sources.stacks._result.Stack",
+        "light_curves": "sources._light_curves.LightCurves",
+    }
 
-    def to_yaml_tree(self, stack: Any, tag: str, ctx: Any) -> dict[str, Any]:
-        return dict(vars(stack))
+    def to_yaml_tree(self, record: Any, tag: str, ctx: Any) -> dict[str, Any]:
+        return dict(vars(record))
 
     def from_yaml_tree(self, node: dict[str, Any], tag: str, ctx: Any) -> Any:
-        copies = {name: one.copy() for name, one in node.items() if name != "map"}
-        return self.class_of(tag)(node["map"], **copies)
+        # Copies, so that they outlive the file; a map has seen to that itself.
+        return self.class_of(tag)(
+            **{name: one if name == "map" else one.copy() for name, one in node.items()}
+        )
+
+
+class SparseConverter(Converter):
+    classes: ClassVar = {"sparse_matrix": "scipy.sparse.csr_array"}
+    _PARTS = "data", "indices", "indptr"
+
+    @property
+    def types(self) -> list[str]:
+        return list(self.classes.values())
+
+    def to_yaml_tree(self, matrix: Any, tag: str, ctx: Any) -> dict[str, Any]:
+        return {"shape": list(matrix.shape)} | {name: getattr(matrix, name) for name in self._PARTS}
+
+    def from_yaml_tree(self, node: dict[str, Any], tag: str, ctx: Any) -> Any:
+        from scipy.sparse import csr_array
+
+        matrix = csr_array(
+            tuple(np.array(node[name]) for name in self._PARTS), tuple(node["shape"])
+        )
+        matrix.check_format()
+        return matrix
 
 
 class ILCConverter(Converter):

@@ -3,8 +3,8 @@
 ``tiles`` cuts a map into overlapping flat tiles of regular cells, and ``fit`` finds and fits the
 sources in one. ``_sources`` and ``_clusters`` say what is looked for, and in which combination of
 ``_bands``; ``_rows`` puts the fits on the sky. `_jobs` takes one tile through those, `_run` all
-the tiles, and `_search` joins the results; `_catalogue` does so for given positions. `_tuning` holds
-the constants of them all.
+the tiles, and `_search` joins the results; `_catalogue` does so for given positions. `_tuning`
+holds the constants of them all.
 """
 
 from ._catalogue import GroupFluxes, measure, measure_groups

@@ -15,6 +15,7 @@ from ._bands import TileBands
 from ._jobs import Known, Target, TileRows
 from ._run import run_job, run_jobs
 from ._search import joined, with_groups
+from ._sizes import with_likely_sizes
 from .fit import Forcing, tied_terms
 from .tiles import cubes_of, tiles_at
 
@@ -39,7 +40,7 @@ def measure(
 ) -> Rows:
     """A row for each position, NaN and flagged where the map has no data."""
     tiles = _tile_rows(target, maps, known, forcing, progress)
-    arrays, count = joined(tiles).arrays(), len(known.vectors)
+    arrays, count = with_likely_sizes(joined(tiles)).arrays(), len(known.vectors)
     positions = np.concatenate([tile.position for tile in tiles])
     del tiles
     for name, found in arrays.items():
@@ -104,9 +105,8 @@ def _solved_groups(keys: np.ndarray, values: np.ndarray, is_bound: bool) -> Grou
     count = values.shape[1] - 2
     patches, labels = np.divmod(keys, count)
     seen, sums = _summed(labels, values)
-    result = GroupFluxes(
-        *np.full((2, count), np.nan), np.full((count, count), np.nan), np.zeros(count, int)
-    )
+    blank = np.full(count, np.nan)
+    result = GroupFluxes(blank, blank.copy(), np.outer(blank, blank), np.zeros(count, int))
     if not len(seen):
         return result
     normal, pulls = sums[:, 2:][:, seen], sums[:, 1]

@@ -232,7 +232,7 @@ class Target(ABC):
         for searched in (one for group in self._searches(bands) for one in group):
             where = known.on_data(searched.scene)[1].given_in(searched.scene.field)
             # Several bands' fluxes are not those of their combination.
-            own = Forcing(forcing.is_bound and bands.count == 1, forcing.links)
+            own = Forcing(forcing.is_bound and bands.count == 1, *forcing[1:])
             found = measured(searched.scene, where, own)
             kept = searched.speaks_for(where.places) & (found.cover > tuning.LEAST_COVER)
             parts.append((searched, found[kept]))

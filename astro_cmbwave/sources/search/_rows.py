@@ -95,15 +95,19 @@ def source_rows(scene: Scene, found: Described) -> Rows:
 
 
 def with_areas(rows: Rows, scene: Scene, found: Described) -> Rows:
-    seen = as_matrix(scene.field.core + found.sources["excess"] + found.free_shape)
-    areas = np.linalg.det(seen) / np.linalg.det(seen - as_matrix(found.free_shape))
+    """A size that was held, or not looked at, says nothing of the others'."""
+    is_held = found.sources["is_rigid"]
+    is_known = np.isfinite(found.free_covariance[:, 0, 0]) & ~is_held
+    shape = found.free_shape[is_known]
+    seen = as_matrix(scene.field.core + found.sources["excess"][is_known] + shape)
+    areas = np.linalg.det(seen) / np.linalg.det(seen - as_matrix(shape))
     slopes = as_shape(np.linalg.inv(seen)) * [0.5, 1, 0.5]
-    variance = np.einsum("ni,nij,nj->n", slopes, found.free_covariance, slopes)
-    error = np.sqrt(variance + scene.field.size_error**2 + 1e-6)
+    variance = np.einsum("ni,nij,nj->n", slopes, found.free_covariance[is_known], slopes)
+    log_area = np.tile([0, np.inf], (len(rows), 1))
+    log_area[is_known, 0] = np.log(areas) / 2
+    log_area[is_known, 1] = np.sqrt(variance + scene.field.size_error**2 + 1e-6)
     growth = scene.scan.filters.rungs[0].curvature * scene.field.plane.sigma**2
-    return rows.replace(
-        log_area=np.column_stack([np.log(areas) / 2, error]), growth=np.full(len(rows), growth)
-    )
+    return rows.replace(log_area=log_area, growth=growth * ~is_held)
 
 
 def _pedestals_at(scene: Scene, found: Described, rung: int) -> np.ndarray:

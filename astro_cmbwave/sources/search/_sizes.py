@@ -23,7 +23,8 @@ def with_likely_sizes(rows: Rows) -> Rows:
     measured, error = rows.log_area.T[..., None]
     squares = ((measured - _LOG_AREAS) / error) ** 2
     likelihood = np.exp(-0.5 * (squares - squares.min(axis=1, keepdims=True)))
-    bright, prior = likelihood[abs(rows.snr) > tuning.DOMINANT], np.ones(len(_LOG_AREAS))
+    is_telling = (abs(rows.snr) > tuning.DOMINANT) & np.isfinite(error[:, 0])
+    bright, prior = likelihood[is_telling], np.ones(len(_LOG_AREAS))
     for _ in range(200):  # expectation-maximisation
         prior *= np.sum(bright / (bright @ prior)[:, None], axis=0)
         prior += _POINTS_ASSUMED * (_LOG_AREAS == 0) + 1e-30

@@ -50,7 +50,7 @@ class Sources(Target):
 
     def _rows(self, scene: Scene, found: Described, *, blind: bool) -> Rows:
         rows = source_rows(scene, found)
-        if blind and len(self.optics) == 1 and self.widest:
+        if len(self.optics) == 1 and self.widest:
             rows = with_areas(rows, scene, found)
         return rows.replace(pedestal=pedestals(scene, found) if blind else None)
 

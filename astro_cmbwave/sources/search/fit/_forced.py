@@ -12,7 +12,7 @@ from .. import _tuning as tuning
 from ._describe import Described, describe, height_variances
 from ._doubt import misfits, with_noise
 from ._filters import joint
-from ._given import Given, distinct_ones, with_neighbours
+from ._given import Given, distinct_ones, followed, with_neighbours
 from ._groups import distances
 from ._linear import System, nonnegative, point_noise, with_own_noise
 from ._scene import Scene, rescanned
@@ -26,10 +26,12 @@ _LEAST_HIDDEN = 0.02
 
 
 class Forcing(NamedTuple):
-    """Whether no flux may be below 0, and how many of each row's correlations are wanted."""
+    """Whether no flux may be below 0, how many of each row's correlations are wanted, and whether
+    a source that is clearly a little off its position is fitted where it is."""
 
     is_bound: bool = False
     links: int = 0
+    follows: bool = False
 
 
 def _solved(scene: Scene, sources: np.ndarray) -> tuple[System, Scene]:
@@ -183,7 +185,7 @@ def _links(system: System, numbers: np.ndarray, width: int) -> np.ndarray:
 
 
 def _with_twins(links: np.ndarray, numbers: np.ndarray, each: np.ndarray) -> np.ndarray:
-    """The links of all that were given; of several that are one, each has the next for its first."""
+    """The links of all that were given; of several that are one, each has the next first."""
     links, order = links[each], np.argsort(each, kind="stable")
     order = order[np.bincount(each)[each[order]] > 1]
     starts = np.searchsorted(each[order], each[order])
@@ -203,7 +205,8 @@ def measured(scene: Scene, given: Given, forcing: Forcing) -> Described:
         nothing = describe(scene, records)
         return replace(nothing, links=np.zeros((0, forcing.links), LINK))
     firsts, each = distinct_ones(scene, records)
-    system, scene = _fitted(scene, records[firsts])
+    records = followed(scene, records[firsts]) if forcing.follows else records[firsts]
+    system, scene = _fitted(scene, records)
     scene = _renewed(system, scene)
     numbers, close = _looked_at(system, scene)
     if np.any(is_pliant := _is_pliant(close.sources)):

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ._filters import joint
+from ._linear import point_noise
 from ._scene import Scene
 from ._templates import POINT, ROUND, SIZED, widths_of
 
@@ -14,6 +15,8 @@ from ._templates import POINT, ROUND, SIZED, widths_of
 _CLAIMS = 0.75, 0.2
 # The share of the sources that a list may claim by chance.
 _CHANCE_CLAIMS = 0.1
+# Errors of a position. Neither noise nor a neighbour too faint to find moves a source so far.
+_SURELY_OFF = 6
 
 
 class Given(NamedTuple):
@@ -43,6 +46,19 @@ def distinct_ones(scene: Scene, given: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return np.unique(firsts[each], return_inverse=True)
 
 
+def followed(scene: Scene, given: np.ndarray) -> np.ndarray:
+    """Each at the place of the source that was found there, if that is surely a little off."""
+    found, given, fwhm = scene.sources, given.copy(), scene.field.fwhm
+    apart, nearest = (one.T for one in KDTree(given["place"]).query(found["place"], 2))
+    snr = abs(found["height"]) / point_noise(scene.scan, found)[:, 0]
+    sigmas = apart[0] * snr * np.sqrt(scene.scan.filters.rungs[0].curvature) / widths_of(found)
+    is_off = (
+        (sigmas > _SURELY_OFF) & (apart[0] < _CLAIMS[1] * fwhm) & (apart[1] > _CLAIMS[0] * fwhm)
+    )
+    given["place"][nearest[0, is_off]] = found["place"][is_off]
+    return given
+
+
 def with_neighbours(scene: Scene, given: np.ndarray) -> np.ndarray:
     """The given sources, each in the stead of what was found at its place, and then the others."""
     field, templates, found = scene.field, scene.templates, scene.sources.copy()
@@ -53,7 +69,7 @@ def with_neighbours(scene: Scene, given: np.ndarray) -> np.ndarray:
         given["profile"] = SIZED
         given["shape"][loose] = templates.ladder[np.argmax(snr, axis=0), None] * ROUND
     room = np.count_nonzero(field.canvas.usable) * _CHANCE_CLAIMS / (np.pi * len(given))
-    claim = np.clip(np.sqrt(room) / field.fwhm, *sorted(_CLAIMS))
+    claim = np.clip(np.sqrt(room) / field.fwhm, _CLAIMS[1], _CLAIMS[0])
     widths = field.fwhm * widths_of(found)
     apart, nearest = tree.query(found["place"])
     share = claim / _CLAIMS[0] * (0.25 if templates.has_points else 1)

@@ -47,6 +47,12 @@ tags:
   - tag_uri: asdf://astro-cmbwave/tags/cross_match-1.0.0
     schema_uri: asdf://astro-cmbwave/schemas/cross_match-1.0.0
     title: Sources matched to a catalogue
+  - tag_uri: asdf://astro-cmbwave/tags/light_curves-1.0.0
+    schema_uri: asdf://astro-cmbwave/schemas/light_curves-1.0.0
+    title: The fluxes of some sources in many epochs
+  - tag_uri: asdf://astro-cmbwave/tags/sparse_matrix-1.0.0
+    schema_uri: asdf://astro-cmbwave/schemas/sparse_matrix-1.0.0
+    title: A matrix in compressed sparse rows
   - tag_uri: asdf://astro-cmbwave/tags/stack-1.0.0
     schema_uri: asdf://astro-cmbwave/schemas/stack-1.0.0
     title: The mean of the stamps round many positions
