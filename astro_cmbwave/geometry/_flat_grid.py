@@ -1,5 +1,7 @@
 """Geometry of an image with a FITS WCS."""
 
+import threading
+import weakref
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +16,7 @@ from ._grid import Grid, Triple, over_pixels
 _CYLINDRICAL = ("-CAR", "-CEA", "-MER")
 # In pixels; more than single precision in a header leaves.
 _EDGE_SLACK = 0.003
+_KEPT = threading.local()
 
 
 def binned_wcs(wcs: WCS, step: Any, first: Any) -> WCS:
@@ -87,6 +90,12 @@ class FlatGrid(Grid):
             )
         return _centred(self.given_wcs.deepcopy(), self.shape)
 
+    def _thread_wcs(self) -> WCS:
+        """This thread's `wcs`, kept while it works on one grid, as copying takes a millisecond."""
+        if getattr(_KEPT, "grid", lambda: None)() is not self:
+            _KEPT.wcs, _KEPT.grid = self.wcs, weakref.ref(self)
+        return _KEPT.wcs
+
     @cached_property
     def frame(self) -> BaseCoordinateFrame:
         return wcs_frame(self.wcs)
@@ -114,7 +123,7 @@ class FlatGrid(Grid):
         return over_pixels(lambda k: self.areas_at(*self.unravel(k)), self).reshape(self.shape)
 
     def face_to_vectors(self, face: np.ndarray | int, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        wcs, pixel = self.wcs, np.array(np.broadcast_arrays(x, y), float)
+        wcs, pixel = self._thread_wcs(), np.array(np.broadcast_arrays(x, y), float)
         world = np.array(wcs.all_pix2world(*pixel, 0))
         if wcs.wcs.ctype[0][-4:] in _CYLINDRICAL and (lost := np.isnan(world[0])).any():
             # Rounding in the header may put a row on a pole, or an edge at 180°, a hair past it.
@@ -123,7 +132,7 @@ class FlatGrid(Grid):
         return lonlat_to_vectors(world[wcs.wcs.lng], world[wcs.wcs.lat])
 
     def vectors_to_face(self, vectors: np.ndarray) -> Triple:
-        wcs = self.wcs
+        wcs = self._thread_wcs()
         world = vectors_to_lonlat(vectors)
         x, y = wcs.all_world2pix(*(world if wcs.wcs.lng == 0 else world[::-1]), 0, quiet=True)
         if wcs.has_distortion:  # its polynomials fold distant sky back onto the image

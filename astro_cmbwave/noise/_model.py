@@ -88,13 +88,19 @@ class NoiseModel:
         """C⁻¹ in the deepest cells, up to a factor, as `mixed` takes it."""
         return self._matrix(self.canvas.plane, Spectrum.inverse)
 
+    @cached_property
+    def _gentle(self) -> dict[tuple[int, ...], np.ndarray]:
+        return {}
+
     def fill(self, images: np.ndarray) -> None:
         """Give the gaps their likeliest values, in place; C⁻¹ then ignores them."""
         plane = self.canvas.plane
 
         def precision(shape: tuple[int, ...]) -> np.ndarray:
-            part = plane.with_shape(shape)
-            return self._matrix(part, lambda one: one.gentle_inverse(part))
+            if shape not in self._gentle:
+                part = plane.with_shape(shape)
+                self._gentle[shape] = self._matrix(part, lambda one: one.gentle_inverse(part))
+            return self._gentle[shape]
 
         inpaint(images, self.canvas.gaps, precision, int(np.ceil(tuning.FILL_REACH * plane.fwhm)))
 

@@ -13,11 +13,16 @@ from .._rows import Rows, SourceFlags
 from . import _tuning as tuning
 from ._bands import TileBands
 from ._jobs import Known, Target, TileRows
-from ._run import run_job, run_jobs
+from ._run import Job, run_job, run_jobs
 from ._search import joined, with_groups
 from ._sizes import with_likely_sizes
 from .fit import Forcing, tied_terms
 from .tiles import cubes_of, tiles_at
+
+
+def _for_points(job: Job, bands: TileBands) -> TileRows | None:
+    """Which is quicker, and tells the noise as well."""
+    return job(replace(bands, widest=0.0))
 
 
 def _tile_rows(
@@ -27,7 +32,13 @@ def _tile_rows(
     job = partial(target.measure, known=known.only(np.arange(0)), forcing=forcing)
     jobs = [(tile, partial(job, known=known.only(near))) for tile, near in held]
     found = list(
-        run_jobs(target, jobs + [(tile, job) for tile in probes], maps, progress, "Measuring")
+        run_jobs(
+            target,
+            jobs + [(tile, partial(_for_points, job)) for tile in probes],
+            maps,
+            progress,
+            "Measuring",
+        )
     )
     own, probed = (list(filter(None, part)) for part in (found[: len(jobs)], found[len(jobs) :]))
     if probed:  # they alone then say what noise is typical

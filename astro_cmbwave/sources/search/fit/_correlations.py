@@ -18,7 +18,7 @@ from ._templates import axes_of
 # Sources in a block's middle; the neighbours of each that join it, and their reach in widths.
 _CORE, _NEIGHBOURS, _REACH = 16, 20, 5.0
 # Of a response's table: its reach in widths, its steps to a width, and half its sinc's cells.
-_TABLE_REACH, _STEPS, _HALF = 14, 32, 10
+_TABLE_REACH, _STEPS, _HALF = 12, 24, 10
 # Added to the diagonal, so that no error is over 100 times a lone source's.
 _RIDGE = 1e-4
 _DIRECTIONS = np.cos(np.pi * (np.arange(4) + 0.5) / 8) ** 2
@@ -59,9 +59,7 @@ def _fine_table(rung: Rung, plane: int) -> tuple[np.ndarray, float]:
     )
     taps = np.sinc(steps) * np.cos(np.pi / 2 * np.clip(steps / _HALF, -1, 1)) ** 2
     taps = (taps / taps.sum(axis=1, keepdims=True)).astype(np.float32)
-    table = np.einsum(
-        "yj,jx->yx", taps, np.einsum("ji,xi->jx", around(response, reach + _HALF), taps)
-    )
+    table = taps @ around(response, reach + _HALF) @ taps.T
     return table / table[count, count], fine / rung.step
 
 

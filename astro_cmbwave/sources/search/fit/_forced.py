@@ -43,21 +43,35 @@ def _heights(system: System, scene: Scene) -> np.ndarray:
     return joint(scene.sources["flux"] * system.roots)
 
 
+def _needed(scene: Scene, sources: np.ndarray, count: int) -> np.ndarray:
+    """The first ``count``, which are given, and those others that they do not explain.
+
+    One near them is left out of a fit, and stays if that then lacks it.
+    """
+    tree, others = KDTree(sources["place"][:count]), sources[count:]
+    reach = tuning.GROUP * scene.field.fwhm * widths_of(others)
+    doubted = np.flatnonzero(tree.query(others["place"])[0] < reach)
+    if not len(doubted):
+        return sources
+    near = np.concatenate(tree.query_ball_point(others["place"][doubted], 2 * reach[doubted]))
+    doubted, chosen = doubted + count, np.union1d(near, np.flatnonzero(sources["height"]))
+    chosen = np.setdiff1d(chosen if 3 * len(chosen) < count else np.arange(len(sources)), doubted)
+    without = _solved(scene, sources[chosen])[1]
+    system = System(scene, sources[np.append(doubted, chosen)])
+    snr = system.step(system.pulls(without.left)) / system.errors(scene.scan)
+    return np.delete(sources, doubted[abs(joint(snr[: len(doubted)])) < tuning.SECURE])
+
+
 def _fitted(scene: Scene, given: np.ndarray) -> tuple[System, Scene]:
-    """The given sources, and after them those that were found and that they do not explain."""
-    sources, field, count = with_neighbours(scene, given), scene.field, len(given)
-    is_new = sources["height"][:count] == 0
-    system, scene = _solved(scene, sources)
-    noise = point_noise(scene.scan, scene.sources)
-    hidden = np.sum((_heights(system, scene) / noise[:, 0])[:count][is_new] ** 2)
-    apart = KDTree(given["place"]).query(sources["place"][count:])[0]
-    snr = joint(scene.sources["flux"] / (system.gains * noise))
-    is_explained = np.zeros(len(sources), bool)
-    is_explained[count:] = apart < tuning.GROUP * field.fwhm * widths_of(sources[count:])
-    if np.any(is_explained := is_explained & (abs(snr) < tuning.SECURE)):
-        system, scene = _solved(scene, scene.sources[~is_explained])
-    samples = np.count_nonzero(field.canvas.usable) / scene.scan.filters.rungs[0].sample_area
-    if hidden > _LEAST_HIDDEN * samples:
+    """The given sources, and after them the others that were found."""
+    system, scene = _solved(scene, _needed(scene, with_neighbours(scene, given), len(given)))
+    snr = scene.sources["flux"] / system.errors(scene.scan)
+    squares = np.mean(snr[scene.sources["height"] == 0] ** 2, axis=1)
+    rung = scene.scan.filters.rungs[0]
+    samples = np.count_nonzero(scene.field.canvas.usable) / rung.sample_area
+    # Where they fill the map, they pass for noise so well that their S/N² is 1 all the same.
+    room = samples - 2 * len(squares)
+    if room < 0 or np.sum(squares - 1) > _LEAST_HIDDEN * room:
         return with_own_noise(system, scene)
     return system, scene
 
@@ -80,7 +94,7 @@ def _is_pliant(sources: np.ndarray) -> np.ndarray:
 def _looked_at(system: System, scene: Scene) -> tuple[np.ndarray, Described]:
     """Which sources are looked at closely, and what that shows; free shapes are fitted here."""
     sources = scene.sources.copy()
-    snr = abs(joint(sources["flux"] / (system.gains * point_noise(scene.scan, sources))))
+    snr = abs(joint(sources["flux"] / system.errors(scene.scan)))
     is_chosen = _is_pliant(sources) | (snr > tuning.SECURE)
     is_chosen[np.argsort(-snr)[:_MOST_DESCRIBED]] = True
     sources["number"] = np.arange(len(sources))

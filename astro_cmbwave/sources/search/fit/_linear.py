@@ -14,7 +14,8 @@ from ._filters import Filters, Scan
 from ._pixels import nearest_cells
 from ._scene import Scene, filled, scanned
 
-# The most steps of a solution, and the share of an error below which a step ends it.
+# The most steps of a solution. One ends it if its RMS is this share of the errors, and none is over
+# ten times that.
 _MOST_STEPS, _TOLERANCE = 25, 0.05
 # The most rounds of measuring the noise, and the change in the logarithm of its power that ends
 # them.
@@ -83,6 +84,9 @@ class System:
         """What turns the `point_noise` into errors that count the neighbours'."""
         return np.sqrt([one.diagonal() for one in self.inverses]).T / self.roots
 
+    def errors(self, scan: Scan) -> np.ndarray:
+        return self.gains * point_noise(scan, self.sources)
+
     def painted(self, fluxes: np.ndarray) -> np.ndarray | float:
         return self.scene.field.painted(self._strokes, fluxes, self.scene.noise.transfer)
 
@@ -91,11 +95,13 @@ class System:
         modes = modes if even else self.scene.noise.weighted(modes)
         return self.scene.field.gathered(self._strokes, mixed(self._gain, modes))
 
-    def _step(self, pull: np.ndarray, roots: np.ndarray) -> np.ndarray:
+    def step(self, pull: np.ndarray, *, even: bool = False) -> np.ndarray:
+        """About the change in the fluxes that leaves no pull."""
+        roots = np.sqrt(self._strengths)[:, None] if even else self.roots
         pairs = zip(self.inverses, (pull / roots).T, strict=True)
         return np.column_stack([inverse @ own for inverse, own in pairs]) / roots
 
-    def solved(self, scene: Scene, fluxes: np.ndarray, tolerance: float = _TOLERANCE) -> Scene:
+    def solved(self, scene: Scene, fluxes: np.ndarray) -> Scene:
         """A scene's field without the fitted sources, from a guess. Its scan is not renewed.
 
         By conjugate directions: the `inverses` only choose those, and the tile gives their length.
@@ -107,13 +113,15 @@ class System:
             field = filled(field, scene.noise, model := self.painted(trial))
             return self.pulls(field.modes - model)
 
-        enough = tolerance * self.gains * point_noise(scene.scan, self.sources)
+        enough = _TOLERANCE * self.errors(scene.scan)
+        matters = field.is_near_core(self.sources)
         # Each plane's filter has its own scale, so that only these weights make N symmetric.
         weights, pull = self._filters.totals, pull_at(fluxes)
         taken: list[tuple[np.ndarray, np.ndarray]] = []
         for _ in range(_MOST_STEPS):
-            direction = self._step(pull, self.roots)
-            if np.all(abs(direction) <= enough):
+            direction = self.step(pull)
+            shares = abs(direction / enough)[matters]
+            if np.sum(shares**2) <= shares.size and np.all(shares < 10):
                 fluxes = fluxes + direction
                 break
             for earlier, pushed in taken:
@@ -130,9 +138,8 @@ class System:
 
     def fitted_to_draw(self, modes: np.ndarray) -> np.ndarray:
         """About the fluxes that fit a draw of the noise, which has no gaps and an even depth."""
-        roots = np.sqrt(self._strengths)[:, None]
-        first = self._step(self.pulls(modes, even=True), roots)
-        return first + self._step(self.pulls(modes - self.painted(first), even=True), roots)
+        first = self.step(self.pulls(modes, even=True), even=True)
+        return first + self.step(self.pulls(modes - self.painted(first), even=True), even=True)
 
 
 def _depths(scene: Scene) -> np.ndarray:
