@@ -93,7 +93,7 @@ def sources(table):
     """The columns that do not hang on a decision which rounding can tip."""
     if table is None:
         return None
-    loose = ("reliability", "fwhm_fit", "chi2", "position_err_", "theta500_err")
+    loose = ("reliability", "fwhm_fit", "chi2", "position_err_", "theta500_err", "neighbour_")
     return table[[name for name in table.colnames if not name.startswith(loose)]]
 
 
@@ -132,6 +132,10 @@ def stamp_values(sky, places):
 
 def stacked(sky, places):
     return cw.stack(sky, places, size=3, rng=0)
+
+
+def curves(sky, places):
+    return cw.light_curves([sky], places[:3], ["2020-01-01"], finder=finder(max_size=0))
 
 
 def matches(match):
@@ -492,6 +496,24 @@ SOURCES = [
         slack=0.01,
     ),
     S(
+        "WaveletSourceFinder.measure[groups]",
+        lambda sky, places: finder().measure(sky, places[:3], groups=[1, 2, 3])[["flux_density"]],
+        IMAGE,
+        slack=SAMPLED,
+    ),
+    S(
+        "light_curves",
+        lambda sky, places: curves(sky, places).table[["flux_density"]],
+        IMAGE,
+        slack=SAMPLED,
+    ),
+    S(
+        "LightCurves.plot",
+        lambda sky, places: Drawn.of(curves(sky, places).plot(rows=0)),
+        IMAGE,
+        only=("lazy",),
+    ),
+    S(
         "WaveletSourceFinder.significance",
         lambda sky: finder(max_size=0).significance(sky),
         IMAGE,
@@ -738,6 +760,15 @@ COMMANDS = [
         only=("zero hits", "zero weight", "swapped axes"),
     ),
     S(
+        "cmbwave measure",
+        lambda file, table_file: command("measure", ([*file[0], table_file], file[1]))["sources"][
+            ["flux_density"]
+        ],
+        IMAGE,
+        slack=0.01,
+        only=("zero hits", "zero weight", "VOTable", "no rows"),
+    ),
+    S(
         "cmbwave remove",
         lambda file, table_file: command("remove", ([*file[0], table_file], file[1]))["map"],
         IMAGE,
@@ -823,6 +854,8 @@ CALLED_BY = {
     "NullTest.plot": "plot_null_test",
     "plot_stack": "Stack.plot",
     "Stack": "stack",
+    "plot_light_curves": "LightCurves.plot",
+    "LightCurves": "light_curves",
     "plot_match": "CrossMatch.plot",
     "plot_polarisation": "StokesMap.plot",
     "WaveletLikelihood": "WaveletLikelihood.__call__",

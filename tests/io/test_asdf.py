@@ -170,6 +170,15 @@ def test_a_stored_stack_still_opens():
     assert stack.is_used.tolist() == [False] + [True] * 30
 
 
+def test_stored_light_curves_and_a_covariance_still_open():
+    stored = cw.read_asdf(STORED / "photometry-1.0.0.asdf")  # of a source of 100, and then of 200
+    curves = stored["curves"]
+    np.testing.assert_allclose(curves.table["flux"], [100, 200], rtol=0.01)
+    assert curves.table["time"].mjd.tolist() == [60000, 60001]
+    assert curves.variability["v"][0] == pytest.approx(2**0.5 / 3, rel=0.01)
+    assert stored["covariance"].toarray().tolist() == [[4, -1, 0], [-1, 4, 0], [0, 0, 9]]
+
+
 def test_a_stored_model_still_does_what_it_did():
     stored = cw.read_asdf(STORED / "objects-1.0.0.asdf")
     np.testing.assert_allclose(

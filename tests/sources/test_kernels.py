@@ -32,6 +32,15 @@ def test_gaussians_are_drawn_on_a_periodic_image(place):
     np.testing.assert_allclose(image, 7 * np.exp(-squares / 2) / (2 * np.pi * 11**0.5), atol=1e-6)
 
 
+def test_summing_under_gaussians_is_the_transpose_of_drawing_them(rng):
+    places, covariances = rng.uniform(0, 40, (5, 2)), np.tile([5.0, 2, 3], (5, 1))
+    image, drawn = rng.normal(size=(40, 45)).astype("f4"), np.zeros((40, 45), "f4")
+    fluxes, sums = rng.normal(size=5), np.zeros(5)
+    pixels.add_gaussians(drawn, places, covariances, fluxes)
+    pixels.sum_under_gaussians(image, places, covariances, sums)
+    np.testing.assert_allclose(sums @ fluxes, np.sum(image * drawn), atol=1e-5)
+
+
 def test_the_cover_of_a_source_beside_a_straight_edge():
     gaps, cover = np.arange(60) * np.ones((60, 1)) > 30, np.empty(2)
     pixels.covered_shares(gaps, np.array([[30.5, 20], [28.5, 20]]), np.full(2, 2 * 2.3548), cover)

@@ -129,21 +129,33 @@ def _leaders(scene: Scene) -> tuple[np.ndarray, np.ndarray]:
     return light["place"][brightest[labels]], np.bincount(labels)[labels] > 1
 
 
-def _plain(system: System, scene: Scene) -> Described:
-    """What the linear fit alone says."""
+def _plain(system: System, scene: Scene, misfit: np.ndarray) -> Described:
+    """What the linear fit says, with its variances raised by each one's ``misfit``."""
     field, scan, (count, planes) = scene.field, scene.scan, scene.sources["flux"].shape
-    noise, every = point_noise(scan, scene.sources), np.ones(count, bool)
-    bright = scene.sources[abs(scene.sources["height"]) > tuning.SECURE * noise[:, 0]]
-    sources = with_noise(field, scan, scene.sources, bright)
-    variances = height_variances(scene, sources[None], bright, system.cover).T
-    variances = variances * (system.gains * noise / noise[:, :1]) ** 2
+    noise, every, errors = (
+        point_noise(scan, scene.sources),
+        np.ones(count, bool),
+        system.errors(scan),
+    )
+    # The search doubts a neighbour of the other sign more; but an error must not hang on the noise.
+    sources = scene.sources.copy()
+    sources["height"] = abs(sources["height"])
+    bright = sources[abs(joint(sources["flux"] / errors)) > tuning.SECURE]
+    sources = with_noise(field, scan, sources, bright)
+    doubts = height_variances(scene, sources[None], bright, system.cover)[0] / noise[:, 0] ** 2
+    sources["height"] = scene.sources["height"]
+    doubts *= misfit
+    # What is wrongly given to one of a close pair is taken from the other.
+    pairs = system.correlations
+    np.maximum.at(doubts, pairs.row, 1 + (doubts[pairs.col] - 1) * pairs.data**2)
+    variances = doubts[:, None] * errors**2
     covariance = np.zeros((count, 5 + planes, 5 + planes))
     covariance[:, 5:, 5:] = variances[:, None] * np.eye(planes)
     is_sized = sources["profile"] > POINT
     return Described(
         sources,
         covariance,
-        joint(sources["flux"] / np.sqrt(variances)),
+        joint(sources["flux"] / np.sqrt(variances / misfit[:, None])),
         np.where(is_sized[:, None], np.nan, sources["flux"]),
         variances,
         np.where(is_sized[:, None], sources["shape"], np.nan),
@@ -166,11 +178,7 @@ def _merged(plain: Described, numbers: np.ndarray, close: Described) -> Describe
     sources, planes = plain.sources, np.arange(plain.point_flux.shape[1]) + 5
     is_sized, is_pliant = sources["profile"][numbers] > POINT, _is_pliant(sources[numbers])
     sized, free = numbers[is_sized], numbers[is_pliant]
-    # As in `describe`, a misfit that chance does not explain raises the errors.
-    misfit = np.ones((len(plain), 1))
-    misfit[numbers, 0] = np.maximum(close.chi2 - 1, 1)
-    variances = plain.flux_variance * misfit
-    parts["point_variance"] = variances.copy()
+    variances = plain.flux_variance.copy()
     for name in "point_flux", "point_variance", "is_resolved":
         parts[name][sized] = getattr(close, name)[is_sized]
     # A fitted size's error is part of the flux's, but not of how surely a source is there.
@@ -184,12 +192,9 @@ def _merged(plain: Described, numbers: np.ndarray, close: Described) -> Describe
 
 def _links(system: System, numbers: np.ndarray, width: int) -> np.ndarray:
     """For the first sources, which have these ``numbers``, the strongest ``width`` among them."""
-    links, inverse = np.zeros((len(numbers), width), LINK), system.inverses[0].tocoo()
-    links["row"], roots = -1, np.sqrt(inverse.diagonal())
-    kept = (inverse.row != inverse.col) & (np.maximum(inverse.row, inverse.col) < len(numbers))
-    values = (inverse.data / roots[inverse.row] / roots[inverse.col]).clip(-1, 1)
-    kept &= abs(values) > tuning.LEAST_CORRELATION
-    rows, columns, values = inverse.row[kept], inverse.col[kept], values[kept]
+    links, pairs = np.zeros((len(numbers), width), LINK), system.correlations
+    links["row"], kept = -1, np.maximum(pairs.row, pairs.col) < len(numbers)
+    rows, columns, values = pairs.row[kept], pairs.col[kept], pairs.data[kept]
     order = np.argsort(2.0 * rows - abs(values))
     ranks = np.arange(len(order)) - np.searchsorted(rows[order], rows[order])
     order, ranks = order[ranks < width], ranks[ranks < width]
@@ -232,7 +237,9 @@ def measured(scene: Scene, given: Given, forcing: Forcing) -> Described:
         sources[numbers[is_pliant]] = own[is_pliant]
         system, scene = _solved(scene, sources)
         scene = _renewed(system, scene)
-    found = _merged(_plain(system, scene), numbers, close)
+    misfit = np.ones(len(scene.sources))
+    misfit[numbers] = np.maximum(close.chi2 - 1, 1)  # as in `describe`
+    found = _merged(_plain(system, scene, misfit), numbers, close)
     if forcing.is_bound and len(scene.left) == 1:
         fluxes = nonnegative(system, scene, np.arange(len(found)) < len(firsts))
         found.point_flux[:] = np.maximum(found.point_flux + fluxes - found.sources["flux"], 0)

@@ -84,6 +84,15 @@ class System:
         """What turns the `point_noise` into errors that count the neighbours'."""
         return np.sqrt([one.diagonal() for one in self.inverses]).T / self.roots
 
+    @cached_property
+    def correlations(self) -> sparse.coo_array:
+        """Between different sources' fluxes in the first plane."""
+        inverse = self.inverses[0].tocoo()
+        roots, (rows, columns) = np.sqrt(inverse.diagonal()), inverse.coords
+        values = (inverse.data / roots[rows] / roots[columns]).clip(-1, 1)
+        kept = (rows != columns) & (abs(values) > tuning.LEAST_CORRELATION)
+        return sparse.coo_array((values[kept], (rows[kept], columns[kept])), inverse.shape)
+
     def errors(self, scan: Scan) -> np.ndarray:
         return self.gains * point_noise(scan, self.sources)
 
