@@ -198,6 +198,7 @@ MANUAL_FILES = {
     "a520_ivar.fits": DATA / "act" / "act_A520_f090_ivar.fits",
     "parkes.fits": DATA / "parkes" / "1904-66_TAN.fits",
     "pkscat90.tsv": DATA / "catalogues" / "pkscat90.tsv",
+    **{f"vast{k}.fits": DATA / "deep" / f"vast_epoch0{k}.fits" for k in (1, 2, 3, 4)},
 }
 
 
