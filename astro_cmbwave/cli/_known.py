@@ -33,9 +33,12 @@ def _times(text: str) -> Time:
     parts = text.split(",")
     try:
         are_days = all(one.replace(".", "", 1).isdigit() for one in parts)
-        return Time(np.array(parts, float), format="mjd") if are_days else Time(parts)
+        if not are_days:
+            return Time(parts)
+        days = np.array(parts, float)
+        return Time(days, format="jd" if days.min() > 1e6 else "mjd")
     except ValueError:
-        raise UsageError("--times takes dates such as 2020-08-03T04:33, or MJDs.") from None
+        raise UsageError("--times takes dates such as 2020-08-03T04:33, MJDs or JDs.") from None
 
 
 def _light_curves(args: argparse.Namespace, finder: Any) -> None:
@@ -63,6 +66,8 @@ def _check_measuring(args: argparse.Namespace) -> None:
             owner = "clusters" if name == "theta500" else "epochs"
             rule = f"does not go with --{kind}" if kind else f"goes with --{owner}"
             raise UsageError(f"--{name.replace('_', '-')} {rule}.")
+    if (args.epochs or args.groups) and (args.output or "").lower().endswith(".reg"):
+        raise UsageError("Groups and light curves are no regions; choose a table's format.")
     if args.covariance and not (args.output or "").lower().endswith(".asdf"):
         raise UsageError("--covariance goes with -o FILE.asdf.")
 
@@ -87,8 +92,8 @@ def measure(args: argparse.Namespace) -> None:
         write_rows(args, table, tree)
         return write_figure(args.plot, args.overwrite, lambda draw: draw.group_figure(table))
     is_seen, sky = np.isfinite(table["snr"]), shown_map(maps[0])
-    print(f"Measured {is_seen.sum()} of {len(table)} position(s); the others have no data.")
-    show_and_write(args, table, covariance=covariance)
+    print(f"{is_seen.sum()} of {len(table)} position(s) have data.")
+    show_and_write(args, table, is_seen, covariance=covariance)
     return write_figure(
         args.plot, args.overwrite, lambda draw: draw.plot_sources(sky, table[is_seen])
     )

@@ -77,8 +77,10 @@ def _matched(args: argparse.Namespace, table: Any, catalogue: Any, beam: Any) ->
     return match
 
 
-def show_and_write(args: argparse.Namespace, table: Any, **others: Any) -> None:
-    """The ``others`` go beside the table into an ASDF file."""
+def show_and_write(
+    args: argparse.Namespace, table: Any, rows: Any = slice(None), **others: Any
+) -> None:
+    """The first of the ``rows`` are shown. The ``others`` go beside the table into an ASDF file."""
     if len(table):
         names = table.colnames
         place = [name] if (name := coord_column(table)) else ["x_centroid", "y_centroid"]
@@ -86,7 +88,7 @@ def show_and_write(args: argparse.Namespace, table: Any, **others: Any) -> None:
         shown = ["id", *place, "snr", "theta500", flux, f"{flux}_err", f"{flux}_limit", "flags"]
         shown += ["major", "minor"] * ("is_resolved" in names and bool(table["is_resolved"].any()))
         shown += ["p_flux_density", "polarisation_angle", "separation", "probability"]
-        show_table(table[[name for name in shown if name in names]][:_SHOWN_ROWS])
+        show_table(table[[name for name in shown if name in names]][rows][:_SHOWN_ROWS])
     tree = {name: one for name, one in others.items() if one is not None}
     write_rows(args, table, tree | {"sources": table})
 

@@ -16,6 +16,9 @@ from ._plane import ANGLES, RINGS, WAVENUMBERS, Plane
 # The wavenumber at the middle of each ring.
 _RADII = WAVENUMBERS[-1] * ((np.arange(RINGS) + 0.5) / RINGS) ** 2
 _EDGES = ("constant", "wrap")
+# Up to this wavenumber, a filtered map's modes with less than this share of the power further out
+# have been filtered too.
+_STRIP_REACH, _HOLLOW = 0.6, 0.6
 
 
 class Directions(NamedTuple):
@@ -189,8 +192,15 @@ class DirectionMeter:
         if shuns_flanks:
             quiet = quiet * _flank_factor(radial, power * middle[:, 0])[:, None]
             middle = np.median(quiet, axis=1, keepdims=True)
-        kept = np.minimum(np.where(valleys, shape, 1) * radial[:, None], 1).clip(1e-3)
-        return Directions(np.where(valleys, shape * middle, quiet), kept.astype(np.float32))
+        kept = np.minimum(np.where(valleys, shape, 1) * radial[:, None], 1)
+        ratio = np.where(valleys, shape * middle, quiet)
+        if valleys.any():
+            # Near the origin a strip fills whole rings, in which it is no valley.
+            outer = (power * middle[:, 0] / radial)[(_RADII > _STRIP_REACH) & (_RADII < 1.2)].min()
+            share = ratio * power[:, None] / outer
+            is_hollow = (_RADII[:, None] < _STRIP_REACH) & (share < _HOLLOW)
+            kept = np.where(is_hollow, np.minimum(kept, share), kept)
+        return Directions(ratio, kept.clip(1e-3).astype(np.float32))
 
     def again(self, last: Directions) -> Directions:
         """What is kept stays, as a source taken out through that guess would feed it."""

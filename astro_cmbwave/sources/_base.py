@@ -11,6 +11,7 @@ from astropy.table import QTable
 from photutils.detection import StarFinderBase
 from photutils.utils import NoDetectionsWarning
 
+from .._core import warn_of_metadata
 from ..geometry import change_frame
 from ..instrument import checked_beam
 from ..maps import (
@@ -186,10 +187,25 @@ class SkyFinder(StarFinderBase):
         from .search import Known, widest_allowed
 
         positions, target = request.positions, self._target(searched)
-        sizes = {name: request.column(given, name) for name, given in request.sizes.items()}
+        sizes, names = (
+            {n: request.size(n) for n in request.sizes},
+            getattr(positions, "colnames", ()),
+        )
+        if (
+            sizes.get("major") is None
+            and "major" in names
+            and not {"minor", "position_angle"} <= set(names)
+        ):
+            warn_of_metadata(
+                "The table has major but not both minor and position_angle, so its sizes are not "
+                'used; pass major="major" and any others by name, or major=0.'
+            )
+        if isinstance(request.sizes.get("major"), str) and {"is_resolved", "profile"} <= set(names):
+            sizes["profile"] = np.where(
+                np.asarray(positions["profile"], str) == "disc", "disc", "gaussian"
+            )
         shapes = checked_shapes(searched.optics[0], positions, vectors, **sizes)
         # A finder's own points may yet be a little wider than the beam, as its search allowed.
-        names = getattr(positions, "colnames", ())
         is_held = request.is_epoch or sizes.get("major") is not None
         is_held |= "is_resolved" not in names and bool(shapes.major.any())
         if (widest := shapes.major.max(initial=0)) > target.widest:

@@ -115,20 +115,22 @@ class ClusterFinder(SkyFinder):
         from .search import known_clusters, sizes_between
 
         target, given = self._target(searched), np.zeros(len(vectors))
-        theta500 = request.column(request.sizes["theta500"], "theta500")
-        if theta500 is None and request.groups is not None:
-            raise ValueError("A group's faint clusters have no sizes to fit; give their theta500.")
-        if theta500 is not None and len(vectors):
-            given = _checked_sizes(theta500).to_value(u.rad)
-            if given.shape not in ((), (len(vectors),)):
+        if (theta500 := request.size("theta500")) is not None and len(vectors):
+            if u.Quantity(theta500).shape not in ((), (len(vectors),)):
                 raise ValueError(
                     f"Give one theta500, or one for each of the {len(vectors)} positions."
                 )
-            given = np.broadcast_to(given, len(vectors))
-            sizes = sizes_between(
-                min(given.min(), target.sizes[0]), max(given.max(), target.sizes[-1])
+            # In a list, a blank is fitted.
+            is_given = np.broadcast_to(
+                (u.Quantity(theta500).value != 0) | u.Quantity(theta500).isscalar, len(given)
             )
-            target = dataclasses.replace(target, sizes=sizes)
+            if is_given.any():
+                own = np.broadcast_to(u.Quantity(theta500), len(given), subok=True)[is_given]
+                given[is_given] = own = _checked_sizes(own).to_value(u.rad)
+                ends = min(own.min(), target.sizes[0]), max(own.max(), target.sizes[-1])
+                target = dataclasses.replace(target, sizes=sizes_between(*ends))
+        if request.groups is not None and not given.all():
+            raise ValueError("A group's faint clusters have no sizes to fit; give their theta500.")
         return target, known_clusters(vectors, given)
 
     def _group_table(self, groups: Groups, fluxes: list[Any], searched: SearchedMaps) -> Forced:

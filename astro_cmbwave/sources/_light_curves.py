@@ -117,6 +117,8 @@ def _flux_name(tables: list[QTable]) -> str:
         )
     if len({one.meta.get("stokes", "I") for one in tables}) > 1:
         raise ValueError("The epochs are of different Stokes parameters; give one in all.")
+    if len({one.meta.get("convention") for one in tables} - {None}) > 1:
+        raise ValueError("The epochs' U is in different conventions; bring all to one.")
     if all("flux_density" in one.colnames for one in tables):
         return "flux_density"
     areas = [u.Quantity(one.meta.get("pixel_area", 1)).value for one in tables]
@@ -220,7 +222,16 @@ def light_curves(
         sky = read_map(epoch) if isinstance(epoch, str | os.PathLike) else epoch
         if times is None:
             found.append(_time_of(sky.q if isinstance(sky, StokesMap) else as_map(sky), number))
-        table = finder._measured(sky, None, request)
+        if isinstance(sky, StokesMap):
+            sky = (
+                sky.to_convention(tables[0].meta.get("convention", sky.convention))
+                if tables
+                else sky
+            )
+        try:
+            table = finder._measured(sky, None, request)
+        except ValueError as error:
+            raise ValueError(f"Epoch {number}: {error}") from None
         if not number:
             place = {"sky_centroid"} & set(table.colnames) or ["x_centroid", "y_centroid"]
             sources = table[["id", *place]]
@@ -232,7 +243,7 @@ def light_curves(
         "method": "forced",
         "confidence": confidence,
         "versions": table.meta["versions"],
-    }
+    } | {key: table.meta[key] for key in ("stokes", "convention") if key in table.meta}
     sources.update(_variability(tables, name))
     with_catalogue(sources, given)
     times = Time(found, scale=found[0].scale) if found else times

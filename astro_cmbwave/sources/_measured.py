@@ -216,9 +216,12 @@ def fluxes_in(table: Any, sky: SkyMap, optics: Optics, vectors: np.ndarray) -> A
     return flux.value if flux.unit == u.one else flux
 
 
-def countable(vectors: np.ndarray, amounts: Any) -> np.ndarray:
+def countable(vectors: np.ndarray, amounts: Any, table: Any) -> np.ndarray:
     """Which rows have a place and an amount, and repeat no other, as a join can make them do."""
     rows = np.c_[vectors, np.asarray(amounts, float)]
+    if {"neighbour_correlation", "snr"} <= set(table.colnames):  # those measured as one source
+        is_twin = (column_in(table, "neighbour_correlation") == 1) & np.isfinite(rows).all(axis=1)
+        rows[is_twin] = column_in(table, "snr").value[is_twin, None]
     known = np.flatnonzero(np.isfinite(rows).all(axis=1))
     first = np.sort(known[np.unique(rows[known], axis=0, return_index=True)[1]])
     if len(first) < len(known):

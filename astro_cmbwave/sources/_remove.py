@@ -52,13 +52,13 @@ def _cluster_model(sky: SkyMap, optics: Optics, vectors: np.ndarray, table: Any)
     if (letter := sky.meta.get(STOKES_CARD, "I")) != "I":
         raise ValueError(f"Clusters are not polarised, and the map is {letter}; pass Stokes I.")
     y0, sizes = column_in(table, "y0"), column_in(table, "theta500", u.arcmin)
-    known = countable(vectors, y0 + 0 * sizes.value)
+    known = countable(vectors, y0 + 0 * sizes.value, table)
     shape = pressure_profile(profile)
     return cluster_image(sky, optics, vectors[known], y0[known], sizes[known], shape)
 
 
 def _source_model(sky: SkyMap, optics: Optics, vectors: np.ndarray, table: Any) -> np.ndarray:
-    known = countable(vectors, flux := fluxes_in(table, sky, optics, vectors))
+    known = countable(vectors, flux := fluxes_in(table, sky, optics, vectors), table)
     shapes = checked_shapes(optics, table, vectors).rows(known)
     return source_image(sky, optics, vectors[known], flux[known], shapes)
 

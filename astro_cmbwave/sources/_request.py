@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 
 import astropy.units as u
 import numpy as np
-from astropy.table import QTable, Table
+from astropy.coordinates import BaseCoordinateFrame, SkyCoord
+from astropy.table import QTable, Row, Table
 from scipy import sparse
 from scipy.special import ndtri
 
-from ..catalogues import as_qtable, as_table, rows_at
+from ..catalogues import as_qtable, as_table, float_values, rows_at
 from ._rows import SourceFlags
 
 # More groups than this are surely a column that was not binned, and each costs a transform.
@@ -80,6 +81,23 @@ def _correlations(links: np.ndarray, numbers: np.ndarray, count: int) -> sparse.
     return sparse.csr_array((total + total.T).multiply((times + times.T).power(-1)))
 
 
+def _as_list(positions: Any) -> Any:
+    if positions is None:  # what a finder gives for an empty sky
+        return []
+    if isinstance(positions, Row):
+        return positions.table[positions.index : positions.index + 1 or None]
+    if isinstance(positions, u.Quantity) and positions.unit not in (u.pix, u.one):
+        raise u.UnitsError(f"Pairs are pixels, not {positions.unit}; give angles as a SkyCoord.")
+    is_listed = isinstance(positions, list | tuple) and any(
+        isinstance(p, SkyCoord) for p in positions[:1]
+    )
+    return (
+        SkyCoord(positions)
+        if is_listed or isinstance(positions, BaseCoordinateFrame)
+        else positions
+    )
+
+
 @dataclass(frozen=True)
 class Request:
     """The arguments of `measure`, with a path's table read. ``sizes`` are by their keywords.
@@ -98,6 +116,7 @@ class Request:
     def __post_init__(self) -> None:
         if isinstance(self.positions, str | os.PathLike):
             object.__setattr__(self, "positions", as_table(self.positions))
+        object.__setattr__(self, "positions", _as_list(self.positions))
         if not (np.ndim(self.confidence) == 0 and 0.5 <= self.confidence < 1):
             raise ValueError(
                 f"confidence must be a share from 0.5 to 1, such as 0.95, not {self.confidence!r}."
@@ -116,6 +135,13 @@ class Request:
             raise ValueError(f"The positions have no column {given!r} for {option}; {remedy}.")
         return self.positions[given]
 
+    def size(self, name: str) -> Any:
+        """One of the ``sizes``, as a Quantity that is 0 where it is blank; or None."""
+        given = self.column(self.sizes.get(name), name)
+        if not (isinstance(self.sizes.get(name), str) or hasattr(given, "mask")):
+            return given
+        return np.nan_to_num(float_values(given, name)) << (getattr(given, "unit", None) or u.one)
+
     def checked_groups(self, count: int) -> Groups:
         column = self.column(self.groups, "groups")
         if np.shape(column) != (count,):
@@ -126,6 +152,8 @@ class Request:
         column = as_qtable(Table([column], names=["labels"]))["labels"]
         values = np.asarray(getattr(column, "unmasked", column))
         is_blank = np.broadcast_to(getattr(column, "mask", False), count) | (values != values)
+        if values.dtype.kind in "SU":
+            is_blank |= np.char.str_len(np.char.strip(values)) == 0
         _, firsts, index = np.unique(values[~is_blank], return_index=True, return_inverse=True)
         if len(firsts) > _MOST_GROUPS:
             raise ValueError(

@@ -75,6 +75,13 @@ def test_epochs_that_cannot_be_compared_are_refused(few):
         cw.light_curves(maps, coords, times)
 
 
+def test_u_keeps_the_first_epochs_convention(few):
+    (sky, *_), coords, times = few
+    stokes = cw.StokesMap(None, sky, sky, convention="iau")
+    table = cw.light_curves([stokes, stokes.to_convention("cosmo")], coords, times[:2]).table
+    assert u.allclose(*table["u_flux_density"].reshape(-1, 2).T)
+
+
 def test_the_command(few, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     maps, coords, _ = few

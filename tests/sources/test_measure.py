@@ -256,3 +256,33 @@ def test_the_command(rng, tmp_path, monkeypatch, capsys):
     for flags in ["--covariance"], ["--theta500=2arcmin"], ["--epochs", "--groups=kind"]:
         assert main([*start, *flags]) == 2
         assert " with -" in capsys.readouterr().err
+
+
+def test_a_position_on_a_border_of_tiles_is_in_its_group_once(rng):
+    sky = cw.simulate_noise(1.0, like=blank_healpix(32, unit="mK", beam=5 * u.deg), rng=rng)
+    lon, lat = np.mgrid[0:360:45, -45:46:45].reshape(2, -1)
+    places = SkyCoord(lon, lat, unit="deg", frame="galactic")
+    assert cw.WaveletSourceFinder(max_size=0).measure(sky, places, groups=lon * 0)["count"] == 24
+
+
+def test_blank_sizes_are_points_and_twins_are_subtracted_once(rng):
+    sky, coords = radio_map(rng, [(60, 60), (60.001, 60), (30, 30)], [0.1, 0, 0.1])
+    size = MaskedColumn([0, 0, 9], unit="arcmin", mask=[0, 0, 1])
+    known, finder = Table({"coord": coords, "size": size}), cw.WaveletSourceFinder()
+    table = finder.measure(sky, known, major="size")
+    assert np.all(abs(pulls(table, 0.1, "flux_density")) < 4)
+    with pytest.warns(cw.MetadataWarning, match="only once"):
+        assert abs(cw.remove_sources(sky, table, method="subtract").data).max() < 6e-3
+    for positions, count in (known[-1], 1), (list(coords), 3), (None, 0):
+        assert len(finder.measure(sky, positions)) == count
+    with pytest.warns(cw.MetadataWarning, match="sizes are not used"):
+        finder.measure(sky, Table({"coord": coords, "major": size}))
+    with pytest.raises(u.UnitsError, match="Pairs are pixels"):
+        finder.measure(sky, [(30, 20)] * u.deg)
+
+
+def test_faint_fluxes_hold_where_a_wide_strip_of_modes_was_emptied(rng):
+    places = np.mgrid[30:580:45, 30:580:45].reshape(2, -1).T + rng.uniform(-9, 9, (169, 2))
+    modes = np.fft.rfft2(image(rng, places, np.full(169, 20), 600))
+    values = np.fft.irfft2(modes * (np.fft.rfftfreq(600) > 0.02))
+    assert np.mean(FINDER.measure(values, places)["flux"]) == pytest.approx(20, rel=0.12)

@@ -152,6 +152,9 @@ def measure_groups(
     progress: bool | None,
 ) -> list[GroupFluxes]:
     """For each map, the fluxes of ``count`` groups. For clusters, all is in the first."""
+    # A position on a border, as a grid's may be, must count in one tile alone.
+    nudged = known.vectors + 1e-5 * target.reference.fwhm * np.sqrt([0.2, 0.3, 0.5])
+    known = Known(nudged / np.linalg.norm(nudged, axis=1, keepdims=True), *known[1:])
     held, side = tiles_at(target.optics, target.extent, known.vectors)[0], target.reference.fwhm
     side, keys = tuning.PATCH * max(side, target.extent / tuning.MARGIN / 2), labels
     while len(labels):
