@@ -9,12 +9,11 @@ from .compression import adaptive_pixels as adaptive_pixels
 from .compression import compress as compress
 from .denoising import AdaptiveShrink as AdaptiveShrink
 from .denoising import AdaptiveShrinkFitter as AdaptiveShrinkFitter
-from .denoising import ILCWeights as ILCWeights
 from .denoising import SureShrink as SureShrink
 from .denoising import SureShrinkFitter as SureShrinkFitter
 from .denoising import denoise as denoise
 from .denoising import estimate_noise as estimate_noise
-from .denoising import needlet_ilc as needlet_ilc
+from .denoising import inpaint as inpaint
 from .denoising import wiener_filter as wiener_filter
 from .instrument import Beam as Beam
 from .io import read_asdf as read_asdf
@@ -81,3 +80,8 @@ from .wavelets import WaveletCoefficients as WaveletCoefficients
 from .wavelets import WaveletTransform as WaveletTransform
 
 __version__: str
+from .components import ILCWeights as ILCWeights
+from .components import StokesILCWeights as StokesILCWeights
+from .components import dust_spectrum as dust_spectrum
+from .components import needlet_ilc as needlet_ilc
+from .maps import apodised_mask as apodised_mask

@@ -25,6 +25,7 @@ LAYERS = [
     "noise",
     "simulation",
     "denoising",
+    "components",
     "compression",
     "statistics",
     "catalogues",
@@ -38,6 +39,7 @@ LAYERS = [
 UPWARD = {
     *("read_through_registry", "write_through_registry", "write_compressed", "write_multi_order"),
     *("write_stokes", "read_coverage", "read_map"),
+    "pure_parts",  # StokesMap.to_eb
     *("read_catalogue", "has_positions", "table_positions"),  # a path or table for positions
     *("spectrum_in_file", "beam_in_file"),  # a path for a spectrum or a beam
     *("image_from_hdu", "image_with_header", "header_meta", "header_wcs"),  # an HDU or header

@@ -13,6 +13,7 @@ import astro_cmbwave as cw
 from .._core import is_lazy
 from ..io import MAP_FORMATS, TABLE_FORMATS
 from ..maps import STOKES_CARD, bad_pixels, grid_of
+from ._cut import eb, inpaint
 from ._demo import demo
 from ._files import (
     FIGURE_FORMATS,
@@ -91,10 +92,11 @@ def ilc(args: argparse.Namespace) -> None:
     if args.weights is None:
         sky, weights = cw.needlet_ilc(input_maps(args), return_weights=True, **options)
     elif options or not isinstance(
-        weights := cw.read_asdf(args.weights).get("weights"), cw.ILCWeights
+        weights := cw.read_asdf(args.weights).get("weights"),
+        cw.StokesILCWeights if args.stokes else cw.ILCWeights,
     ):
         raise UsageError(
-            "--weights takes an ASDF file from 'cmbwave ilc' of scalar maps, and no other choices."
+            "--weights takes an ASDF file from 'cmbwave ilc' of such maps, and no other choices."
         )
     else:
         sky = weights(input_maps(args))
@@ -307,6 +309,8 @@ def run(args: argparse.Namespace) -> None:
         stack,
         remove,
         completeness,
+        inpaint,
+        eb,
         ilc,
         power,
         plot,

@@ -118,7 +118,8 @@ def stack(args: argparse.Namespace) -> None:
 def remove(args: argparse.Namespace) -> None:
     check_outputs(args, MAP_FORMATS)
     table, (sky,) = _positions(args), input_maps(args)
-    clean = cw.remove_sources(sky, table, method=args.method, radius=args.radius, fwhm=args.fwhm)
+    options = {name: getattr(args, name) for name in ("method", "radius", "fwhm", "cl")}
+    clean = cw.remove_sources(sky, table, rng=args.seed, **options)
     write_map(clean, args)
     write_figure(
         args.plot,

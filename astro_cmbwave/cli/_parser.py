@@ -40,16 +40,45 @@ class _Parser(argparse.ArgumentParser):
 def _ilc(parser: argparse.ArgumentParser) -> None:
     add_reading(parser, several=True, stokes=True)
     add_writing(parser, ".fits or .asdf, which also holds the weights", required=True)
-    add, component = parser.add_argument, partial(word_or_numbers, ("cmb", "sz"))
+    add, component = (
+        parser.add_argument,
+        partial(word_or_numbers, ("cmb", "sz", "dust", "dust_index")),
+    )
     add(
         "--component",
         type=component,
-        help="cmb (the default), sz, a spectral index, or a value for each map",
+        help="cmb (the default), sz, dust, a spectral index, or a value for each map",
     )
-    add("--deproject", type=component, action="append", help="another to null; may be repeated")
+    add(
+        "--deproject",
+        type=component,
+        action="append",
+        help="another to null, or dust_index; may be repeated",
+    )
     add("--output-beam", type=quantity, metavar="FWHM", help="(default: the sharpest band's)")
     add("--levels", type=int, help="of the needlets (default: as many as fit)")
     add("--weights", metavar="FILE", help="apply those in this earlier ASDF output")
+
+
+def _inpaint(parser: argparse.ArgumentParser) -> None:
+    add_reading(parser, stokes=True)
+    add_writing(parser, ".fits or .asdf", required=True)
+    add = parser.add_argument
+    add("--method", choices=["constrained", "mean"], default="constrained")
+    add("--cl", help="lcdm, scdm, or a CAMB or CLASS file (default: the map's own spectrum)")
+    add("--noise", type=quantity, help="sigma in a pixel (default: the uncertainty, or measured)")
+    add("--pixel-window", action="store_true", help="the map's pixels are means over their area")
+    add("--seed", type=int, default=0, help="(default: 0)")
+
+
+def _eb(parser: argparse.ArgumentParser) -> None:
+    add_reading(parser, stokes=True)
+    add_writing(parser, ".fits or .asdf", required=True)
+    parser.set_defaults(stokes=True)
+    add = parser.add_argument
+    add("--mode", choices=["e", "b"], default="b", help="(default: b)")
+    add("--method", choices=["pure", "plain"], default="pure", help="(default: pure)")
+    add("--lmax", type=int, help="on the sphere (default: 2 nside)")
 
 
 def _power(parser: argparse.ArgumentParser) -> None:
@@ -147,6 +176,8 @@ def build_parser() -> argparse.ArgumentParser:
     stack_flags(command("stack", "average the stamps round a catalogue's positions"))
     remove_flags(command("remove", "mask, subtract or fill in a table's sources"))
     completeness_flags(command("completeness", "add mock sources, and count those that are found"))
+    _inpaint(command("inpaint", "fill a map's gaps with a likely sky"))
+    _eb(command("eb", "make a map of E or of B from Q and U"))
     _ilc(command("ilc", "separate the CMB, Compton y or another component from several bands"))
     _power(command("power", "split a map's power by scale, and test it for structure"))
 

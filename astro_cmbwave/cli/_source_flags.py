@@ -175,7 +175,9 @@ def remove_flags(parser: argparse.ArgumentParser) -> None:
     _catalogue(parser)
     add_writing(parser, ".fits or .asdf", required=True)
     add = parser.add_argument
-    add("--method", choices=["mask", "subtract", "inpaint"], default="mask")
+    add("--method", choices=["mask", "subtract", "inpaint", "mean", "constrained"], default="mask")
+    add("--cl", help="for the last two: lcdm, or a CAMB or CLASS file (default: measured)")
+    add("--seed", type=int, default=0, help="for constrained (default: 0)")
     add("--radius", type=quantity, help="an angle, or pixels (default: 1.5 beams or more)")
     add("--fwhm", type=quantity, help="the sources' width (default: the map's beam)")
 

@@ -1,11 +1,13 @@
-"""Denoising.
+"""Denoising, and filling gaps.
 
 Names load on first use, because astropy.modeling imports this package to find the fitters.
 """
 
+from importlib import import_module
+
 import lazy_loader
 
-__getattr__, __dir__, _ = lazy_loader.attach_stub(__name__, __file__)
+_own, __dir__, _ = lazy_loader.attach_stub(__name__, __file__)
 __all__ = [
     "AdaptiveShrink",
     "AdaptiveShrinkFitter",
@@ -14,6 +16,13 @@ __all__ = [
     "SureShrinkFitter",
     "denoise",
     "estimate_noise",
+    "inpaint",
     "needlet_ilc",
     "wiener_filter",
 ]
+
+
+def __getattr__(name: str) -> object:
+    if name in ("ILCWeights", "needlet_ilc"):  # they were released here
+        return getattr(import_module("astro_cmbwave.components"), name)
+    return _own(name)

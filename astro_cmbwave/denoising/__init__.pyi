@@ -5,12 +5,11 @@ from ._finest import estimate_noise as estimate_noise
 from ._finest import finest_details as finest_details
 from ._fitters import AdaptiveShrinkFitter as AdaptiveShrinkFitter
 from ._fitters import SureShrinkFitter as SureShrinkFitter
+from ._inpaint import FILL_CARD as FILL_CARD
+from ._inpaint import inpaint as inpaint
+from ._inpaint import with_holes_filled as with_holes_filled
 from ._rules import Magnitudes as Magnitudes
 from ._rules import shrink as shrink
 from ._rules import sure_threshold as sure_threshold
 from ._sureshrink import SureShrink as SureShrink
 from ._wiener import wiener_filter as wiener_filter
-from .ilc import Beams as Beams
-from .ilc import ILCWeights as ILCWeights
-from .ilc import WeightSet as WeightSet
-from .ilc import needlet_ilc as needlet_ilc

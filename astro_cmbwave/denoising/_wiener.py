@@ -1,77 +1,36 @@
 """The Wiener filter for a known spectrum."""
 
-from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import fft
-from scipy.sparse.linalg import LinearOperator, cg
 
-from ..geometry import flat_variance
-from ..maps import FlatMap, SkyMap, as_map, bad_pixels, grid_of, like_input, map_like, values_of
-from ..simulation import observed_spectrum
+from ..maps import SkyMap, StokesMap, as_map, from_brightness, like_input, map_like
+from ..noise import wiener_mean
+from ._fields import observed_of, spectra_of, stokes_parts
 from ._noise import MapNoise, NoiseSettings
 
-_TOLERANCE = 1e-7
-_MOST_ITERATIONS = 5000
 
-Operator = Callable[[np.ndarray], np.ndarray]
-
-
-def _sphere_modes(sky: SkyMap, power: np.ndarray) -> tuple[Operator, Operator, np.ndarray]:
-    """R and its transpose, with R Rᵀ the signal's covariance, and about the diagonal of RᵀR."""
-    from ..geometry import Harmonics, degrees
-
-    lmax = len(power) - 1
-    harmonics, ell = Harmonics(grid_of(sky), lmax), degrees(lmax)
-    twice = np.where(np.arange(len(ell)) > lmax, 2.0, 1.0)  # each m > 0 stands for -m too
-    root = np.sqrt(power[ell] / twice)
-    return (
-        lambda modes: harmonics.synthesis(modes.view(complex) * root),
-        lambda values: (harmonics.adjoint(values) * root * twice).view(float),
-        np.repeat(power[ell], 2) / grid_of(sky).pixel_area,
-    )
-
-
-def _solve(matvec: Operator, precondition: Operator, right: np.ndarray) -> np.ndarray:
-    shape = (right.size,) * 2
-    matrix, inverse = (LinearOperator(shape, f, dtype=float) for f in (matvec, precondition))
-    solution, failed = cg(matrix, right, rtol=_TOLERANCE, maxiter=_MOST_ITERATIONS, M=inverse)
-    if failed:
-        raise ValueError(
-            f"The Wiener filter did not converge in {_MOST_ITERATIONS} steps; "
-            "check that the spectrum and the noise are in the map's unit."
-        )
-    return solution
-
-
-def _on_sphere(sky: SkyMap, power: np.ndarray, data: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    expand, project, strength = _sphere_modes(sky, power)
-    diagonal = 1 + strength * weights.mean()
-    right = project(weights * data)
-    return expand(_solve(lambda m: m + project(weights * expand(m)), lambda m: m / diagonal, right))
-
-
-def _on_image(sky: Any, power: np.ndarray, data: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    shape, variance = flat_variance(grid_of(sky), power)
-    variance[0, 0] = variance.max()  # modes longer than the image
-    padding = [(0, total - n) for total, n in zip(shape, sky.shape, strict=True)]
-    data, padded_weights = np.pad(data, padding).ravel(), np.pad(weights, padding).ravel()
-
-    def filtered(values: np.ndarray, gain: np.ndarray) -> np.ndarray:
-        return fft.irfft2(fft.rfft2(values.reshape(shape)) * gain, shape).ravel()
-
-    root, inverse = np.sqrt(variance), 1 / (1 + variance * weights.mean())
-    modes = _solve(
-        lambda m: m + filtered(padded_weights * filtered(m, root), root),
-        lambda m: filtered(m, inverse),
-        filtered(padded_weights * data, root),
-    )
-    return filtered(modes, root).reshape(shape)[: sky.shape[0], : sky.shape[1]]
+def _filtered(
+    maps: list[SkyMap], spectra: list[Any], noises: list[Any], progress: bool | None, **options: Any
+) -> list[SkyMap]:
+    models = [MapNoise(NoiseSettings(one), sky) for sky, one in zip(maps, noises, strict=True)]
+    sigmas = [one.sigma * (1.0 if one.relative is None else one.relative) for one in models]
+    if not all(map(np.all, sigmas)):
+        raise ValueError("The map shows no noise to measure; pass noise=.")
+    observed = observed_of([one.sky for one in models], sigmas)
+    rows = wiener_mean(observed, spectra_of(spectra, maps[0], **options), progress)
+    return [map_like(sky, from_brightness(sky, row)) for sky, row in zip(maps, rows, strict=True)]
 
 
 def wiener_filter(
-    sky: Any, cl: Any, *, noise: Any = None, beam: Any = None, pixel_window: bool = False
+    sky: Any,
+    cl: Any,
+    *,
+    noise: Any = None,
+    beam: Any = None,
+    pixel_window: bool = False,
+    progress: bool | None = None,
 ) -> Any:
     """The posterior mean S (S + N)⁻¹ d of a Gaussian sky with a known spectrum.
 
@@ -82,12 +41,15 @@ def wiener_filter(
     Parameters
     ----------
     sky
-        A map, or an image with a celestial WCS. Remove any monopole and dipole that the
-        spectrum lacks, or the filter will.
+        A map, an image with a celestial WCS, or a `StokesMap`. Remove any monopole and dipole
+        that the spectrum lacks, or the filter will.
     cl, beam, pixel_window
-        The signal, as for `simulate_sky`. The result is still smoothed by the beam.
+        The signal, as for `simulate_sky`. The result is still smoothed by the beam. I is filtered
+        apart from Q and U, so TE is not used.
     noise
         σ of white noise, as for `denoise`.
+    progress
+        Whether to count the steps. By default, a long solution does on a terminal.
 
     Returns
     -------
@@ -103,13 +65,9 @@ def wiener_filter(
     >>> bool(cw.wiener_filter(sky, "lcdm").data.std() < sky.data.std())
     True
     """
-    original = as_map(sky).compute()
-    model = MapNoise(NoiseSettings(noise), original)
-    sigma = model.sigma
-    if sigma == 0:
-        raise ValueError("The map shows no noise to measure; pass noise=.")
-    power = observed_spectrum(cl, original, beam=beam, pixel_window=pixel_window) / sigma**2
-    weights = (~bad_pixels(model.sky)) / (1.0 if model.relative is None else model.relative**2)
-    solve = _on_image if isinstance(original, FlatMap) else _on_sphere
-    values = solve(original, power, model.sky.filled(0).astype(float) / sigma, weights) * sigma
-    return like_input(map_like(original, values.astype(values_of(original).dtype)), sky)
+    solve = partial(_filtered, progress=progress, beam=beam, pixel_window=pixel_window)
+    if not isinstance(sky, StokesMap):
+        return like_input(solve([as_map(sky).compute()], [cl], [noise])[0], sky)
+    total, polarised = stokes_parts(sky, cl, noise)
+    i = None if sky.i is None else solve(*total)[0]
+    return StokesMap(i, *solve(*polarised), convention="cosmo").to_convention(sky.convention)

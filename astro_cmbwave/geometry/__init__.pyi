@@ -3,6 +3,8 @@ from ._cube_grid import CubeGrid as CubeGrid
 from ._discs import pixels_near as pixels_near
 from ._faces import FaceStack as FaceStack
 from ._faces import block_sums as block_sums
+from ._faces import regions_of as regions_of
+from ._faces import rim_of as rim_of
 from ._flat_grid import FlatGrid as FlatGrid
 from ._flat_grid import binned_wcs as binned_wcs
 from ._frames import FRAMES as FRAMES
@@ -42,4 +44,5 @@ from ._waves import flat_variance as flat_variance
 from ._waves import mode_turns as mode_turns
 from ._waves import multipoles as multipoles
 from ._waves import north_turns as north_turns
+from ._waves import padded_shape as padded_shape
 from ._waves import pixel_steps as pixel_steps

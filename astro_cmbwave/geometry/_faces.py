@@ -123,3 +123,30 @@ class FaceStack:
             np.add(near, far[2:], out=out[1::2])
         rows, columns = finer.grid.face_shape
         return faces[:, :rows, :columns]
+
+
+def rim_of(grid: Grid, region: np.ndarray, width: int = 1) -> np.ndarray:
+    """The pixels of a region that lie within ``width`` of one outside it, corners included."""
+    faces = FaceStack(grid)
+    outside = ~faces.stack(region)
+    for axis in (1, 2) * width:
+        padded = np.moveaxis(faces.padded(outside, axis, 1), axis, 0)
+        outside |= np.moveaxis(padded[:-2] | padded[2:], 0, axis)
+    return region & faces.unstack(outside)
+
+
+def regions_of(grid: Grid, chosen: np.ndarray) -> np.ndarray:
+    """For each chosen pixel in turn, a number that it shares with all that it is joined to."""
+    from scipy.sparse import coo_array, csgraph
+
+    faces, count = FaceStack(grid), np.count_nonzero(chosen)
+    numbers = np.full(chosen.shape, -1, np.int32)
+    numbers[chosen] = np.arange(count)
+    numbers, pairs = faces.stack(numbers), []
+    for axis in 1, 2:
+        padded = np.moveaxis(faces.padded(numbers, axis, 1), axis, 0)
+        is_joined = (padded[:-1] >= 0) & (padded[1:] >= 0)
+        pairs.append([padded[:-1][is_joined], padded[1:][is_joined]])
+    first, second = np.concatenate(pairs, axis=1)
+    links = coo_array((np.ones(len(first), bool), (first, second)), (count, count))
+    return csgraph.connected_components(links, directed=False)[1]

@@ -93,17 +93,29 @@ class Harmonics(Modes):
     """Transforms at a grid's pixel centres. Values are flat, in the grid's order.
 
     With ``spin=2`` they have a row for Q and one for U, in HEALPix's convention, and the
-    coefficients one for E and one for B.
+    coefficients one for E and one for B, unless it ``is_e_only``. HEALPix may take a
+    ``dtype`` of single precision.
     """
 
     lmax: int
 
-    def __init__(self, grid: Grid, lmax: int, *, spin: int = 0, threads: int | None = None) -> None:
+    def __init__(
+        self,
+        grid: Grid,
+        lmax: int,
+        *,
+        spin: int = 0,
+        threads: int | None = None,
+        is_e_only: bool = False,
+        dtype: Any = float,
+    ) -> None:
+        self._dtype = dtype
         self.grid, self.lmax, self._spin, self._threads = grid, lmax, spin, threads
         self._options: dict[str, Any] = {
             "lmax": lmax,
             "spin": spin,
             "nthreads": threads or thread_count(),
+            "mode": "GRAD_ONLY" if is_e_only else "STANDARD",
         }
         if isinstance(grid, HealpixGrid):
             self._options |= _rings(grid.side)
@@ -130,7 +142,7 @@ class Harmonics(Modes):
         if isinstance(self.grid, HealpixGrid):
             values = self._call(ducc0.sht.synthesis, self._options, alm=coefficients)
             return self._reordered(self._ring_grid.to_nested, values)
-        values = np.full((*coefficients.shape[:-1], self.grid.size), np.nan)
+        values = np.full((2, self.grid.size) if self._spin else self.grid.size, np.nan)
         values[..., self._on_sky] = self._call(
             ducc0.sht.synthesis_general, self._options, alm=coefficients
         )
@@ -138,7 +150,7 @@ class Harmonics(Modes):
 
     def adjoint(self, values: np.ndarray) -> np.ndarray:
         """Σ values · Y*_ell,m over the pixels; times the pixel area, this estimates a_ell,m."""
-        values = np.asarray(values, dtype=float)
+        values = np.asarray(values, self._dtype)
         if isinstance(self.grid, HealpixGrid):
             values = self._reordered(self._ring_grid.from_nested, values)
             return self._call(ducc0.sht.adjoint_synthesis, self._options, map=values)

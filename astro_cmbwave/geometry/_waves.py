@@ -40,6 +40,11 @@ def multipoles(steps: np.ndarray, shape: tuple[int, ...]) -> tuple[np.ndarray, n
     return east, north
 
 
+def padded_shape(grid: FlatGrid) -> tuple[int, ...]:
+    """One in which the image's opposite sides are far apart."""
+    return tuple(fft.next_fast_len(n + n // 2, real=True) for n in grid.shape)
+
+
 def flat_variance(
     grid: FlatGrid, power: np.ndarray, *, aliased: bool = False
 ) -> tuple[tuple[int, ...], np.ndarray]:
@@ -48,7 +53,7 @@ def flat_variance(
     If ``aliased``, what lies beyond the pixels' limit is folded in, as sampling at points does.
     """
     steps = pixel_steps(FlatGrid(grid.shape, grid.wcs))
-    shape = tuple(fft.next_fast_len(n + n // 2, real=True) for n in grid.shape)
+    shape = padded_shape(grid)
     east, north = multipoles(steps, shape)
     ell = np.arange(len(power))
     area = abs(np.linalg.det(steps))

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._core import is_lazy, warn_of_metadata
-from ..maps import SkyMap, as_map, bad_pixels, grid_of, map_like, regrid
+from ..maps import SkyMap, as_map, bad_pixels, grid_of, map_like, regrid, weight_map
 from ._files import PathLike
 from ._read import named_maps
 from ._suspects import warn_if_inverted
@@ -40,7 +40,9 @@ def _chosen(path: PathLike, options: dict[str, Any]) -> SkyMap:
     return first
 
 
-def read_mask(source: Any, *, like: Any, threshold: float = 0.5, **options: Any) -> np.ndarray:
+def read_mask(
+    source: Any, *, like: Any, threshold: float = 0.5, keep_taper: bool = False, **options: Any
+) -> Any:
     """A mask in the CMB convention (1 = good), as an array that is True where pixels are *bad*.
 
     Parameters
@@ -52,6 +54,8 @@ def read_mask(source: Any, *, like: Any, threshold: float = 0.5, **options: Any)
         The map whose pixels the result has.
     threshold
         A pixel is good if the mask's mean over it reaches this.
+    keep_taper
+        Give instead a map of that mean, from 0 (bad) to 1, as `apodised_mask` does.
     **options
         For `read_map`. Without a ``field``, the column that runs from 0 to 1 is taken; if several
         do and they differ, the first, with a warning.
@@ -75,6 +79,8 @@ def read_mask(source: Any, *, like: Any, threshold: float = 0.5, **options: Any)
         )
     if good.ndim == 1 or good.shape != like.shape or mask.wcs is not None:
         good = regrid(map_like(mask, good, mask=None), grid_of(like))[0].reshape(like.shape)
+    if keep_taper:
+        return weight_map(like, np.nan_to_num(good).clip(0, 1))
     bad = ~(good >= threshold - 1e-6)
     values = (
         None

@@ -59,5 +59,6 @@ from .stokes import (
     spin_of,
     stated_convention,
 )
+from .tapers import apodised_mask, weight_map
 
-__all__ = ["FlatMap", "HealpixMap", "SkyCubeMap", "SkyMap", "StokesMap"]
+__all__ = ["FlatMap", "HealpixMap", "SkyCubeMap", "SkyMap", "StokesMap", "apodised_mask"]

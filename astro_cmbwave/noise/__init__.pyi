@@ -1,4 +1,5 @@
 from ._combine import Combination as Combination
+from ._combine import least_variance as least_variance
 from ._depth import Depth as Depth
 from ._inpaint import mixed as mixed
 from ._local import LocalSigma as LocalSigma
@@ -16,3 +17,8 @@ from ._robust import robust_sigma as robust_sigma
 from ._spectrum import Canvas as Canvas
 from ._tuning import BAND_CENTRES as BAND_CENTRES
 from ._tuning import CLUSTER_BAND_CENTRES as CLUSTER_BAND_CENTRES
+from .fields import Observed as Observed
+from .fields import e_fit as e_fit
+from .fields import filled as filled
+from .fields import pure_parts as pure_parts
+from .fields import wiener_mean as wiener_mean

@@ -9,6 +9,13 @@ from ._plane import Plane
 from ._robust import robust_covariance
 
 
+def least_variance(covariance: np.ndarray, responses: np.ndarray) -> np.ndarray:
+    """w = C⁻¹A (AᵀC⁻¹A)⁻¹ e: 1 to the first column of the responses A, and 0 to the others."""
+    solved = np.linalg.solve(covariance, responses)
+    wanted = np.eye(responses.shape[-1])[:, :1]
+    return (solved @ np.linalg.solve(responses.swapaxes(-1, -2) @ solved, wanted))[..., 0]
+
+
 def _direction_classes(stripes: np.ndarray | None) -> list[Any]:
     """Windows that add up to 1: the quiet modes, those beside a ridge, and those on it."""
     if stripes is None:
@@ -59,8 +66,7 @@ class Combination:
         That cancels much of the CMB, the atmosphere and the Galaxy, as their spectra differ.
         """
         plane, responses = self._plane, self._responses * fluxes
-        solved = np.linalg.solve(self._covariances, responses[None, ..., None])[..., 0]
-        solved /= np.sum(solved * responses, axis=-1, keepdims=True)
+        solved = least_variance(self._covariances, responses[None, ..., None])
         per_bin = np.einsum("cjm,jb->cmb", solved, plane.bands.windows) + 1e-6 * fluxes[:, None]
         weights = sum(
             part * np.array([plane.per_mode(one) for one in rows])

@@ -19,15 +19,20 @@ def mixed(matrix: np.ndarray, modes: np.ndarray) -> np.ndarray:
 
 
 def _dot(a: np.ndarray, b: np.ndarray) -> float:
-    return float(np.einsum("i,i->", a.ravel(), b.ravel()))
+    # In single precision a very long sum would lose its last terms.
+    dtype = float if a.size > 2**22 else None
+    return float(np.einsum("i,i->", a.ravel(), b.ravel(), dtype=dtype))
 
 
 def conjugate_gradients(
-    push: Callable[[np.ndarray], np.ndarray], residual: np.ndarray, enough: float
+    push: Callable[[np.ndarray], np.ndarray],
+    residual: np.ndarray,
+    enough: float,
+    most: int = tuning.MOST_INPAINT_STEPS,
 ) -> np.ndarray:
     """What ``push`` turns into ``residual``, which is used up; stops at a gain below ``enough``."""
     change, direction, size = np.zeros_like(residual), residual.copy(), _dot(residual, residual)
-    for _ in range(tuning.MOST_INPAINT_STEPS):
+    for _ in range(most):
         pushed = push(direction)
         curvature = _dot(direction, pushed)
         if not curvature > 0:

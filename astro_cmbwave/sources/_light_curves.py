@@ -217,7 +217,8 @@ def light_curves(
         raise TypeError(f"finder must be a WaveletSourceFinder, not a {type(finder).__name__}.")
     times = None if times is None else _checked_times(times, len(epochs))
     request = Request(positions, {}, confidence=confidence, is_epoch=True)
-    given, tables, found = request.positions, [], []
+    given, found = request.positions, []
+    tables: list[QTable] = []
     for number, epoch in enumerate(epochs):
         sky = read_map(epoch) if isinstance(epoch, str | os.PathLike) else epoch
         if times is None:

@@ -7,7 +7,8 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 
-from ..geometry import Grid, pixels_near, tangent_basis
+from ..denoising import with_holes_filled
+from ..geometry import pixels_near, regions_of, tangent_basis
 from ..instrument import (
     angle_in_radians,
     beam_covariances,
@@ -24,8 +25,10 @@ from ..maps import (
     as_map,
     bad_pixels,
     either,
+    grid_of,
     like_input,
     map_like,
+    sigma_of,
     values_of,
     width_in_pixels,
 )
@@ -33,11 +36,33 @@ from ..simulation import checked_shapes, cluster_image, source_image
 from ..wavelets import fill_gaps
 from ._measured import column_in, countable, fluxes_in, optics_for
 
+# A masked region of over this many times the largest disc's area is a cut, and no source's hole.
+_WIDEST_HOLE = 25
+_METHODS = ("mask", "subtract", "inpaint", "mean", "constrained")
 
-def _inpainted(sky: SkyMap, grid: Grid, holes: np.ndarray) -> np.ndarray:
-    """The values with each hole filled from its rim. The map's own gaps stay as they are."""
-    values, bad, holes = values_of(sky), bad_pixels(sky), holes.reshape(sky.shape)
-    return np.where(bad, values, fill_gaps(values, holes | bad, grid, relax=holes))
+
+def _with_old_holes(sky: SkyMap, holes: np.ndarray, largest: int) -> np.ndarray:
+    """The pixels to fill: the discs, and the holes that are masked already where they lie."""
+    bad = bad_pixels(sky)
+    if not np.any(holes & bad):
+        return holes
+    gaps = holes | bad
+    regions = regions_of(grid_of(sky), gaps)
+    is_hole = np.bincount(regions, bad[gaps]) <= _WIDEST_HOLE * largest
+    is_hole &= np.bincount(regions, holes[gaps]) > 0
+    gaps[gaps.copy()] = is_hole[regions]
+    return gaps | holes & ~bad
+
+
+def _inpainted(sky: SkyMap, holes: np.ndarray) -> SkyMap:
+    """With each hole filled from its rim. The map's other gaps stay as they are."""
+    values, bad = values_of(sky), bad_pixels(sky)
+    values = np.where(holes, fill_gaps(values, holes | bad, grid_of(sky), relax=holes), values)
+    mask = None if sky.mask is None else sky.mask & ~holes
+    if (sigma := sigma_of(sky)) is not None and np.any(unknown := holes & ~np.isfinite(sigma)):
+        known = fill_gaps(sigma, ~np.isfinite(sigma), grid_of(sky))
+        return map_like(sky, values, mask=mask, uncertainty=np.where(unknown, known, sigma))
+    return map_like(sky, values, mask=mask, uncertainty=sky.uncertainty)
 
 
 def _are_clusters(sources: Any) -> bool:
@@ -95,8 +120,10 @@ def _axes(sources: Any, radius: Any, optics: Optics, vectors: np.ndarray) -> tup
     return major, minor, shapes.angle
 
 
-def _holes(sources: Any, radius: Any, optics: Optics, vectors: np.ndarray) -> np.ndarray:
-    """Which of the flattened pixels lie in a source's disc or ellipse."""
+def _holes(
+    sources: Any, radius: Any, optics: Optics, vectors: np.ndarray
+) -> tuple[np.ndarray, int]:
+    """Which of the flattened pixels lie in a source's ellipse, and how many in the largest."""
     axes = _axes(sources, radius, optics, vectors)
     placed = np.isfinite(vectors).all(axis=1)
     major, minor, angle = (np.broadcast_to(one, len(vectors))[placed] for one in axes)
@@ -108,7 +135,7 @@ def _holes(sources: Any, radius: Any, optics: Optics, vectors: np.ndarray) -> np
         along, across = east * sine + north * cosine, east * cosine - north * sine
         is_inside = np.hypot(along / major[row], across / minor[row]) <= 1
         holes[index[is_inside | (major == minor)[row]]] = True
-    return holes
+    return holes, int(np.pi * np.max(major * minor, initial=0) / optics.grid.pixel_area) + 1
 
 
 def residual_of(sky: SkyMap, table: Any, *, is_first: bool) -> SkyMap | None:
@@ -122,7 +149,14 @@ def residual_of(sky: SkyMap, table: Any, *, is_first: bool) -> SkyMap | None:
 
 
 def remove_sources(
-    sky: Any, sources: Any, *, method: str = "mask", radius: Any = None, fwhm: Any = None
+    sky: Any,
+    sources: Any,
+    *,
+    method: str = "mask",
+    radius: Any = None,
+    fwhm: Any = None,
+    cl: Any = None,
+    rng: Any = None,
 ) -> Any:
     """A map without its sources, or its clusters.
 
@@ -139,13 +173,16 @@ def remove_sources(
         ``"mask"`` masks a disc round each (with NaN, for an array that has no mask).
         ``"subtract"`` takes away each source with its ``flux_density``, or ``flux`` where janskys
         are unknown, or a cluster's fitted profile; the flux is that of the map's band and Stokes
-        parameter. ``"inpaint"`` fills the discs smoothly from
-        their rims, with no noise.
+        parameter. ``"inpaint"`` fills the discs smoothly from their rims. ``"mean"`` and
+        ``"constrained"`` fill them as `inpaint` does, and the second keeps the map's power. All
+        three also fill a source's hole that is masked already, but leave a wide cut masked.
     radius
         Of the discs: an angle, one for each source, or a number of pixels. By default 1.5 FWHM,
         more for bright sources, an ellipse for resolved ones, and 2 θ500 for clusters.
     fwhm
         The beam. By default the map's, unless the finder was given another in its place.
+    cl, rng
+        As for `inpaint`.
 
     Returns
     -------
@@ -162,12 +199,25 @@ def remove_sources(
     >>> bool(abs(cw.remove_sources(image, table, method="subtract") - noise).max() < 1)
     True
     """
-    if method not in ("mask", "subtract", "inpaint"):
-        raise ValueError(f"method must be 'mask', 'subtract' or 'inpaint', not {method!r}.")
+    if method not in _METHODS:
+        raise ValueError(f"method must be one of {_METHODS}, not {method!r}.")
     if isinstance(sources, str | os.PathLike):
         from ..io import read_catalogue
 
         sources = read_catalogue(sources)
+
+    def placed(one: SkyMap) -> tuple[Optics, np.ndarray]:
+        needs = {"required": method == "subtract" or radius is None, "fluxes": method == "subtract"}
+        optics = optics_for(sources, one, fwhm, **needs)
+        return optics, optics.locate(sources)
+
+    def holes_in(one: SkyMap) -> np.ndarray:
+        holes, largest = _holes(sources, radius, *placed(one))
+        holes = holes.reshape(one.shape)
+        return holes if method == "mask" else _with_old_holes(one, holes, largest)
+
+    if sources is not None and method in ("mean", "constrained"):
+        return with_holes_filled(sky, holes_in, method, cl, rng)
     if isinstance(sky, StokesMap):
         options = {"method": method, "radius": radius, "fwhm": fwhm}
         has_none = _are_clusters(sources) and method == "subtract"
@@ -177,22 +227,15 @@ def remove_sources(
         )
         return StokesMap(i, *both, convention=sky.convention)
     original = as_map(sky).compute()
+    if sources is not None and method == "inpaint":
+        return like_input(_inpainted(original, holes_in(original)), sky)
     values, mask = values_of(original).copy(), original.mask
-    if sources is not None:
-        is_subtracted = method == "subtract"
-        needs = {"required": is_subtracted or radius is None, "fluxes": is_subtracted}
-        optics = optics_for(sources, original, fwhm, **needs)
-        vectors = optics.locate(sources)
-        if is_subtracted:
-            model = _cluster_model if _are_clusters(sources) else _source_model
-            values -= model(original, optics, vectors, sources)
-        else:
-            holes = _holes(sources, radius, optics, vectors)
-            if method == "inpaint":
-                values = _inpainted(original, optics.grid, holes).reshape(original.shape)
-            else:
-                mask = either(mask, holes.reshape(original.shape))
-                if isinstance(sky, np.ndarray) and not hasattr(sky, "mask"):
-                    values[mask] = np.nan
+    if sources is not None and method == "subtract":
+        model = _cluster_model if _are_clusters(sources) else _source_model
+        values -= model(original, *placed(original), sources)
+    elif sources is not None:
+        mask = either(mask, holes_in(original))
+        if isinstance(sky, np.ndarray) and not hasattr(sky, "mask"):
+            values[mask] = np.nan
     mask = None if mask is None else mask.copy()
     return like_input(map_like(original, values, mask=mask, uncertainty=original.uncertainty), sky)

@@ -55,11 +55,11 @@ class Levels:
         self._gaps = bad_pixels(sky)
         if self._gaps.all():
             raise ValueError("No good pixel is left; check the mask.")
-        self._bank = None
+        self.bank = None
         if isinstance(transform, Needlets):
-            self._bank = transform._checked_bank(sky, exact=False)
-            masks = widened_masks(self._bank, self._gaps)
-            shapes = (one.grid.data_shape for one in self._bank.levels)
+            self.bank = transform._checked_bank(sky, exact=False)
+            masks = widened_masks(self.bank, self._gaps)
+            shapes = (one.grid.data_shape for one in self.bank.levels)
             self.kept = [
                 np.ones(shape, bool) if mask is None else ~mask
                 for mask, shape in zip(masks, shapes, strict=True)
@@ -73,8 +73,8 @@ class Levels:
     def samples(self, values: np.ndarray) -> list[np.ndarray]:
         """Each row's kept coefficients, for values on the map's pixels."""
         sky = map_like(self.sky, values, mask=self._gaps)
-        if self._bank is not None:
-            rows = list(self._bank.split(filled_values(sky)))
+        if self.bank is not None:
+            rows = list(self.bank.split(filled_values(sky)))
         else:
             found = self.transform.forward(sky)
             rows = [np.asarray(found.approximation), *found.details]
@@ -87,18 +87,23 @@ class Levels:
                 [MOMENTS[statistic](row) if len(row) > 3 else np.nan for row in samples]
             )
         powers = np.array([np.mean(row**2) if len(row) else np.nan for row in samples])
-        if self._bank is None:  # these details are sums over their pixels, not means
+        if self.bank is None:  # these details are sums over their pixels, not means
             powers[1:] *= self._shares()[0][1:]
         return powers
 
     def _shares(self) -> tuple[np.ndarray, np.ndarray]:
         """Each row's share of white noise's power, and its degrees of freedom with no gaps."""
-        if self._bank is not None:
-            squares, fourths = np.transpose([self._bank.moments(k) for k in range(len(self.kept))])
+        if self.bank is not None:
+            squares, fourths = np.transpose([self.bank.moments(k) for k in range(len(self.kept))])
             return squares / self._gaps.size, squares**2 / np.maximum(fourths, 1e-300)
         shares = 3 / 4.0 ** np.arange(self.transform.levels, 0, -1)
         shares = np.append(shares[0] / 3, shares)
         return shares, shares * self._gaps.size
+
+    def noise_powers(self) -> np.ndarray:
+        """In each row; 0 if the noise is not known."""
+        sigma = np.broadcast_to(0.0 if self.sigma is None else self.sigma, self._gaps.shape)
+        return self._shares()[0] * np.mean(np.square(sigma[~self._gaps], dtype=float))
 
     def table(self) -> QTable:
         """The columns that describe the rows."""
@@ -106,8 +111,8 @@ class Levels:
         size = (grid.pixel_size * u.rad).to(u.deg) if grid.on_sky else 1 * u.pix
         table = QTable({"level": np.arange(count)}, meta={"transform": repr(self.transform)})
         table["scale"] = size * getattr(self.transform, "width", 2.0) ** np.arange(count)[::-1]
-        if self._bank is not None:
-            low, peak, high = np.transpose([self._bank.ell_range(k) for k in range(count)])
+        if self.bank is not None:
+            low, peak, high = np.transpose([self.bank.ell_range(k) for k in range(count)])
             table.update({"ell_min": low, "ell_peak": peak, "ell_max": high})
         table["dof"] = np.rint(self._shares()[1] * [kept.mean() for kept in self.kept]).astype(
             np.int64
@@ -132,9 +137,9 @@ class Levels:
 
     def _place(self, row: int, index: int, grid: Grid) -> np.ndarray:
         """The vector at which a coefficient stands, on the map's working grid."""
-        if self._bank is not None and isinstance(grid, SphereGrid):
-            return self._bank.levels[row].grid.centres(np.array([index]))[0]
-        if self._bank is not None:
+        if self.bank is not None and isinstance(grid, SphereGrid):
+            return self.bank.levels[row].grid.centres(np.array([index]))[0]
+        if self.bank is not None:
             shape = np.array(self.kept[row].shape)
             y, x = (np.array(np.unravel_index(index, shape)) + 0.5) * grid.face_shape / shape - 0.5
             return grid.face_to_vectors(0, np.array([x]), np.array([y]))[0]

@@ -67,7 +67,11 @@ def haar_asked_for(transform: Any, levels: int, gaps: str, patches: Any) -> Sphe
 
 
 def level_table(parts: Levels, samples: list[np.ndarray]) -> QTable:
-    table, powers, unit = parts.table(), parts.measured("power", samples), parts.sky.unit
+    return powers_table(parts, parts.measured("power", samples))
+
+
+def powers_table(parts: Levels, powers: np.ndarray) -> QTable:
+    table, unit = parts.table(), parts.sky.unit
     table["power"] = powers * (1 if unit is None else unit**2)
     table["fraction"], table["z"] = powers / (np.nansum(powers) or np.nan), parts.z(powers)
     table.meta.update(levels=parts.transform.levels, weights="uniform")

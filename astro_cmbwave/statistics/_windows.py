@@ -1,4 +1,4 @@
-"""Each Haar level's window in ell, and the power that a spectrum puts in it."""
+"""Each level's window in ell, and the power that a spectrum puts in it."""
 
 import dataclasses
 from typing import Any
@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 from astropy.table import QTable
 
-from ..geometry import SphereGrid, mean_legendre
-from ..maps import grid_of, values_of
+from ..geometry import SphereGrid, mean_legendre, pixel_steps
+from ..maps import as_map, grid_of, values_of
 from ..simulation import observed_spectrum
-from ._power import power_table
+from ._levels import Levels
+from ._power import haar_asked_for, power_table, powers_table
 from ._sums import Decomposition
 
 # Past this many pairs of pixels in a level, a fixed random sample stands for them all.
@@ -56,14 +57,50 @@ def _windows(parts: Decomposition, lmax: int) -> np.ndarray:
     return np.diff(kept, axis=0, prepend=0, append=1)
 
 
+def _level_windows(parts: Levels, lmax: int) -> np.ndarray:
+    """Of needlets or planar wavelets, far from any gap."""
+    ell, transform = np.arange(lmax + 1), parts.transform
+    if parts.bank is not None:
+        return np.array([parts.bank.window(k, ell) ** 2 for k in range(len(parts.kept))])
+    import pywt
+
+    taps = np.array(pywt.Wavelet(transform.wavelet).dec_lo)  # type: ignore[attr-defined]
+    nodes = np.linspace(0, 2 * np.pi, 2049)
+    low_pass = abs(np.exp(1j * np.outer(nodes, np.arange(len(taps)))) @ taps) ** 2 / 2
+    turns = np.pi * (np.arange(48) + 0.5) / 48
+    steps = pixel_steps(grid_of(parts.sky)).T @ [np.cos(turns), np.sin(turns)]
+    kept = [np.ones((len(turns), lmax + 1))]
+    for level in range(transform.levels):
+        phases = 2**level * steps[..., None] * ell % (2 * np.pi)
+        kept.append(kept[-1] * np.interp(phases, nodes, low_pass).prod(axis=0))
+    return np.diff(np.mean(kept[::-1], axis=1), axis=0, prepend=0)
+
+
+def _parts(like: Any, transform: Any, levels: int, noise: Any, gaps: str, name: str) -> Any:
+    if (haar := haar_asked_for(transform, levels, gaps, None)) is not None:
+        return Decomposition(like, haar.levels, noise, None, haar.gaps, name)
+    if not grid_of(as_map(like)).on_sky:
+        raise ValueError(
+            f"{name} needs the pixels' size on the sky; give the image a celestial WCS."
+        )
+    return Levels(like, transform, noise)
+
+
 def level_windows(
-    like: Any, lmax: int, *, levels: int = 3, noise: Any = None, gaps: str = "adapt"
+    like: Any,
+    lmax: int,
+    *,
+    levels: int = 3,
+    noise: Any = None,
+    gaps: str = "adapt",
+    transform: Any = None,
 ) -> np.ndarray:
     """The share of a multipole's power that falls in each row of `scale_power`.
 
     The result has a row for the approximation and each level, and a column for each ell from 0;
     each column adds up to 1. A row's expected power is Σ (2 ell + 1) C_ell W_ell / 4π, with the
-    beam in C_ell. The map's pixels, mask and weights enter; the options are `scale_power`'s.
+    beam in C_ell. The map's pixels, mask and weights enter; the options are `scale_power`'s. With
+    needlets or planar wavelets as the ``transform``, the windows are those far from any gap.
 
     Examples
     --------
@@ -75,7 +112,8 @@ def level_windows(
     """
     if lmax < 0:
         raise ValueError(f"lmax must be 0 or more, not {lmax}.")
-    return _windows(Decomposition(like, levels, noise, None, gaps, "level_windows"), lmax)
+    parts = _parts(like, transform, levels, noise, gaps, "level_windows")
+    return (_level_windows if isinstance(parts, Levels) else _windows)(parts, lmax)
 
 
 def expected_power(
@@ -87,6 +125,7 @@ def expected_power(
     gaps: str = "adapt",
     beam: Any = None,
     pixel_window: bool = False,
+    transform: Any = None,
 ) -> QTable:
     """The mean of `scale_power`'s table over skies of this spectrum, plus the noise if known.
 
@@ -103,11 +142,14 @@ def expected_power(
     >>> cw.expected_power(cl, like=dmr, noise=100 * u.uK)["z"].value.round()
     array([41.,  9.,  3.,  0.])
     """
-    parts = Decomposition(like, levels, noise, None, gaps, "expected_power")
-    power = observed_spectrum(cl, like, beam=beam, pixel_window=pixel_window)
-    signal = _windows(parts, len(power) - 1) @ (
-        (2 * np.arange(len(power)) + 1) * power / (4 * np.pi)
-    )
+    parts = _parts(like, transform, levels, noise, gaps, "expected_power")
+    power = observed_spectrum(cl, as_map(like), beam=beam, pixel_window=pixel_window)
+    variances = (2 * np.arange(len(power)) + 1) * power / (4 * np.pi)
+    if isinstance(parts, Levels):
+        return powers_table(
+            parts, _level_windows(parts, len(power) - 1) @ variances + parts.noise_powers()
+        )
+    signal = _windows(parts, len(power) - 1) @ variances
     sums = parts.sums(values_of(like))
     squares = signal * sums.weight + sums.dof * parts.has_noise
     return power_table(parts, dataclasses.replace(sums, squares=squares), by_patch=False)

@@ -12,6 +12,7 @@ from ._methods import (
     RecordConverter,
     SettingsConverter,
     SparseConverter,
+    StokesILCConverter,
 )
 
 _RESOURCES = Path(__file__).parent / "resources"
@@ -42,6 +43,7 @@ def extensions() -> list[Any]:
         SparseConverter,
         StokesConverter,
         ILCConverter,
+        StokesILCConverter,
         BeamConverter,
     )
     converters = [kind() for kind in kinds]

@@ -133,7 +133,7 @@ class SparseConverter(Converter):
 
 
 class ILCConverter(Converter):
-    classes: ClassVar = {"ilc_weights": "denoising.ilc._weights.ILCWeights"}
+    classes: ClassVar = {"ilc_weights": "components._weights.ILCWeights"}
 
     def to_yaml_tree(self, ilc: Any, tag: str, ctx: Any) -> dict[str, Any]:
         return node_of(
@@ -149,10 +149,20 @@ class ILCConverter(Converter):
         )
 
     def from_yaml_tree(self, node: dict[str, Any], tag: str, ctx: Any) -> Any:
-        from ...denoising import Beams, WeightSet
+        from ...components import Beams, WeightSet
 
         node = loaded(node)
         first = node["transform"], node["table"].copy(), node["coverage"], node["bands"]
         return self.class_of(tag)(
             *first, Beams(**node["beams"]), [WeightSet(**one) for one in node["sets"]]
         )
+
+
+class StokesILCConverter(Converter):
+    classes: ClassVar = {"stokes_ilc_weights": "components._polarised.StokesILCWeights"}
+
+    def to_yaml_tree(self, ilc: Any, tag: str, ctx: Any) -> dict[str, Any]:
+        return {"weights": dict(ilc), "gaps": list(ilc._gaps)}
+
+    def from_yaml_tree(self, node: dict[str, Any], tag: str, ctx: Any) -> Any:
+        return self.class_of(tag)(dict(node["weights"]), node["gaps"])

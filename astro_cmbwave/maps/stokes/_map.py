@@ -162,14 +162,43 @@ class StokesMap:
         both = with_beam(whole.q, rows[0], beam), with_beam(whole.u, rows[1], beam)
         return type(self)(i, *both, convention="cosmo").to_convention(self.convention)
 
-    def to_eb(self, *, lmax: int | None = None) -> tuple[Any, Any]:
-        """Maps of E and of B, with healpy's signs. Gaps count as 0, so E leaks into B near them.
+    def to_eb(
+        self, *, lmax: int | None = None, method: str = "plain", progress: bool | None = None
+    ) -> tuple[Any, Any]:
+        """Maps of E and of B, with healpy's signs.
 
-        On the sphere they hold multipoles up to ``lmax``: by default 2 nside, and at most 3. An
-        image is taken as flat and periodic.
+        Parameters
+        ----------
+        lmax : int, optional
+            On the sphere, the last multipole that they hold: by default 2 nside, and at most 3.
+        method : {"plain", "pure"}
+            ``"plain"`` counts gaps as 0 and takes an image as periodic, so E leaks into B; on a cut
+            sky it warns. ``"pure"`` gives a B with no E in it and an E with no B. Each lacks the
+            modes that the gaps, or an image's sides, make ambiguous.
+        progress : bool, optional
+            Whether to count the steps of ``"pure"``. By default, a long one does on a terminal.
+
+        Returns
+        -------
+        e, b : map
+            With the mask of Q and U.
         """
+        if method not in ("plain", "pure"):
+            raise ValueError(f"method must be 'plain' or 'pure', not {method!r}.")
         given = self._known()
-        rows = spin_of(given.q._grid, lmax).to_eb(cosmo_rows(given))
+        grid, gaps, qu = given.q._grid, given.q._bad(), cosmo_rows(given)
+        spin = spin_of(grid, lmax, padded=method == "pure")
+        if method == "pure" and (gaps.any() or isinstance(spin, FlatSpin)) and not gaps.all():
+            from ...noise import pure_parts
+
+            parts = pure_parts(grid, qu, gaps, progress)
+            rows: Any = [spin.to_eb(part)[kind] for kind, part in enumerate(parts)]
+        else:
+            rows = spin.to_eb(qu)
+            if method == "plain" and gaps.any():
+                warn_of_metadata(
+                    "The sky is cut, so E leaks into B; pass method='pure' to stop that."
+                )
         e, b = (from_brightness(given.q, row) for row in rows)
         return given._scalar(e, "E"), given._scalar(b, "B")
 

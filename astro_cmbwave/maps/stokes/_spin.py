@@ -15,6 +15,7 @@ from ...geometry import (
     multipoles,
     north_turns,
     over_pixels,
+    padded_shape,
     pixel_steps,
 )
 
@@ -44,11 +45,11 @@ class SphereSpin:
 
 
 class FlatSpin:
-    """The image is taken as periodic."""
+    """The image is taken as periodic, unless it is ``padded`` with zeros."""
 
-    def __init__(self, grid: FlatGrid) -> None:
-        self._shape, steps = grid.shape, pixel_steps(grid)
-        self._modes = mode_turns(*multipoles(steps, grid.shape), grid.shape[1])
+    def __init__(self, grid: FlatGrid, *, padded: bool = False) -> None:
+        self._shape, steps = padded_shape(grid) if padded else grid.shape, pixel_steps(grid)
+        self._modes = mode_turns(*multipoles(steps, self._shape), self._shape[1])
         self._turns: Any = 1.0
         if grid.on_sky:
             heights = over_pixels(lambda index: grid.centres(index)[:, 2], grid)
@@ -60,10 +61,10 @@ class FlatSpin:
         return np.array([both.real, both.imag])
 
     def _mixed(self, rows: np.ndarray, sign: int) -> np.ndarray:
-        (first, second), (c, s) = fft.rfft2(rows), self._modes
+        (first, second), (c, s) = fft.rfft2(rows, self._shape), self._modes
         return fft.irfft2(
             [c * first - sign * s * second, sign * s * first + c * second], self._shape
-        )
+        )[:, : rows.shape[1], : rows.shape[2]]
 
     def to_eb(self, qu: np.ndarray, *, whole: bool = False) -> np.ndarray:
         return self._mixed(self.turned(qu), 1)
@@ -72,9 +73,9 @@ class FlatSpin:
         return self.turned(self._mixed(rows, -1), back=True)
 
 
-def spin_of(grid: Grid, lmax: int | None = None) -> SphereSpin | FlatSpin:
+def spin_of(grid: Grid, lmax: int | None = None, *, padded: bool = False) -> SphereSpin | FlatSpin:
     if not isinstance(grid, FlatGrid):
         return SphereSpin(grid, lmax)
     if lmax is not None:
         raise ValueError("lmax is for the sphere; on an image, leave it out.")
-    return FlatSpin(grid)
+    return FlatSpin(grid, padded=padded)

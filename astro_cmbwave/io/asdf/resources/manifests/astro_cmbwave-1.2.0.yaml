@@ -56,6 +56,9 @@ tags:
   - tag_uri: asdf://astro-cmbwave/tags/stack-1.0.0
     schema_uri: asdf://astro-cmbwave/schemas/stack-1.0.0
     title: The mean of the stamps round many positions
+  - tag_uri: asdf://astro-cmbwave/tags/stokes_ilc_weights-1.0.0
+    schema_uri: asdf://astro-cmbwave/schemas/stokes_ilc_weights-1.0.0
+    title: The weights of a needlet ILC of Stokes maps
   - tag_uri: asdf://astro-cmbwave/tags/stokes_map-1.0.0
     schema_uri: asdf://astro-cmbwave/schemas/stokes_map-1.0.0
     title: A polarised map

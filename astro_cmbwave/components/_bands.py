@@ -5,11 +5,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...geometry import Gain, Grid, Modes, SphereGrid, band_limit, modes_of
-from ...geometry import pixel_window as window_of_pixels
-from ...instrument import beam_transfer, beam_window, blurred, check_round, is_per_pixel
-from ...maps import SkyMap, as_brightness, bad_pixels, grid_of, map_like, on_pixels_of, values_of
-from ...wavelets import filled_values
+from ..geometry import Gain, Grid, Modes, SphereGrid, band_limit, modes_of
+from ..geometry import pixel_window as window_of_pixels
+from ..instrument import beam_transfer, beam_window, blurred, check_round, is_per_pixel
+from ..maps import (
+    SkyMap,
+    as_brightness,
+    bad_pixels,
+    grid_of,
+    map_like,
+    on_pixels_of,
+    sigma_of,
+    values_of,
+)
+from ..wavelets import filled_values
 
 # A band is not sharpened where its beam has fallen below this share of the best one's.
 _LEAST_BEAM = 1e-3
@@ -44,7 +53,7 @@ def placed(sky: SkyMap, like: SkyMap) -> SkyMap:
     if shares_harmonics(sky, grid_of(like)) and sky.data.size != like.data.size:
         return sky
     if is_per_pixel(sky.unit):  # it is to keep the value that it has on its own pixels
-        sky = sky.with_data(sky.data, unit=None)
+        sky = sky.with_data(sky.data, unit=None, uncertainty=sigma_of(sky))
     return on_pixels_of(sky, like)
 
 

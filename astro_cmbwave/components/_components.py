@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import astropy.units as u
 import numpy as np
 
-from ...maps import SkyMap, in_map_unit, is_number, value_of_spectrum, value_per_y
+from ..maps import SkyMap, in_map_unit, is_number, value_of_spectrum, value_per_y
+from ._dust import dust_spectrum
 
 
 class Component(NamedTuple):
@@ -54,12 +55,18 @@ def _brightness(spectrum: Any, ghz: Any) -> Any:
     return getattr(values, "value", values)
 
 
-def component_in(maps: Sequence[SkyMap], given: Any) -> Component:
+def component_in(maps: Sequence[SkyMap], given: Any, *, is_nulled: bool = False) -> Component:
     if isinstance(given, str):
         if given == "cmb":
             return _cmb(maps)
+        if given in ("dust", "dust_index"):
+            return component_in(
+                maps, dust_spectrum(derivative=given != "dust"), is_nulled=is_nulled
+            )
         if given != "sz":
-            raise ValueError(f"A component is 'cmb', 'sz' or a spectrum, not {given!r}.")
+            raise ValueError(
+                f"A component is 'cmb', 'sz', 'dust', 'dust_index' or a spectrum, not {given!r}."
+            )
         labels = {"unit": u.one, "temperature_scale": "y", "frequency": None, "bandpass": None}
         return Component(np.array([value_per_y(sky) for sky in maps]), labels)
     if callable(given) or isinstance(given, numbers.Real):
@@ -78,12 +85,13 @@ def component_in(maps: Sequence[SkyMap], given: Any) -> Component:
             "A spectrum is a spectral index, a function of frequency, or a value for each of the "
             f"{len(maps)} maps, not {given!r}."
         )
-    if not (np.isfinite(values).all() and values[0]):
+    unit = values[0] or is_nulled * max(map(abs, values))
+    if not (np.isfinite(values).all() and unit):
         raise ValueError(
             f"The spectrum reads {np.array(values)} in the maps; it must be finite, and not 0 in "
             "the first, to which the result refers."
         )
-    return Component(np.array(values) / values[0], _labels_of(maps[0]))
+    return Component(np.array(values) / unit, _labels_of(maps[0]))
 
 
 def responses(
@@ -94,7 +102,9 @@ def responses(
     is_one = not is_list or (len(deproject) == len(maps) and all(map(is_number, deproject)))
     wanted = component_in(maps, component)
     nulled = [] if deproject is None else [deproject] if is_one else deproject
-    matrix = np.transpose([wanted.response, *(component_in(maps, one).response for one in nulled)])
+    matrix = np.transpose(
+        [wanted.response, *(component_in(maps, one, is_nulled=True).response for one in nulled)]
+    )
     if not can_tell_apart(matrix):
         raise ValueError(
             f"{len(maps)} map(s) cannot tell these {1 + len(nulled)} components apart; add bands "

@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...geometry import FaceStack, block_sums
+from ..geometry import FaceStack, block_sums
+from ..noise import least_variance
 
 # Two smoothings make a domain that counts as this many blocks.
 _BLOCKS_IN_DOMAIN = 13.6
@@ -21,17 +22,12 @@ _BRIGHT = 1.2
 
 
 class LocalWeights(NamedTuple):
-    """A stack of faces for each band, and the share of the component's power that they cancel."""
+    """A stack of faces for each band, and the share of the component's power that they cancel; and
+    the ``overall`` weights of the quiet sky."""
 
     weights: np.ndarray
     bias: float
-
-
-def _least_variance(covariance: np.ndarray, responses: np.ndarray) -> np.ndarray:
-    """w = C⁻¹A (AᵀC⁻¹A)⁻¹ e: 1 to the first column of the responses A, and 0 to the others."""
-    solved = np.linalg.solve(covariance, responses)
-    wanted = np.eye(responses.shape[1])[:, :1]
-    return (solved @ np.linalg.solve(responses.T @ solved, wanted))[..., 0]
+    overall: np.ndarray
 
 
 def _variance(covariance: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -66,14 +62,34 @@ def _quiet_shares(stack: FaceStack, blocks: np.ndarray, responses: np.ndarray) -
     """For each block: 1, or less where weights that suit most of the sky leave much more."""
     local, shares = _covariance(_in_domains(stack, blocks)), np.ones(blocks.shape[1:])
     for _ in range(5):
-        weights = _least_variance(_covariance(np.sum(blocks * shares, axis=(1, 2, 3))), responses)
+        weights = least_variance(_covariance(np.sum(blocks * shares, axis=(1, 2, 3))), responses)
         left = _variance(local, weights)
         shares = 1 / np.maximum(left / (_BRIGHT * np.median(left[blocks[-1] > 0])), 1) ** 4
     return shares
 
 
+def _overall(
+    covariance: np.ndarray, responses: np.ndarray, modes: float, prior: np.ndarray | None
+) -> tuple[np.ndarray, float]:
+    """Weights for the whole map, and how many of them count as fitted to its ``modes``.
+
+    They leave the ``prior`` only as far as they gain more than chance would (James and Stein).
+    """
+    best, free = least_variance(covariance, responses), len(covariance) - responses.shape[1]
+    if prior is None:
+        return best, free
+    gain = modes * (_variance(covariance, prior) / _variance(covariance, best) - 1)
+    trust = max(1 - free / max(gain, 1e-9), 0)
+    return prior + trust * (best - prior), trust * free
+
+
 def local_weights(
-    faces: FaceStack, levels: np.ndarray, good: np.ndarray, responses: np.ndarray, modes: float
+    faces: FaceStack,
+    levels: np.ndarray,
+    good: np.ndarray,
+    responses: np.ndarray,
+    modes: float,
+    prior: np.ndarray | None,
 ) -> LocalWeights:
     """``levels`` has a stack for each band, of which all the pixels together hold so many modes."""
     free, stacks, density = len(levels) - responses.shape[1], [faces], modes / good.size
@@ -91,20 +107,21 @@ def local_weights(
         sums.append(block_sums(sums[-1], 2))
     total = sums[-1].sum(axis=(1, 2, 3))
     known = max(total[-1] * density, 1)
-    weights = _least_variance(_covariance(total), responses)[:, None, None, None]
-    weights = weights * np.ones(sums[-1].shape[1:])
-    bias = np.full(sums[-1].shape[1:], min(free / known, 1))
+    overall, fitted = _overall(_covariance(total), responses, known, prior)
+    weights = overall[:, None, None, None] * np.ones(sums[-1].shape[1:])
+    bias = np.full(sums[-1].shape[1:], min(fitted / known, 1))
     steps, last = list(zip(stacks[first:], sums, strict=True))[::-1], stacks[-1]
     for stack, blocks in [*steps[:-1], (stacks[first], finest)]:
         if stack is not last:
-            *finer, bias = (last.refined(one, stack) for one in (*weights, bias))
-            weights, last = np.array(finer), stack
+            *refined, bias = (last.refined(one, stack) for one in (*weights, bias))
+            weights, last = np.array(refined), stack
         means = _in_domains(stack, blocks)
         covariance, before = _covariance(means), np.moveaxis(weights, 0, -1)
-        best = _least_variance(covariance, responses)
+        best = least_variance(covariance, responses)
         local = np.minimum(_BLOCKS_IN_DOMAIN * density * means[-1], known)
         gain = local * (_variance(covariance, before) / _variance(covariance, best) - 1)
         trust = np.maximum(1 - _CHANCE * free / np.maximum(gain, 1e-9), 0) * (local > 2 * free)
         weights += np.moveaxis(best - before, -1, 0) * trust
         bias += trust * (free / np.maximum(local, 1) - bias)
-    return LocalWeights(weights, float(np.sum(bias * finest[-1]) / max(finest[-1].sum(), 1)))
+    mean_bias = float(np.sum(bias * finest[-1]) / max(finest[-1].sum(), 1))
+    return LocalWeights(weights, mean_bias, overall)

@@ -7,8 +7,8 @@ import astropy.units as u
 import numpy as np
 from astropy.table import QTable
 
-from ...geometry import FaceStack, Modes, modes_of
-from ...instrument import (
+from ..geometry import FaceStack, Modes, modes_of
+from ..instrument import (
     beam_area,
     beam_fwhm,
     blurred,
@@ -17,7 +17,7 @@ from ...instrument import (
     is_per_pixel,
     is_tabulated,
 )
-from ...maps import (
+from ..maps import (
     SkyMap,
     as_one_parameter,
     finest_of,
@@ -26,15 +26,19 @@ from ...maps import (
     observed_bands,
     values_of,
 )
-from ...wavelets import NeedletBank, Needlets, mean_on
+from ..wavelets import NeedletBank, Needlets, mean_on
 from ._bands import Beams, beams_of, gaps_on, placed
 from ._components import can_tell_apart, responses
 from ._local import LocalWeights, local_weights
-from ._weights import ILCWeights, WeightSet, combined, gaps_of, needlet_levels
+from ._weights import ILCWeights, WeightSet, gaps_of, needlet_levels, set_result
 
 # The coarsest level holds at least this many modes for each band, or it would lose too much.
 _COARSEST_MODES = 60
 _LEAST_TILT = 0.03
+# Share of the pixels. A whole sky's bright Galaxy tells the foregrounds' spectra at every scale.
+# Cut away, it leaves a wide level's few modes to fit the component by chance, so that level starts
+# from the weights of the next finer one.
+_CUT = 0.05
 _MOST_SETS, _MOST_BANDS = 6, 62
 
 
@@ -97,10 +101,11 @@ def _level_weights(
     matrix: np.ndarray,
     usable: np.ndarray,
     beams: Beams,
+    prior: np.ndarray | None,
 ) -> LocalWeights:
-    grid = bank.levels[level].grid
+    grid, overall = bank.levels[level].grid, np.zeros(len(bands))
     if not usable.any():
-        return LocalWeights(np.zeros((len(bands), grid.n_faces, 1, 1)), 0.0)
+        return LocalWeights(np.zeros((len(bands), grid.n_faces, 1, 1)), 0.0, overall)
     faces, (ell, counts) = FaceStack(grid), bank.modes.counts()
     power = (bank.window(level, ell) * np.interp(ell, beams.ell, beams.wanted)) ** 2
     good = faces.stack(mean_on(~gaps, bank.modes.grid, grid)).astype(float)
@@ -113,12 +118,14 @@ def _level_weights(
             [faces.stack(bank.levels[0].filtered(faces.unstack(one), tilt)) for one in bands]
         )
     modes = (counts @ power) ** 2 / (counts @ power**2)
+    is_open = prior is not None and prior.any() and not prior[~usable].any()
+    prior = prior[usable] if is_open else None  # type: ignore[index]
     found = local_weights(
-        faces, bands if usable.all() else bands[usable], good, matrix[usable], modes
+        faces, bands if usable.all() else bands[usable], good, matrix[usable], modes, prior
     )
     weights = np.zeros((len(bands), *found.weights.shape[1:]))
-    weights[usable] = found.weights
-    return LocalWeights(weights, found.bias)
+    weights[usable], overall[usable] = found.weights, found.overall
+    return LocalWeights(weights, found.bias, overall)
 
 
 def _table(bank: NeedletBank, found: list[LocalWeights], members: list[int], count: int) -> QTable:
@@ -171,12 +178,13 @@ def fit_ilc(
             continue
         gaps = gaps_of(coverage, members)
         levels = needlet_levels(maps, members, like, gaps, bank, beams)
-        found = [
-            _level_weights(bank, k, bands, gaps, matrix[members], usable[k], beams)
-            for k, bands in enumerate(levels)
-        ]
+        found: list[LocalWeights] = []
+        for k in reversed(range(len(levels))):
+            own = levels[k], gaps, matrix[members], usable[k], beams
+            prior = found[0].overall if found and gaps.mean() > _CUT else None
+            found.insert(0, _level_weights(bank, k, *own, prior))
         sets.append(WeightSet(members, [one.weights for one in found]))
-        parts.append((combined(levels, sets[-1].weights, bank), gaps))
+        parts.append(set_result(levels, sets[-1], maps, gaps, bank, beams))
         tables.append(_table(bank, found, members, len(maps)))
     if not sets:
         raise ValueError(

@@ -8,21 +8,23 @@ import astropy.units as u
 import numpy as np
 from astropy.table import QTable
 
-from ..._core import warn_of_metadata
-from ...geometry import FaceStack
-from ...instrument import beam_fwhm, beams_differ, on_scale
-from ...maps import (
+from .._core import warn_of_metadata
+from ..geometry import FaceStack
+from ..instrument import beam_fwhm, beams_differ, on_scale
+from ..maps import (
     SkyMap,
     as_map,
     from_brightness,
     grid_of,
     in_map_unit,
     is_list_of_maps,
+    sigma_of,
     values_of,
 )
-from ...wavelets import NeedletBank, Needlets
+from ..wavelets import NeedletBank, Needlets
 from ._bands import Beams, gaps_on, placed, values_on
 from ._local import on_pixels
+from ._noise import noise_variances
 
 
 class WeightSet(NamedTuple):
@@ -58,7 +60,7 @@ def needlet_levels(
     return levels
 
 
-def combined(
+def _combined(
     levels: Sequence[np.ndarray], weights: Sequence[np.ndarray], bank: NeedletBank
 ) -> np.ndarray:
     def sums() -> Iterator[np.ndarray]:
@@ -70,6 +72,26 @@ def combined(
             yield faces.unstack(total)
 
     return bank.join(list(sums()))
+
+
+class SetResult(NamedTuple):
+    """What one set of bands gives. The variances are None unless all have an uncertainty."""
+
+    values: np.ndarray
+    gaps: np.ndarray
+    variances: np.ndarray | None
+
+
+def set_result(
+    levels: Sequence[np.ndarray],
+    own: WeightSet,
+    maps: Sequence[SkyMap],
+    gaps: np.ndarray,
+    bank: NeedletBank,
+    beams: Beams,
+) -> SetResult:
+    variances = noise_variances(maps, own.members, own.weights, bank, beams)
+    return SetResult(_combined(levels, own.weights, bank), gaps, variances)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -107,14 +129,18 @@ class ILCWeights:
     _beams: Beams
     _sets: list[WeightSet]
 
-    def _result(self, parts: Iterator[tuple[np.ndarray, np.ndarray]], dtype: Any) -> SkyMap:
-        """From each set's values and gaps; the first set that has data at a pixel speaks for it."""
-        values = np.full(self._coverage.shape, np.nan)
-        for own, gaps in parts:
-            np.copyto(values, own, where=np.isnan(values) & ~gaps)
-        return self._coverage.with_data(
-            from_brightness(self._coverage.with_data(values), values).astype(dtype)
-        )
+    def _result(self, parts: Iterator[SetResult], dtype: Any) -> SkyMap:
+        """The first set that has data at a pixel speaks for it."""
+        like = self._coverage
+        values, variances = np.full(like.shape, np.nan), np.full(like.shape, np.nan, dtype)
+        for own, gaps, noise in parts:
+            is_spoken = np.isnan(values) & ~gaps
+            np.copyto(values, own, where=is_spoken)
+            np.copyto(variances, np.nan if noise is None else noise, where=is_spoken)
+        like = like.with_data(values)
+        is_known = np.array_equal(np.isnan(variances), np.isnan(values))
+        sigma = from_brightness(like, np.sqrt(variances)).astype(dtype) if is_known else None
+        return like.with_data(from_brightness(like, values).astype(dtype), uncertainty=sigma)
 
     def _checked(self, sky: SkyMap, band: dict[str, Any]) -> SkyMap:
         if list(sky.shape) != band["shape"]:
@@ -141,10 +167,12 @@ class ILCWeights:
             return sky
         scale = band.get("temperature_scale")
         wanted = on_scale(1.0 * band["unit"], scale)
+        factor, sigma = float(in_map_unit(wanted, sky, "first map")), sigma_of(sky)
         return sky.with_data(
-            sky.filled() / float(in_map_unit(wanted, sky, "first map")),
+            sky.filled() / factor,
             unit=band["unit"],
             temperature_scale=scale,
+            uncertainty=None if sigma is None else sigma / abs(factor),
         )
 
     def __call__(self, bands: Any) -> Any:
@@ -158,17 +186,16 @@ class ILCWeights:
         ]
         bank = self.transform._bank(grid_of(like), exact=False)
 
-        def parts() -> Iterator[tuple[np.ndarray, np.ndarray]]:
-            for members, weights in self._sets:
+        def parts() -> Iterator[SetResult]:
+            for own in self._sets:
                 gaps = np.logical_or.reduce(
-                    [gaps_of(like.data, members), *(gaps_on(maps[k], like) for k in members)]
+                    [
+                        gaps_of(like.data, own.members),
+                        *(gaps_on(maps[k], like) for k in own.members),
+                    ]
                 )
-                yield (
-                    combined(
-                        needlet_levels(maps, members, like, gaps, bank, self._beams), weights, bank
-                    ),
-                    gaps,
-                )
+                levels = needlet_levels(maps, own.members, like, gaps, bank, self._beams)
+                yield set_result(levels, own, maps, gaps, bank, self._beams)
 
         return like_bands(self._result(parts(), values_of(maps[0]).dtype), bands)
 

@@ -1,0 +1,141 @@
+"""The ILC of Stokes maps: of I, of E and of B apart."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..maps import (
+    STOKES_CARD,
+    SkyMap,
+    StokesMap,
+    bad_pixels,
+    cosmo_rows,
+    finest_of,
+    from_brightness,
+    grid_of,
+    is_aligned,
+    is_list_of_stokes,
+    map_like,
+    moved_stokes,
+    on_pixels_of,
+    sigma_of,
+    spin_of,
+    with_known_noise,
+)
+from ..noise import e_fit
+from ..wavelets import filled_values
+from ._bands import shares_harmonics
+from ._weights import ILCWeights
+
+# Of the fill's signal to its noise. A closer fit would blow the noise up inside the gaps, whence the
+# levels' filters bring it back.
+_FILL_RATIO = 100.0
+
+
+class StokesILCWeights(dict[str, ILCWeights]):
+    """What `needlet_ilc` found for Stokes maps. Called on others, it combines them alike.
+
+    It is a dictionary of `ILCWeights`, with the keys ``"e"``, ``"b"`` and, if all the bands had I,
+    ``"i"``. The first maps' gaps apply to the others too.
+
+    Parameters
+    ----------
+    weights : dict
+        Those for each key.
+    gaps : list of maps
+        True where some band had no Q and U.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import astro_cmbwave as cw
+    >>> cmb, dust = np.random.default_rng(0).normal(size=(2, 2, 64, 64))
+    >>> bands = [cw.StokesMap(None, *(cmb + k * dust)) for k in (1, 3)]
+    >>> clean, weights = cw.needlet_ilc(bands, return_weights=True)
+    >>> sorted(weights), np.allclose(weights(bands).q.data, clean.q.data)
+    (['b', 'e'], True)
+    """
+
+    def __init__(self, weights: Any, gaps: Sequence[SkyMap] = ()) -> None:
+        super().__init__(weights)
+        self._gaps = list(gaps)
+
+    def __call__(self, bands: Any) -> StokesMap:
+        """Combine other maps of the same bands.
+
+        Parameters
+        ----------
+        bands : list of StokesMap
+            In the same order, and on the same pixels.
+
+        Returns
+        -------
+        StokesMap
+            In the first one's convention; with I if the weights and all the bands have it.
+        """
+        if not is_list_of_stokes(bands) or len(bands) != len(self["e"]._bands):
+            raise ValueError(
+                f"These weights take a list of {len(self['e']._bands)} StokesMaps; pass that."
+            )
+        parts, gaps = _in_e_and_b(bands, self["e"]._coverage, self._gaps)
+        return _as_stokes({key: self[key](parts[key]) for key in parts if key in self}, gaps, bands)
+
+
+def _scalars(stokes: StokesMap) -> list[SkyMap]:
+    """E and B, with no gaps: those are filled with E alone, so that none of it leaks into B."""
+    q, grid, rows = stokes.q, grid_of(stokes.q), cosmo_rows(stokes, filled_values)
+    if (gaps := bad_pixels(q)).any() and not gaps.all():
+        rows = np.where(gaps, e_fit(grid, rows, gaps, None, _FILL_RATIO), rows)
+    sigmas = [sigma_of(q), sigma_of(stokes.u)]
+    sigma = None if any(one is None for one in sigmas) else np.hypot(*sigmas) / 2**0.5
+    return [
+        q.with_data(from_brightness(q, row), meta={STOKES_CARD: name}, mask=None, uncertainty=sigma)
+        for name, row in zip("EB", spin_of(grid).to_eb(rows), strict=True)
+    ]
+
+
+def _in_e_and_b(
+    bands: Sequence[StokesMap], like: SkyMap, gaps: Sequence[SkyMap]
+) -> tuple[dict[str, Any], list[SkyMap]]:
+    """Each kind's maps; and the ``gaps`` with the bands' own, which all of them are given."""
+    bare = [StokesMap(None, *map(with_known_noise, (one.q, one.u))).compute() for one in bands]
+    bare = [
+        one
+        if shares_harmonics(one.q, grid_of(like)) or is_aligned(one.q, like)
+        else moved_stokes(one, functools.partial(on_pixels_of, like=like))
+        for one in bare
+    ]
+    gaps = list(gaps)
+    for own in (map_like(one.q, bad_pixels(one.q), mask=None) for one in bare):
+        is_new = not any(
+            is_aligned(own, one) and np.array_equal(own.data, one.data) for one in gaps
+        )
+        if is_new and own.data.any() and not own.data.all():  # the fit leaves an empty band out
+            gaps.append(own)
+    scalars = [_scalars(functools.reduce(StokesMap.with_mask, gaps, one)) for one in bare]
+    parts: dict[str, Any] = dict(zip("eb", zip(*scalars, strict=True), strict=True))
+    if all(one.i is not None for one in bands):
+        parts["i"] = [one.i for one in bands]
+    return parts, gaps
+
+
+def _as_stokes(found: dict[str, Any], gaps: list[SkyMap], bands: Sequence[StokesMap]) -> StokesMap:
+    e, b = found["e"], found["b"]
+    result = StokesMap.from_eb(e, b, convention=bands[0].convention)
+    sigma = None if e.uncertainty is None else np.hypot(sigma_of(e), sigma_of(b)) / 2**0.5
+    both = StokesMap(
+        None, *(map_like(one, one.data, uncertainty=sigma) for one in (result.q, result.u))
+    )
+    both = functools.reduce(StokesMap.with_mask, gaps, both)
+    return StokesMap(found.get("i"), both.q, both.u, convention=result.convention)
+
+
+def fit_stokes_ilc(
+    bands: Sequence[StokesMap], fit: Callable[..., Any]
+) -> tuple[StokesMap, StokesILCWeights]:
+    parts, gaps = _in_e_and_b(bands, finest_of([one.q for one in bands]).compute(), [])
+    found = {key: fit(maps) for key, maps in parts.items()}
+    result = _as_stokes({key: one[0] for key, one in found.items()}, gaps, bands)
+    return result, StokesILCWeights({key: one[1] for key, one in found.items()}, gaps)

@@ -1,0 +1,187 @@
+"""Fields of spin 0 and 2 as waves, on the sphere and on an image, for a solver's inner loop."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import fft
+
+from ..._core import thread_count
+from ...geometry import (
+    FlatGrid,
+    Grid,
+    HealpixGrid,
+    band_limit,
+    mode_turns,
+    multipoles,
+    padded_shape,
+    pixel_steps,
+)
+from ...maps import spin_of
+
+# An image's spectrum is tabulated this many times as finely as its waves lie.
+_FINENESS = 8
+
+
+class Waves(ABC):
+    """Values have a row for each plane: a scalar, or Q and COSMO's U. Coefficients have one for
+    each *kind*: a scalar, E alone, or E and B. So has a spectrum, with C at each of ``ell``.
+
+    Attributes
+    ----------
+    index, twice
+        For each coefficient, its place in ``ell``, and whether it stands for two real waves.
+    area, total_area
+        Of a pixel, and of all that the waves cover.
+    fundamental, least_ell
+        The ell of the longest wave that is no constant, and the least that the field may have.
+    """
+
+    ell: np.ndarray
+    index: np.ndarray
+    twice: np.ndarray
+    area: float
+    total_area = 4 * np.pi
+    fundamental, least_ell = 1.0, 0
+
+    def __init__(self, grid: Grid, planes: int, kinds: int, dtype: Any) -> None:
+        self.grid, self.planes, self.kinds, self.dtype = grid, planes, kinds, np.dtype(dtype)
+
+    @abstractmethod
+    def own(self, values: np.ndarray, *, turned: bool = True) -> np.ndarray:
+        """A map's values as the transforms take them. Weights are not ``turned``."""
+
+    @abstractmethod
+    def given(self, values: np.ndarray) -> np.ndarray:
+        """The inverse of `own`."""
+
+    @abstractmethod
+    def synthesis(self, coefficients: np.ndarray) -> np.ndarray: ...
+
+    @abstractmethod
+    def adjoint(self, values: np.ndarray) -> np.ndarray:
+        """Times the `area`, about the coefficients."""
+
+    def up_to(self, count: int) -> "Waves":
+        """With only so many of ``ell``, if that is quicker."""
+        return self
+
+    @cached_property
+    def counts(self) -> np.ndarray:
+        """The real waves of one kind at each of ``ell``."""
+        return np.bincount(
+            self.index.ravel(), np.broadcast_to(1 + self.twice, self.index.shape).ravel()
+        )
+
+    def tabulated(self, power: np.ndarray) -> np.ndarray:
+        """From spectra at whole ell."""
+        return np.array([np.interp(self.ell, np.arange(len(one)), one, right=0) for one in power])
+
+    def spread(self, table: np.ndarray) -> np.ndarray:
+        """From each of ``ell`` to each coefficient."""
+        return table.astype(self.dtype).take(self.index, axis=-1)
+
+    def random(self, power: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """The coefficients of a Gaussian field."""
+        parts = rng.standard_normal((self.kinds, *self.index.shape, 2), self.dtype)
+        return self.as_complex(parts)[..., 0] * np.sqrt(self.spread(power) / (1 + self.twice))
+
+    def as_complex(self, parts: np.ndarray) -> np.ndarray:
+        return parts.view(np.result_type(self.dtype, 1j))
+
+
+class SphereWaves(Waves):
+    def __init__(self, grid: Grid, planes: int, kinds: int, dtype: Any, lmax: int) -> None:
+        from ...geometry import Harmonics, degrees
+
+        is_healpix = isinstance(grid, HealpixGrid)
+        super().__init__(grid, planes, kinds, dtype if is_healpix else float)
+        # Reordering would take a good part of each step.
+        self._rings: Any = HealpixGrid(grid.depth, grid.frame_name, "ring") if is_healpix else grid  # type: ignore[attr-defined]
+        options = {"is_e_only": kinds < planes, "dtype": self.dtype}
+        self._harmonics = Harmonics(self._rings, lmax, spin=2 * (planes - 1), **options)  # type: ignore[arg-type]
+        self.ell, self.index, self.area = np.arange(lmax + 1), degrees(lmax), grid.pixel_area
+        self.twice = (np.arange(len(self.index)) > lmax).astype(self.dtype)
+        self.least_ell = 2 * (planes - 1)
+
+    def own(self, values: np.ndarray, *, turned: bool = True) -> np.ndarray:
+        values = np.asarray(values, self.dtype)
+        return (
+            values
+            if self._rings == self.grid
+            else np.array([*map(self._rings.from_nested, values)])
+        )
+
+    def given(self, values: np.ndarray) -> np.ndarray:
+        return (
+            values if self._rings == self.grid else np.array([*map(self._rings.to_nested, values)])
+        )
+
+    def synthesis(self, coefficients: np.ndarray) -> np.ndarray:
+        return np.atleast_2d(self._harmonics.synthesis(coefficients))
+
+    def adjoint(self, values: np.ndarray) -> np.ndarray:
+        return np.atleast_2d(self._harmonics.adjoint(values))
+
+    def up_to(self, count: int) -> Waves:
+        if (count := max(count, 3)) >= len(self.ell):
+            return self
+        return SphereWaves(self.grid, self.planes, self.kinds, self.dtype, count - 1)
+
+
+class FlatWaves(Waves):
+    """The image is padded, so that its sides do not meet, and taken as flat."""
+
+    grid: FlatGrid
+
+    def __init__(self, grid: FlatGrid, planes: int, kinds: int, dtype: Any) -> None:
+        super().__init__(grid, planes, kinds, dtype)
+        steps = pixel_steps(grid)
+        self._shape = padded_shape(grid)
+        east, north = multipoles(steps, self._shape)
+        ell, self.area = np.hypot(east, north), abs(np.linalg.det(steps))
+        self.fundamental = float(ell[ell > 0].min(initial=np.pi / self.area**0.5))
+        step = self.fundamental / _FINENESS
+        self.index = np.rint(ell / step).astype(np.int32)
+        self.ell = step * np.arange(self.index.max() + 1)
+        columns = np.arange(ell.shape[1])
+        self.twice = ((columns > 0) & (2 * columns < self._shape[1])).astype(dtype)
+        self.total_area = float(self.area * np.prod(self._shape))
+        self._scale = self.total_area**-0.5
+        if planes == 2:
+            c, s = mode_turns(east, north, self._shape[1])
+            self._mixing = np.array([[c, -s], [s, c]], dtype)[:kinds]
+
+    @cached_property
+    def _spin(self) -> Any:
+        return spin_of(self.grid)
+
+    def own(self, values: np.ndarray, *, turned: bool = True) -> np.ndarray:
+        values = self._spin.turned(values) if turned and self.planes == 2 else values
+        padding = [(0, total - n) for total, n in zip(self._shape, self.grid.shape, strict=True)]
+        return np.pad(np.asarray(values, self.dtype), [(0, 0), *padding])
+
+    def given(self, values: np.ndarray) -> np.ndarray:
+        values = values[:, : self.grid.shape[0], : self.grid.shape[1]]
+        return self._spin.turned(values, back=True) if self.planes == 2 else values
+
+    def synthesis(self, coefficients: np.ndarray) -> np.ndarray:
+        if self.planes == 2:
+            coefficients = np.sum(self._mixing * coefficients[:, None], axis=0)
+        modes = coefficients * self._scale
+        return fft.irfft2(modes, self._shape, norm="forward", workers=thread_count())
+
+    def adjoint(self, values: np.ndarray) -> np.ndarray:
+        modes = fft.rfft2(values, workers=thread_count()) * self._scale
+        return np.sum(self._mixing * modes, axis=1) if self.planes == 2 else modes
+
+
+def waves_of(
+    grid: Grid, planes: int, *, kinds: int | None = None, lmax: int | None = None, dtype: Any = "f4"
+) -> Waves:
+    """On the sphere, by default up to 3 nside."""
+    if isinstance(grid, FlatGrid):
+        return FlatWaves(grid, planes, kinds or planes, dtype)
+    lmax = int(1.5 * band_limit(grid)) - 1 if lmax is None else lmax
+    return SphereWaves(grid, planes, kinds or planes, dtype, max(lmax, 2))
