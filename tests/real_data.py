@@ -192,6 +192,8 @@ MANUAL_FILES = {
     "wmap_W.fits": wmap_path("W"),
     "wmap_iqu.fits": DATA / "wmap" / "wmap_W_iqu_n16.fits",
     "smica.fits": DATA / "planck" / "CMB_I_SMICA_128_R2.00.fits",
+    "planck_mask.fits.gz": DATA / "planck" / "planck_pr3_lensing_mask_2048.fits.gz",
+    "pccs2.fits": DATA / "catalogues" / "COM_PCCS_030_R2.04.fits",
     "dmr.fits": DATA / "cobe" / "dmr_53GHz_n16.fits",
     "dmr_beam.dat": DATA / "cobe" / "cobe_dmr_beam.dat",
     "a520.fits": DATA / "act" / "act_A520_f090_map.fits",

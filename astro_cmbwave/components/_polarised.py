@@ -29,8 +29,8 @@ from ..wavelets import filled_values
 from ._bands import shares_harmonics
 from ._weights import ILCWeights
 
-# Of the fill's signal to its noise. A closer fit would blow the noise up inside the gaps, whence the
-# levels' filters bring it back.
+# Of the fill's signal to its noise. A closer fit would blow the noise up inside the gaps, whence
+# the levels' filters bring it back.
 _FILL_RATIO = 100.0
 
 
@@ -83,6 +83,12 @@ class StokesILCWeights(dict[str, ILCWeights]):
         return _as_stokes({key: self[key](parts[key]) for key in parts if key in self}, gaps, bands)
 
 
+def _masked(stokes: StokesMap, gaps: Sequence[SkyMap]) -> StokesMap:
+    for one in gaps:  # on images with no WCS, a map cannot be a mask
+        stokes = stokes.with_mask(one if grid_of(one).on_sky else one.data)
+    return stokes
+
+
 def _scalars(stokes: StokesMap) -> list[SkyMap]:
     """E and B, with no gaps: those are filled with E alone, so that none of it leaks into B."""
     q, grid, rows = stokes.q, grid_of(stokes.q), cosmo_rows(stokes, filled_values)
@@ -114,7 +120,7 @@ def _in_e_and_b(
         )
         if is_new and own.data.any() and not own.data.all():  # the fit leaves an empty band out
             gaps.append(own)
-    scalars = [_scalars(functools.reduce(StokesMap.with_mask, gaps, one)) for one in bare]
+    scalars = [_scalars(_masked(one, gaps)) for one in bare]
     parts: dict[str, Any] = dict(zip("eb", zip(*scalars, strict=True), strict=True))
     if all(one.i is not None for one in bands):
         parts["i"] = [one.i for one in bands]
@@ -128,7 +134,7 @@ def _as_stokes(found: dict[str, Any], gaps: list[SkyMap], bands: Sequence[Stokes
     both = StokesMap(
         None, *(map_like(one, one.data, uncertainty=sigma) for one in (result.q, result.u))
     )
-    both = functools.reduce(StokesMap.with_mask, gaps, both)
+    both = _masked(both, gaps)
     return StokesMap(found.get("i"), both.q, both.u, convention=result.convention)
 
 

@@ -179,14 +179,6 @@ def polarisation():
         rms((ours - theirs) / errors),
     )
     report("  the largest", abs((ours - theirs) / errors).max())
-    blank = cw.HealpixMap(np.zeros(12 * 128**2), order="ring", unit="uK", beam=1 * u.deg)
-    pure = cw.simulate_sky({"EE": cw.cmb_spectrum(polarised=True)[1]}, like=blank, rng=0)
-    e, b = pure.mask_galaxy(20 * u.deg).to_eb()
-    for low, high in (0, 1), (1, 2), (2, 5), (5, 10), (10, 20), (20, 70):
-        report(
-            f"B over E, {low}° to {high}° from a cut at 20°",
-            rms(b.data[(latitude > 20 + low) & (latitude <= 20 + high)]) / rms(e),
-        )
 
 
 def gaussianity():

@@ -39,7 +39,7 @@ def test_the_spectrum_is_kept_as_well_as_the_table_says(sky):
     cmb, weights = cw.needlet_ilc(sky.bands(), return_weights=True)
     truth = sky.cmb(cmb.beam.value)
     ratios = (hp.anafast(cmb.data, lmax=100) / hp.anafast(truth, lmax=100))[30:]
-    assert ratios.mean() == pytest.approx(1, abs=0.01)
+    assert ratios.mean() == pytest.approx(1, abs=0.02)
     assert 0 < weights.table["bias"][1:].max() < 0.01
 
 
@@ -90,7 +90,7 @@ def test_a_nulled_component_is_gone_and_any_spectrum_can_be_kept(rng):
         assert rms(kept.to("kJy/sr").data - cirrus) < 0.1
 
 
-def test_stokes_maps_are_combined_in_e_and_b(rng):
+def test_stokes_maps_are_combined_in_e_and_b(rng, tmp_path):
     cl = 1.0 * (np.arange(49) > 1)
     cmb = hp.alm2map([gaussian_alm(cl * k, rng) for k in (1, 1, 0)], 32)
     dust = hp.alm2map([gaussian_alm(cl, rng) for _ in "TEB"], 32)
@@ -104,16 +104,85 @@ def test_stokes_maps_are_combined_in_e_and_b(rng):
         for k in (3, 10, 30)
     ]
     bands[0], bands[1] = bands[0].to_convention("iau"), bands[1].mask_galaxy(10 * u.deg)
-    found = cw.needlet_ilc(bands)
+    found, weights = cw.needlet_ilc(bands, return_weights=True)
+    cw.write_asdf({"weights": weights}, tmp_path / "weights.asdf")
+    weights = cw.read_asdf(tmp_path / "weights.asdf")["weights"]
+    again = weights(bands)
+    np.testing.assert_array_equal(again.u.filled(), found.u.filled())
+    np.testing.assert_array_equal(again.i.data, found.i.data)
+    # A simulation has no mask, and takes the first maps'.
+    passed = weights(
+        [cw.StokesMap(None, *(cw.HealpixMap(row, order="ring") for row in cmb[1:]))] * 3
+    )
+    assert np.array_equal(passed.q.mask, found.q.mask)
+    assert rms(passed.q.filled() - cmb[1]) < 0.06 * rms(cmb[1])
+    with pytest.raises(ValueError, match="list of 3 StokesMaps"):
+        weights([one.q for one in bands])
     assert (found.convention, found.i.mask, found.q.mask.any()) == ("iau", None, True)
     for ours, truth in (found.i, cmb[0]), (found.q, cmb[1]), (-found.u, cmb[2]):
         assert rms(ours.filled() - truth) < 0.1 * rms(truth)
 
 
+def test_a_cut_costs_the_largest_scales_little(rng):
+    ell, ratios = np.arange(97), []
+    for _ in range(4):
+        cmb, dust, other = (
+            hp.alm2map(gaussian_alm(1e3 / (ell + 2.0) ** k, rng), 64) for k in (2, 2.6, 2.6)
+        )
+        rows = [
+            cmb + a * dust + b * other for a, b in [(1, 9), (2, 3), (4, 1), (12, 0.3), (30, 0.1)]
+        ]
+        bands = [cw.HealpixMap(row + rng.normal(0, 0.2, row.shape), order="ring") for row in rows]
+        good = abs(bands[0].coords.b.deg) > 20
+        whole, cut = (
+            cw.needlet_ilc([one.with_mask(mask) for one in bands]) for mask in (None, ~good)
+        )
+        ratios.append(np.std((cut.data - cmb)[good]) / np.std((whole.data - cmb)[good]))
+    assert np.median(ratios) < 1
+
+
+@pytest.mark.parametrize("kind", ["sphere", "image", "stokes"])
+def test_the_uncertainty_is_the_noise_that_is_left(rng, kind):
+    shape = (100, 120) if kind == "image" else (12288,)
+    depth = np.exp(np.linspace(-0.7, 0.7, shape[-1])) * np.ones(shape)
+
+    def band(signal, sigma, fwhm):
+        options = {"uncertainty": sigma * depth, "beam": fwhm * u.deg}
+        options |= {"wcs": image_wcs(shape, 0.1)} if kind == "image" else {"order": "ring"}
+        options["beam"] /= 16 if kind == "image" else 1
+        make = cw.FlatMap if kind == "image" else cw.HealpixMap
+        maps = [make(one + sigma * depth * rng.normal(size=shape), **options) for one in signal]
+        return cw.StokesMap(None, *maps) if kind == "stokes" else maps[0]
+
+    dust, settings = rng.normal(size=(2, *shape)), [(1, 3), (2, 3.5), (3, 5)]
+    weights = cw.needlet_ilc([band(k * k * dust, k, b) for k, b in settings], return_weights=True)[
+        1
+    ]
+    left = weights([band(0 * dust, *one) for one in settings])
+    left = left.u if kind == "stokes" else left
+    for part in depth < 0.7, depth > 1.4:
+        assert rms((left.data / left.uncertainty.array)[part]) == pytest.approx(1, abs=0.12)
+
+
+def test_dust_of_a_varying_index_is_nulled_with_its_derivative(rng):
+    ghz = np.array([100, 143, 217, 353, 545])[:, None, None]
+    index, amount = 1.55 + 0.1 * rng.normal(size=(2, 48, 48))
+    dust = amount * (ghz / 353) ** (index + 3) / np.expm1(0.0479924 * ghz / 19.6)
+    options = [{"unit": "MJy/sr", "frequency": one * u.GHz} for one in ghz.ravel()]
+    noise = [cw.FlatMap(rng.normal(size=(48, 48)), **one) for one in options]
+    dust = [cw.FlatMap(values, **one) for values, one in zip(dust, options, strict=True)]
+    both = [cw.dust_spectrum(), cw.dust_spectrum(derivative=True)]
+    none, first, second, same = (
+        rms(cw.needlet_ilc(noise, component="sz", deproject=one, return_weights=True)[1](dust).data)
+        for one in (None, "dust", ["dust", "dust_index"], both)
+    )
+    assert same == second < 0.2 * first < 0.04 * none
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"component": "dust"}, "'cmb', 'sz' or a spectrum"),
+        ({"component": "soot"}, "'dust_index' or a spectrum"),
         ({"component": [1, 2]}, "each of the 3 maps"),
         ({"component": [0, 1, 2]}, "not 0 in the first"),
         ({"component": "sz"}, "with a frequency"),

@@ -275,6 +275,12 @@ STOKES = [
     S("StokesMap.smooth", lambda stokes: stokes.smooth(1.5 * width(stokes.i)), BOTH, True, 1e-3),
     S("StokesMap.to_eb", lambda stokes: stokes.to_eb(), BOTH, slack=NYQUIST),
     S(
+        "StokesMap.to_eb[pure]",
+        lambda stokes: stokes.to_eb(method="pure"),
+        ("small",),
+        slack=NYQUIST,
+    ),
+    S(
         "StokesMap.from_eb",
         lambda stokes: cw.StokesMap.from_eb(*stokes.to_eb()),
         BOTH,
@@ -339,6 +345,24 @@ DENOISING = [
     ),
     S("estimate_noise", lambda sky: cw.estimate_noise(sky), EVERY, slack=0.03),
     S("wiener_filter", lambda sky: cw.wiener_filter(sky, spectrum(sky)), SMALL, True, 0.01),
+    S(
+        "wiener_filter[Stokes]",
+        lambda stokes: cw.wiener_filter(stokes, {"TT": (cl := spectrum(stokes.i)), "EE": cl}),
+        ("small",),
+        True,
+        0.01,
+    ),
+    S("inpaint", lambda sky: cw.inpaint(sky, method="mean"), IMAGE, slack=0.01),
+    S("apodised_mask", lambda sky: cw.apodised_mask(sky, width=3), BOTH, slack=0.01),
+    S(
+        "StokesILCWeights.__call__",
+        lambda ground, stokes_bands: cw.needlet_ilc(ground.stokes, return_weights=True)[1](
+            stokes_bands
+        ),
+        ("small",),
+        slack=0.05,
+        exempt=ANCHORED | dict.fromkeys(EMPTY, "Weights are applied as they were fitted."),
+    ),
     S("needlet_ilc", lambda bands: cw.needlet_ilc(bands), BOTH, slack=0.05),
     S("needlet_ilc[Stokes]", lambda stokes_bands: cw.needlet_ilc(stokes_bands), IMAGE, slack=0.05),
     S(
@@ -562,6 +586,12 @@ SOURCES = [
         0.05,
     ),
     S(
+        "remove_sources[mean]",
+        lambda sky, places: cw.remove_sources(sky, places, method="mean"),
+        IMAGE,
+        slack=0.05,
+    ),
+    S(
         "remove_sources[subtract]",
         lambda sky, moved_table: cw.remove_sources(sky, moved_table, method="subtract"),
         IMAGE,
@@ -703,6 +733,13 @@ COMMANDS = [
             "good pixels" in command("info", (stokes_files[0][:1], {}), output=None)
         ),
         BOTH,
+    ),
+    S(
+        "cmbwave inpaint",
+        lambda file: command("inpaint", file, "--method=mean")["map"],
+        IMAGE,
+        slack=0.05,
+        only=("zero hits", "zero weight"),
     ),
     S("cmbwave denoise", lambda file: command("denoise", file)["map"], SPHERE, slack=0.01),
     S(
@@ -869,14 +906,20 @@ OUT_OF_REACH = {
     "It takes no map and no table of sources.": (
         *("Beam", "Beam.at", "Beam.from_image", "Beam.from_map", "Beam.from_profile", "Beam.read"),
         *("Beam.from_window", "Beam.gaussian", "Beam.window", "read_beam", "read_spectrum"),
-        *("cmb_spectrum", "power_law_spectrum", "plot_completeness", "cmbwave demo"),
+        *(
+            "dust_spectrum",
+            "cmb_spectrum",
+            "power_law_spectrum",
+            "plot_completeness",
+            "cmbwave demo",
+        ),
         *("FileFormatError", "MetadataWarning", "NoiseWarning", "SourceFlags"),
     ),
     "It holds settings, or another's result; its methods have rows.": (
         *("AdaptivePixels", "AdaptiveShrink", "AdaptiveShrinkFitter", "ClusterFinder", "Dipole"),
         *("CompressedMap", "CrossMatch", "ILCWeights", "Needlets", "NullTest", "PlanarWavelet"),
         *("SphericalHaar", "SureShrink", "SureShrinkFitter", "WaveletCoefficients"),
-        *("WaveletSourceFinder", "WaveletTransform"),
+        *("WaveletSourceFinder", "WaveletTransform", "StokesILCWeights"),
     ),
     "astropy asks for it, and it is the model's call.": (
         *("SureShrink.evaluate", "AdaptiveShrink.evaluate"),

@@ -179,6 +179,16 @@ def test_stored_light_curves_and_a_covariance_still_open():
     assert stored["covariance"].toarray().tolist() == [[4, -1, 0], [-1, 4, 0], [0, 0, 9]]
 
 
+def test_stored_stokes_weights_still_pass_the_cmb_and_null_the_dust():
+    weights = cw.read_asdf(STORED / "stokes_ilc_weights-1.0.0.asdf")[
+        "weights"
+    ]  # for dust of 1 to 3
+    cmb, dust = np.random.default_rng(0).normal(size=(2, 2, 16, 16))
+    found = weights([cw.StokesMap(None, *(cmb + k * dust)) for k in (1, 3)])
+    assert np.argwhere(found.q.mask).tolist() == [[4, 5]]
+    assert np.nanstd(found.q.filled() - cmb[0]) < 0.2
+
+
 def test_a_stored_model_still_does_what_it_did():
     stored = cw.read_asdf(STORED / "objects-1.0.0.asdf")
     np.testing.assert_allclose(

@@ -19,7 +19,7 @@ def loaded(node: Any) -> Any:
 
     if isinstance(node, NDArrayType | np.ndarray):
         return node[...].copy()
-    if isinstance(node, Mapping):
+    if isinstance(node, Mapping) and not callable(node):  # Stokes weights are one, and more
         return {key: loaded(value) for key, value in node.items()}
     if isinstance(node, list) or type(node).__name__ == "AsdfListNode":
         return [loaded(value) for value in node]

@@ -10,8 +10,8 @@ from ._waves import Waves
 
 # A bin's width over its ell, the most of all ell that one spans, and the fewest modes in it.
 _RELATIVE_WIDTH, _WIDEST_BIN, _LEAST_MODES = 0.08, 1 / 60, 40
-# Share of the floor. A weaker signal cannot be told from the floor's own scatter.
-_FAINT = 0.03
+# Errors of a bin. A weaker signal cannot be told from the floor's own scatter.
+_FAINT = 2.5
 # The steps, in pixels, of the smoothings that taper a cut.
 _TAPER_STEPS = (1, 2, 4, 4, 4)
 
@@ -51,8 +51,11 @@ class Observed:
         return weights
 
 
-def measured_power(waves: Waves, values: np.ndarray, taper: np.ndarray, cover: float) -> np.ndarray:
-    """Of gapless values under a taper, smoothed. Only the share ``cover`` of them is data."""
+def measured_power(
+    waves: Waves, values: np.ndarray, taper: np.ndarray, cover: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Of gapless values under a taper, smoothed, with its relative error. Only the share ``cover``
+    of them is data."""
     found = waves.adjoint(waves.own(values * taper))
     squares = (found.real**2 + found.imag**2) * (1 + waves.twice)
     share = float(np.sum(taper**2, dtype=float)) * waves.area / waves.total_area
@@ -74,7 +77,8 @@ def measured_power(waves: Waves, values: np.ndarray, taper: np.ndarray, cover: f
     logs = np.log(ell + ell[1] + waves.fundamental)
     middles = np.add.reduceat(counts * logs, starts) / modes
     means = np.log(np.maximum(means, 1e-14 * means.max() + 1e-300))
-    return np.exp([np.interp(logs, middles, one) for one in means]) * (ell >= waves.least_ell)
+    power = np.exp([np.interp(logs, middles, one) for one in means]) * (ell >= waves.least_ell)
+    return power, np.interp(logs, middles, np.sqrt(2 / (modes * min(share, cover))))
 
 
 class Model(NamedTuple):
@@ -84,12 +88,18 @@ class Model(NamedTuple):
     noise: float
 
     @classmethod
-    def of(cls, waves: Waves, total: np.ndarray) -> "Model":
+    def of(cls, waves: Waves, total: np.ndarray, errors: np.ndarray) -> "Model":
         """Whatever is white counts as noise."""
-        floor = float(total.mean(axis=0)[len(waves.ell) // 4 :].min(initial=total.max()))
-        signal = np.maximum(total - floor, 0)
-        last = np.flatnonzero(signal.max(axis=0) > _FAINT * floor).max(initial=0)
-        return cls(signal * (np.arange(len(waves.ell)) <= last), floor / waves.area)
+        fine = slice(len(waves.ell) // 4, None)
+        levels, margins = total.mean(axis=0)[fine], 1 + _FAINT * errors[fine]
+        floor = float(np.min(levels * margins))
+        for _ in range(3):  # the least of the bins is low by chance
+            floor = np.average(
+                levels, weights=(levels <= floor * margins) * (waves.counts[fine] + 1e-9)
+            )
+        signal = np.maximum(total - floor, 1e-300)
+        signal *= 1 - np.minimum(_FAINT * errors * floor / signal, 1) ** 2
+        return cls(signal, floor / waves.area)
 
     def variance(self, waves: Waves) -> float:
         """The signal's, in each plane."""

@@ -113,7 +113,7 @@ class _Filler:
 
     def measured(self, *, is_tapered: bool) -> Model:
         taper, cover = self.observed.taper(of_gaps=is_tapered), self.observed.cover
-        return Model.of(self.waves, measured_power(self.waves, self.values, taper, cover))
+        return Model.of(self.waves, *measured_power(self.waves, self.values, taper, cover))
 
     def own_model(self) -> Model:
         """A smooth fill has too little power, so the spectrum is taken again from draws."""
