@@ -25,7 +25,7 @@ from ..maps import (
     with_known_noise,
 )
 from ..noise import e_fit
-from ..wavelets import filled_values
+from ..wavelets import fill_gaps, filled_values
 from ._bands import shares_harmonics
 from ._weights import ILCWeights
 
@@ -96,6 +96,7 @@ def _scalars(stokes: StokesMap) -> list[SkyMap]:
         rows = np.where(gaps, e_fit(grid, rows, gaps, None, _FILL_RATIO), rows)
     sigmas = [sigma_of(q), sigma_of(stokes.u)]
     sigma = None if any(one is None for one in sigmas) else np.hypot(*sigmas) / 2**0.5
+    sigma = None if sigma is None else fill_gaps(sigma, gaps, grid)
     return [
         q.with_data(from_brightness(q, row), meta={STOKES_CARD: name}, mask=None, uncertainty=sigma)
         for name, row in zip("EB", spin_of(grid).to_eb(rows), strict=True)

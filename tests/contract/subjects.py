@@ -352,16 +352,18 @@ DENOISING = [
         True,
         0.01,
     ),
-    S("inpaint", lambda sky: cw.inpaint(sky, method="mean"), IMAGE, slack=0.01),
+    S(
+        "inpaint",
+        lambda sky: (own := cw.inpaint(sky, method="mean")).with_data(own.data),
+        IMAGE,
+        slack=0.01,
+    ),
     S("apodised_mask", lambda sky: cw.apodised_mask(sky, width=3), BOTH, slack=0.01),
     S(
         "StokesILCWeights.__call__",
-        lambda ground, stokes_bands: cw.needlet_ilc(ground.stokes, return_weights=True)[1](
-            stokes_bands
-        ),
+        lambda stokes_bands: cw.needlet_ilc(stokes_bands, return_weights=True)[1](stokes_bands),
         ("small",),
         slack=0.05,
-        exempt=ANCHORED | dict.fromkeys(EMPTY, "Weights are applied as they were fitted."),
     ),
     S("needlet_ilc", lambda bands: cw.needlet_ilc(bands), BOTH, slack=0.05),
     S("needlet_ilc[Stokes]", lambda stokes_bands: cw.needlet_ilc(stokes_bands), IMAGE, slack=0.05),
@@ -740,6 +742,12 @@ COMMANDS = [
         IMAGE,
         slack=0.05,
         only=("zero hits", "zero weight"),
+    ),
+    S(
+        "cmbwave eb",
+        lambda stokes_files: stokes_command("eb", stokes_files)["map"],
+        IMAGE,
+        slack=NYQUIST,
     ),
     S("cmbwave denoise", lambda file: command("denoise", file)["map"], SPHERE, slack=0.01),
     S(

@@ -62,6 +62,8 @@ def apodised_mask(sky: Any, *, width: Any) -> Any:
     parts = (
         [sky.q, sky.q if sky.i is None else sky.i] if isinstance(sky, StokesMap) else [as_map(sky)]
     )
+    for one in parts:
+        one._warn_of_sentinels()
     bad = np.logical_or.reduce([np.asarray(bad_pixels(one)) for one in parts])
     grid, on_sky = working_grid(parts[0])
     pixels = width_in_pixels(width) if np.ndim(width) == 0 else None
