@@ -96,11 +96,12 @@ def ilc(args: argparse.Namespace) -> None:
         cw.StokesILCWeights if args.stokes else cw.ILCWeights,
     ):
         raise UsageError(
-            "--weights takes an ASDF file from 'cmbwave ilc' of such maps, and no other choices."
+            "--weights takes an ASDF file from 'cmbwave ilc', with --stokes if that had it, and no "
+            "other choices."
         )
     else:
         sky = weights(input_maps(args))
-    for name, one in weights.items() if isinstance(weights, dict) else [("", weights)]:
+    for name, one in sorted(weights.items()) if isinstance(weights, dict) else [("", weights)]:
         table = one.table.copy()
         table.update({f"w{k}": column for k, column in enumerate(table.columns.pop("weights").T)})
         print(f"Mean weights{name and ' for '}{name.upper()}:")

@@ -42,6 +42,7 @@ def dust_spectrum(
     body = BlackBody(temperature)
 
     def brightness(frequency: u.Quantity) -> np.ndarray:
+        frequency = u.Quantity(frequency).to(u.GHz, u.spectral())
         ratio = (frequency / _PIVOT).to_value(u.one)
         values = ratio**index * (body(frequency) / body(_PIVOT)).to_value(u.one)
         return values * np.log(ratio) if derivative else values

@@ -5,21 +5,18 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..geometry import FaceStack
-from ..maps import STOKES_CARD, SkyMap, grid_of, map_like, regrid, sigma_of
+from ..maps import SkyMap, grid_of, map_like, regrid, sigma_of
 from ..wavelets import NeedletBank, fill_gaps
 from ._bands import Beams
 from ._local import on_pixels
 
 
-def _overlaps(bank: NeedletBank, beams: Beams, band: int, is_limited: bool) -> np.ndarray:
-    """For two levels, the covariance of what they pass of a band's white noise of variance 1.
-
-    If that ``is_limited``, it has no modes beyond the band limit.
-    """
+def _overlaps(bank: NeedletBank, beams: Beams, band: int) -> np.ndarray:
+    """For two levels, the covariance of what they pass of a band's white noise of variance 1."""
     (ell, counts), size = bank.modes.counts(), bank.modes.grid.size
     ell, counts = (
         np.append(ell, bank.modes.lmax),
-        np.append(counts, (size - counts.sum()) * (not is_limited)),
+        np.append(counts, size - counts.sum()),
     )
     passed = np.array([bank.window(k, ell) ** 2 for k in range(len(bank.levels))])
     return np.einsum("jl,kl,l->jk", passed, passed, counts * beams.gain(band)(ell) ** 2) / size
@@ -43,8 +40,7 @@ def noise_variances(
         if own.size != grid.size:
             coarse = map_like(maps[k], variance * grid.size / own.size, mask=None)
             variance = regrid(coarse, grid)[0]
-        is_limited = maps[k].meta.get(STOKES_CARD) in ("E", "B")
-        overlaps = _overlaps(bank, beams, k, is_limited)
+        overlaps = _overlaps(bank, beams, k)
         share, last = np.zeros((2, 1))
         for level, one in enumerate(weights):  # only neighbouring levels overlap much
             here = on_pixels(one[place].astype(np.float32), faces)

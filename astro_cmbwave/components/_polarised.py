@@ -80,7 +80,8 @@ class StokesILCWeights(dict[str, ILCWeights]):
                 f"These weights take a list of {len(self['e']._bands)} StokesMaps; pass that."
             )
         parts, gaps = _in_e_and_b(bands, self["e"]._coverage, self._gaps)
-        return _as_stokes({key: self[key](parts[key]) for key in parts if key in self}, gaps, bands)
+        found = {key: self[key](parts[key]) for key in self if key in parts}
+        return _as_stokes(found, self, parts, gaps, bands[0].convention)
 
 
 def _masked(stokes: StokesMap, gaps: Sequence[SkyMap]) -> StokesMap:
@@ -90,7 +91,10 @@ def _masked(stokes: StokesMap, gaps: Sequence[SkyMap]) -> StokesMap:
 
 
 def _scalars(stokes: StokesMap) -> list[SkyMap]:
-    """E and B, with no gaps: those are filled with E alone, so that none of it leaks into B."""
+    """E and B, and on the sphere what lies beyond their band limit in Q and in U.
+
+    They have no gaps: those are filled with E alone, so that none of it leaks into B.
+    """
     q, grid, rows = stokes.q, grid_of(stokes.q), cosmo_rows(stokes, filled_values)
     if (gaps := bad_pixels(q)).any() and not gaps.all():
         rows = np.where(gaps, e_fit(grid, rows, gaps, None, _FILL_RATIO), rows)
@@ -99,7 +103,7 @@ def _scalars(stokes: StokesMap) -> list[SkyMap]:
     sigma = None if sigma is None else fill_gaps(sigma, gaps, grid)
     return [
         q.with_data(from_brightness(q, row), meta={STOKES_CARD: name}, mask=None, uncertainty=sigma)
-        for name, row in zip("EB", spin_of(grid).to_eb(rows), strict=True)
+        for name, row in zip("EBQQ", spin_of(grid).to_eb(rows, whole=True), strict=False)
     ]
 
 
@@ -122,27 +126,40 @@ def _in_e_and_b(
         if is_new and own.data.any() and not own.data.all():  # the fit leaves an empty band out
             gaps.append(own)
     scalars = [_scalars(_masked(one, gaps)) for one in bare]
-    parts: dict[str, Any] = dict(zip("eb", zip(*scalars, strict=True), strict=True))
+    parts: dict[str, Any] = dict(zip("ebqu", zip(*scalars, strict=True), strict=False))
     if all(one.i is not None for one in bands):
         parts["i"] = [one.i for one in bands]
     return parts, gaps
 
 
-def _as_stokes(found: dict[str, Any], gaps: list[SkyMap], bands: Sequence[StokesMap]) -> StokesMap:
+def _as_stokes(
+    found: dict[str, Any],
+    weights: StokesILCWeights,
+    parts: dict[str, Any],
+    gaps: list[SkyMap],
+    convention: str,
+) -> StokesMap:
     e, b = found["e"], found["b"]
-    result = StokesMap.from_eb(e, b, convention=bands[0].convention)
+    both = StokesMap.from_eb(e, b)
     sigma = None if e.uncertainty is None else np.hypot(sigma_of(e), sigma_of(b)) / 2**0.5
-    both = StokesMap(
-        None, *(map_like(one, one.data, uncertainty=sigma) for one in (result.q, result.u))
+    # What lies beyond the band limit is neither, and takes E's weights.
+    q, u = (
+        map_like(
+            one,
+            one.data + (weights["e"](parts[key]).data if key in parts else 0),
+            uncertainty=sigma,
+        )
+        for key, one in (("q", both.q), ("u", both.u))
     )
-    both = _masked(both, gaps)
-    return StokesMap(found.get("i"), both.q, both.u, convention=result.convention)
+    both = _masked(StokesMap(None, q, u), gaps).to_convention(convention)
+    return StokesMap(found.get("i"), both.q, both.u, convention=convention)
 
 
 def fit_stokes_ilc(
     bands: Sequence[StokesMap], fit: Callable[..., Any]
 ) -> tuple[StokesMap, StokesILCWeights]:
     parts, gaps = _in_e_and_b(bands, finest_of([one.q for one in bands]).compute(), [])
-    found = {key: fit(maps) for key, maps in parts.items()}
-    result = _as_stokes({key: one[0] for key, one in found.items()}, gaps, bands)
-    return result, StokesILCWeights({key: one[1] for key, one in found.items()}, gaps)
+    fits = {key: fit(parts[key]) for key in "ebi" if key in parts}
+    weights = StokesILCWeights({key: one[1] for key, one in fits.items()}, gaps)
+    found = {key: one[0] for key, one in fits.items()}
+    return _as_stokes(found, weights, parts, gaps, bands[0].convention), weights

@@ -40,7 +40,9 @@ def observed_of(maps: Sequence[SkyMap], sigmas: Sequence[Any] | None) -> Observe
             maps[0],
             np.ones(gaps.shape if as_brightness(maps[0]) is not maps[0] else (1,) * gaps.ndim),
         )
-        variances = np.array(np.broadcast_arrays(*(np.square(one / scale) for one in sigmas)))
+        variances = np.array(
+            np.broadcast_arrays(*(np.square(one / scale, dtype=float) for one in sigmas))
+        )
     if gaps.all():
         raise ValueError("Every pixel is masked or of unknown noise; there is nothing to work on.")
     return Observed(

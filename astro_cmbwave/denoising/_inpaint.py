@@ -150,7 +150,7 @@ def inpaint(
     Warns
     -----
     NoiseWarning
-        If the solution has not converged.
+        If the solution has not converged, or the map cannot tell the spectrum in its gaps.
 
     Examples
     --------

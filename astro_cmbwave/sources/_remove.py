@@ -174,8 +174,9 @@ def remove_sources(
         ``"subtract"`` takes away each source with its ``flux_density``, or ``flux`` where janskys
         are unknown, or a cluster's fitted profile; the flux is that of the map's band and Stokes
         parameter. ``"inpaint"`` fills the discs smoothly from their rims. ``"mean"`` and
-        ``"constrained"`` fill them as `inpaint` does, and the second keeps the map's power. All
-        three also fill a source's hole that is masked already, but leave a wide cut masked.
+        ``"constrained"`` fill them as `inpaint` does, and the second keeps the map's power, so mask
+        the Galaxy first. All three
+        also fill a source's hole that is masked already, but leave a wide cut masked.
     radius
         Of the discs: an angle, one for each source, or a number of pixels. By default 1.5 FWHM,
         more for bright sources, an ellipse for resolved ones, and 2 θ500 for clusters.
@@ -201,6 +202,8 @@ def remove_sources(
     """
     if method not in _METHODS:
         raise ValueError(f"method must be one of {_METHODS}, not {method!r}.")
+    if cl is not None and method not in ("mean", "constrained"):
+        raise ValueError("cl goes with method='mean' or 'constrained'; leave it out.")
     if isinstance(sources, str | os.PathLike):
         from ..io import read_catalogue
 

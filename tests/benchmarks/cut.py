@@ -121,6 +121,12 @@ def holes():
         "a draw's change in the worst band's power", abs(np.mean(changes, 0)).max(), at_most=0.005
     )
     report("  in the worst band of any seed", np.abs(changes).max())
+    changes = []
+    for seed, sky in enumerate(map(tool().holed, range(1, 21))):
+        draw = cw.inpaint(_map(sky["map"], sky["good"]), rng=seed)
+        changes.append(tool().score_fill(draw.data, sky)[1])
+    label = f"  over 20 seeds, which scatter by up to {np.std(changes, 0).max():.4f}"
+    report(label, abs(np.mean(changes, 0)).max(), at_most=0.005)
 
 
 def _ee(qu):
@@ -162,7 +168,7 @@ def uniform():
         for rng in map(np.random.default_rng, range(200)):
             sky = cw.simulate_sky(cl, like=blank, noise=10, rng=rng)
             cut = cw.remove_sources(sky, blank.coords[rng.choice(12288, 40)], radius=4 * u.deg)
-            filled = cw.inpaint(cut.mask_galaxy(latitude * u.deg), cl=given, rng=rng)
+            filled = cw.inpaint(cut.with_mask(abs(cut.coords.b.deg) < latitude), cl=given, rng=rng)
             chances.append(cw.null_test(filled, cl, noise=10, simulations=100, rng=rng).p_value)
         label = f"{latitude}°, {'own' if given is None else 'true'} spectrum: Kolmogorov-Smirnov p"
         report(label, stats.kstest(chances, "uniform").pvalue, at_least=0.01)

@@ -202,3 +202,9 @@ def test_wmap_agrees_with_smica_and_coma_with_milca():
     assert (whole < 22, clean < 9) == (True, True)
     peak, scatter = coma_y_map()
     assert (abs(peak - 1) < 0.1, scatter <= 1) == (True, True)
+
+
+def test_q_and_u_keep_their_finest_scales(rng):
+    cmb, dust = rng.normal(size=(2, 2, 3072))
+    bands = [cw.StokesMap(None, *map(cw.HealpixMap, cmb + k * dust)) for k in (10, 30)]
+    assert rms(cw.needlet_ilc(bands).u.data - cmb[1]) < 0.1

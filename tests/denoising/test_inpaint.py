@@ -206,3 +206,26 @@ def test_the_commands(rng, tmp_path, monkeypatch):
     )
     assert main(["inpaint", "qu.fits", "--stokes", "--seed=4", "-o", "full.fits"]) == 0
     np.testing.assert_allclose(cw.read_stokes("full.fits").u.data, cw.inpaint(stokes, rng=4).u.data)
+
+
+def test_few_or_scattered_pixels_still_give_a_spectrum_and_a_warning(rng):
+    truth = image(rng, (64, 64))
+    values = np.where(rng.random(truth.shape) < 0.8, np.nan, truth + rng.normal(size=truth.shape))
+    small = np.pad(truth[:12, :12], 0)
+    small[5:7, 5:7] = np.nan
+    for given in values, small:
+        with pytest.warns(cw.NoiseWarning, match="too few, or too scattered"):
+            filled = cw.inpaint(given, method="mean")
+        assert rms((filled - truth[: len(given), : len(given)])[np.isnan(given)]) < 4
+
+
+def test_a_dipole_and_an_extreme_unit_change_no_fill(rng):
+    values = hp.alm2map(gaussian_alm(CL, rng), 32) + 2 * rng.normal(size=12288)
+    gaps, dipole = abs(LATITUDE) < 8, 3000 * hp.pix2vec(32, np.arange(12288))[0]
+    plain = cw.inpaint(ring(values, mask=gaps), method="mean")
+    odd = cw.inpaint(ring((1e20 * (values + dipole)).astype("f4"), mask=gaps), method="mean")
+    assert rms((odd.data / 1e20 - dipole - plain.data)[gaps]) < 0.6 * rms(
+        (plain.data - values)[gaps]
+    )
+    with pytest.warns(cw.NoiseWarning, match="mask them"):
+        cw.inpaint(ring(values + 300 * (LATITUDE > 70), mask=gaps), rng=0)

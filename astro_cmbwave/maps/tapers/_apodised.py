@@ -66,11 +66,10 @@ def apodised_mask(sky: Any, *, width: Any) -> Any:
         one._warn_of_sentinels()
     bad = np.logical_or.reduce([np.asarray(bad_pixels(one)) for one in parts])
     grid, on_sky = working_grid(parts[0])
-    pixels = width_in_pixels(width) if np.ndim(width) == 0 else None
-    if np.ndim(width) or (pixels is None and not on_sky):
-        raise ValueError(
-            "width must be one angle; or, on an image with no WCS, a number of pixels."
-        )
+    is_sound = np.ndim(width) == 0 and 0 < getattr(width, "value", width) < np.inf
+    pixels = width_in_pixels(width) if is_sound else None
+    if not is_sound or (pixels is None and not on_sky):
+        raise ValueError("width must be one angle above 0; or, with no WCS, a number of pixels.")
     angle = float(angle_in_radians(width, "width")) if pixels is None else pixels * grid.pixel_size
     tree, reach, flat = KDTree(_outside(grid, bad)), 2 * np.sin(min(angle, np.pi) / 2), bad.ravel()
 

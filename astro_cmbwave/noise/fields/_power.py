@@ -1,17 +1,24 @@
 """A map's own spectrum, as a smooth signal over a floor of white noise."""
 
+import warnings
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...geometry import FaceStack, Grid, rim_of
-from ._waves import Waves
+from ..._core import NoiseWarning
+from ...geometry import FaceStack, Grid, over_pixels, rim_of
+from .._robust import robust_sigma
+from ._waves import Waves, places_of
 
 # A bin's width over its ell, the most of all ell that one spans, and the fewest modes in it.
 _RELATIVE_WIDTH, _WIDEST_BIN, _LEAST_MODES = 0.08, 1 / 60, 40
+# A small map has fewer modes in a bin, or its spectrum would pass for white.
+_FEWEST_BINS = 12
 # Errors of a bin. A weaker signal cannot be told from the floor's own scatter.
 _FAINT = 2.5
+# Pixels that give only a rough spectrum; and the RMS over the robust σ of a map with bright places.
+_FEW_PIXELS, _BRIGHT = 400, 1.7
 # The steps, in pixels, of the smoothings that taper a cut.
 _TAPER_STEPS = (1, 2, 4, 4, 4)
 
@@ -35,6 +42,52 @@ class Observed:
     def rim(self) -> np.ndarray:
         return np.flatnonzero(rim_of(self.grid, self.gaps))
 
+    def _sample(self) -> np.ndarray:
+        """Some of the good pixels."""
+        step = int(self.cover * self.gaps.size) // 20_000 | 1
+        return step * np.flatnonzero(~self.gaps.ravel()[::step])
+
+    def trend(self) -> Any:
+        """A scalar's mean; with its dipole or slope, if that is well seen and rules the map."""
+        values, dtype = (
+            self.values.ravel()[index := self._sample()].astype(float),
+            self.values.dtype,
+        )
+
+        def terms(index: np.ndarray) -> np.ndarray:
+            places = places_of(self.grid, index)
+            return np.column_stack([np.ones(len(index)), places])
+
+        fit = np.linalg.lstsq(terms(index), values)[0]
+        if self.cover < 0.5 or np.var(values - terms(index) @ fit) > np.var(values) / 4:
+            return dtype.type(values.mean())
+        whole = over_pixels(lambda index: (terms(index) @ fit).astype(dtype), self.grid)
+        return whole.reshape(self.gaps.shape)
+
+    def warn_if_unfit(self, *, is_drawn: bool) -> None:
+        """If the map cannot give a spectrum that holds in its gaps."""
+        values = self.values.reshape(len(self.values), -1)[:, self._sample()].astype(float)
+        noise = (
+            0
+            if self.variances is None
+            else np.broadcast_to(self.variances, self.values.shape)[:, ~self.gaps].mean()
+        )
+        # Most good pixels on the gaps' edge: they are scattered, or a thin strip.
+        is_sparse = self.cover < 0.5 and np.mean(rim_of(self.grid, ~self.gaps)) > 0.8 * self.cover
+        if is_sparse or self.cover * self.gaps.size < _FEW_PIXELS:
+            message = (
+                "The good pixels are too few, or too scattered, to tell the spectrum; mask less"
+            )
+        elif (
+            is_drawn
+            and values.var() - noise
+            > (_BRIGHT * robust_sigma((values - np.median(values)).ravel())) ** 2
+        ):
+            message = "Bright sources or the Galaxy make the draw too strong; mask them"
+        else:
+            return
+        warnings.warn(f"{message}; or pass cl=.", NoiseWarning, stacklevel=2)
+
     def taper(self, *, of_gaps: bool) -> np.ndarray:
         """Weights that fall to 0 at an image's sides and, if asked, within wide gaps."""
         faces, shape = FaceStack(self.grid), self.gaps.shape
@@ -43,7 +96,7 @@ class Observed:
             stack = faces.stack(~self.gaps).astype(np.float32)
             for step in _TAPER_STEPS:
                 stack = faces.smooth(stack, step) if 4 * step <= min(stack.shape[1:]) else stack
-            weights = faces.unstack(stack) ** 2
+            weights = faces.unstack(stack / stack.max()) ** 2
         for axis, length in enumerate(shape if len(shape) == 2 else ()):
             inside = np.minimum(np.arange(length), np.arange(length)[::-1]) + 0.5
             ramp = np.sin(np.pi / 2 * np.minimum(inside / max(min(length / 4, 12), length / 16), 1))
@@ -61,14 +114,18 @@ def measured_power(
     share = float(np.sum(taper**2, dtype=float)) * waves.area / waves.total_area
     sums = np.array([np.bincount(waves.index.ravel(), one.ravel()) for one in squares])
     ell, counts = waves.ell, waves.counts * (waves.ell >= waves.least_ell)
-    starts, held = [0], np.append(0, np.cumsum(counts)) * min(share, cover)
+    # The share of the waves that the data tell apart.
+    evenness = np.sum(taper**2, dtype=float) ** 2 / np.sum(taper**4, dtype=float) / taper.size
+    told = min(evenness, cover) * taper.size * waves.area / waves.total_area
+    starts, held = [0], np.append(0, np.cumsum(counts)) * told
+    least = min(_LEAST_MODES, held[-1] / _FEWEST_BINS)
     while True:
         start = starts[-1]
         wide = np.searchsorted(
             ell, ell[start] + min(_RELATIVE_WIDTH * ell[start], _WIDEST_BIN * ell[-1])
         )
-        end = max(wide, np.searchsorted(held, held[start] + _LEAST_MODES), start + 1)
-        if end >= len(ell) or held[-1] - held[end] < _LEAST_MODES:
+        end = max(wide, np.searchsorted(held, held[start] + least), start + 1)
+        if end >= len(ell) or held[-1] - held[end] < least:
             break
         starts.append(int(end))
     modes = np.add.reduceat(counts, starts)
@@ -78,7 +135,7 @@ def measured_power(
     middles = np.add.reduceat(counts * logs, starts) / modes
     means = np.log(np.maximum(means, 1e-14 * means.max() + 1e-300))
     power = np.exp([np.interp(logs, middles, one) for one in means]) * (ell >= waves.least_ell)
-    return power, np.interp(logs, middles, np.sqrt(2 / (modes * min(share, cover))))
+    return power, np.interp(logs, middles, np.sqrt(2 / (modes * told)))
 
 
 class Model(NamedTuple):

@@ -15,11 +15,12 @@ from ._worth import fill_variances
 _LEAST_NOISE = 1e-5
 # The most draws from which a spectrum is taken again, and the change in its logarithm that ends
 # them.
-_MOST_ROUNDS, _SETTLED = 4, 0.1
+_MOST_ROUNDS, _SETTLED = 8, 0.08
 # With less of the sky, the draws in the gaps would only hand back the spectrum that made them.
 _WIDE_COVER = 0.85
 # The gain in χ² that ends a fill, for each pixel on the gaps' rim; and its most steps.
 _FILL_GAIN, _MOST_FILL_STEPS = 2e-4, 2000
+_ROUNDING = 2e-10
 # Of the fit that purifies: its signal's variance over its noise's, the share of the data's power
 # below which a step's gain ends it, and its most steps.
 _PURE_RATIO, _PURE_GAIN, _MOST_PURE_STEPS = 1e4, 2e-6, 300
@@ -75,12 +76,13 @@ class _Filler:
 
     def __init__(self, waves: Waves, observed: Observed, progress: bool | None) -> None:
         self.waves, self.observed, gaps = waves, observed, observed.gaps
-        good = observed.values[:, ~gaps]
-        # A map's zero is arbitrary, and Q's and U's are not.
-        self.offset = float(good.mean(dtype=float)) if waves.planes == 1 else 0.0
-        self.scale = float(np.sqrt(np.mean((good - self.offset) ** 2, dtype=float))) or 1.0
-        del good
-        self.values = ((observed.values - self.offset) / self.scale).astype(waves.dtype)
+        # A map's zero and slope are arbitrary, and Q's and U's are not.
+        self.offset = observed.trend() if waves.planes == 1 else 0.0
+        self.values = observed.values - self.offset
+        self.values[:, gaps] = 0
+        self.values /= (top := float(abs(self.values).max())) or 1.0
+        spread = float(np.sqrt(np.mean(self.values**2, dtype=float) / observed.cover))
+        self.scale, self.values = top * spread, (self.values / (spread or 1.0)).astype(waves.dtype)
         for row in self.values:
             row[:] = fill_gaps(row, gaps, observed.grid)
         self.pattern: np.ndarray = np.ones((1,) * self.values.ndim, waves.dtype)
@@ -108,7 +110,9 @@ class _Filler:
         )
         start *= waves.spread(power / (power / waves.area + float(noise.mean())))
         data = waves.own(data)
-        found = likeliest(waves, power, weights, data, self.effort, start)
+        # Single precision can gain no less than a share of the whole χ².
+        enough = self.effort.enough + _ROUNDING * float(np.sum(weights, dtype=float))
+        found = likeliest(waves, power, weights, data, Effort(enough, *self.effort[1:]), start)
         self.values[:, gaps] = waves.given(waves.synthesis(found))[:, gaps] + mock
 
     def measured(self, *, is_tapered: bool) -> Model:
@@ -124,7 +128,12 @@ class _Filler:
             last, model = model, self.measured(is_tapered=is_tapered)
             totals = [one.power + one.noise * waves.area + 1e-300 for one in (last, model)]
             change = abs(np.log(totals[0] / totals[1])).max(axis=0)
-            if np.average(change, weights=waves.counts) < _SETTLED:
+            if (
+                max(
+                    np.average(change, weights=waves.counts * k) for k in (1, totals[1].sum(axis=0))
+                )
+                < _SETTLED
+            ):
                 break
         return model
 
@@ -138,6 +147,11 @@ def filled(
     """With a draw if there is an ``rng``. ``power`` is the signal's at whole ell, if known."""
     waves = waves_of(observed.grid, len(observed.values))
     filler, gaps = _Filler(waves, observed, progress), observed.gaps
+    offsets = np.broadcast_to(filler.offset, observed.values.shape)[:, gaps].astype(float)
+    if not filler.scale:
+        raise ValueError("The map's good pixels are all alike, so fill its gaps with that value.")
+    if power is None:
+        observed.warn_if_unfit(is_drawn=rng is not None)
     if power is None or observed.variances is None:
         model = filler.own_model()
     if power is not None:
@@ -156,5 +170,5 @@ def filled(
     pattern = np.broadcast_to(filler.pattern, filler.values.shape)[:, gaps]
     variances = fill_variances(waves, model.power, noise, observed)
     variances = variances + 0 * pattern if rng is None else 2 * variances + noise * pattern
-    values = filler.values[:, gaps].astype(float) * filler.scale + filler.offset
+    values = filler.values[:, gaps].astype(float) * filler.scale + offsets
     return Filled(values, variances * filler.scale**2, noise * filler.scale**2)

@@ -177,6 +177,13 @@ class FlatWaves(Waves):
         return np.sum(self._mixing * modes, axis=1) if self.planes == 2 else modes
 
 
+def places_of(grid: Grid, index: np.ndarray) -> np.ndarray:
+    """Of some pixels: vectors on the sphere, and on an image radians in its plane."""
+    if not isinstance(grid, FlatGrid):
+        return grid.centres(index)
+    return np.column_stack(np.unravel_index(index, grid.shape)[::-1]) @ pixel_steps(grid).T
+
+
 def waves_of(
     grid: Grid, planes: int, *, kinds: int | None = None, lmax: int | None = None, dtype: Any = "f4"
 ) -> Waves:

@@ -4,9 +4,9 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.special import j0, jv
 
-from ...geometry import FlatGrid, Grid, pixel_steps, rim_of, tangent_basis
+from ...geometry import rim_of, tangent_basis
 from ._power import Observed
-from ._waves import Waves
+from ._waves import Waves, places_of
 
 # The gaps' pixels that are worked out, and of those how many share a mean.
 _SAMPLES, _SHARING = 160, 8
@@ -16,12 +16,6 @@ _RANKS = np.unique(np.geomspace(1, 500, 110).round().astype(int))
 _SHORE = 3
 # Share of the variance, by which the tabulated correlations may be off.
 _TABLE_ERROR = 3e-4
-
-
-def _places(grid: Grid, index: np.ndarray) -> np.ndarray:
-    if not isinstance(grid, FlatGrid):
-        return grid.centres(index)
-    return np.column_stack(np.unravel_index(index, grid.shape)[::-1]) @ pixel_steps(grid).T
 
 
 def _offsets(targets: np.ndarray, others: np.ndarray) -> np.ndarray:
@@ -63,8 +57,8 @@ def _covariances(waves: Waves, power: np.ndarray, points: np.ndarray) -> np.ndar
 def fill_variances(waves: Waves, power: np.ndarray, noise: float, observed: Observed) -> np.ndarray:
     """For each pixel of the gaps: that of kriging from the good ones near it, at its depth."""
     grid, rng, planes = waves.grid, np.random.default_rng(0), len(power)
-    shore = _places(grid, np.flatnonzero(rim_of(grid, ~observed.gaps, _SHORE)))
-    tree, places = KDTree(shore), _places(grid, np.flatnonzero(observed.gaps))
+    shore = places_of(grid, np.flatnonzero(rim_of(grid, ~observed.gaps, _SHORE)))
+    tree, places = KDTree(shore), places_of(grid, np.flatnonzero(observed.gaps))
     depths = tree.query(places, eps=0.05)[0]
     # Half by chance, and half evenly in depth, so that the few deepest are among them.
     order = np.argsort(depths, kind="stable")
