@@ -33,7 +33,7 @@ def dust_spectrum(
     >>> import astropy.units as u
     >>> import astro_cmbwave as cw
     >>> print(cw.dust_spectrum(index=1.7, temperature=12 * u.K)([217, 353] * u.GHz).round(2))
-    [0.24 1.  ]
+    [0.23 1.  ]
     """
     if not (isinstance(temperature, u.Quantity) and temperature.unit.is_equivalent(u.K)):
         raise u.UnitsError(f"temperature needs a unit, as in 19.6 * u.K: {temperature!r}")

@@ -143,7 +143,7 @@ def cmbroom():
 
 
 def polarisation():
-    """Denoising, the search in P, fluxes, and what leaks at a mask."""
+    """Denoising, the search in P, and fluxes."""
     truth, sigma, noisy, wiener = pure_e(np.random.default_rng(5), 128)
     stokes = cw.StokesMap(None, *(cw.HealpixMap(one, order="ring") for one in noisy))
     clean, latitude = cw.denoise(stokes, noise=sigma, method="adaptive"), abs(stokes.q.coords.b.deg)
