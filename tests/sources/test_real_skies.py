@@ -19,7 +19,9 @@ def test_wmap_k_band():
 
 
 def test_wmap_five_bands():
-    table = cw.WaveletSourceFinder(snr=3)([wmap(band) for band in WMAP_BANDS])
+    # The plane is not scored, and would take most of the time.
+    bands = [wmap(band).mask_galaxy(10 * u.deg) for band in WMAP_BANDS]
+    table = cw.WaveletSourceFinder(snr=3)(bands)
     assert wmap_score(table["sky_centroid"], table["snr"])[0] >= 335
 
 

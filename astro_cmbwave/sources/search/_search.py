@@ -51,7 +51,7 @@ def with_groups(rows: Rows, target: Target) -> Rows:
     assert rows.leader is not None
     # A crowd has one leader, whose copies would make as many pairs as its size squared.
     _, firsts, each = np.unique(
-        rows.leader @ [1, np.e, np.pi], return_index=True, return_inverse=True
+        rows.leader @ np.sqrt([2, 3, 5]), return_index=True, return_inverse=True
     )
     order = np.argsort(firsts)
     pairs = KDTree(rows.leader[firsts[order]]).query_pairs(reach, output_type="ndarray")
