@@ -30,10 +30,9 @@ def needlet_ilc(
         A list of maps, each with its own unit, frequency, beam, mask and pixels; or of `StokesMap`,
         whose I, E and pure B are then combined apart.
     component
-        ``"cmb"``; ``"sz"``, for Compton y; ``"dust"``; or a spectrum.
-        That is a spectral index of the flux
-        density, a function of frequency that gives a brightness, or a value in each map's unit.
-        The result is then the component as the first map sees it.
+        ``"cmb"``; ``"sz"``, for Compton y; ``"dust"``; or a spectrum. That is a spectral index of
+        the flux density, a function of frequency that gives a brightness, or a value in each map's
+        unit. The result is then the component as the first map sees it.
     deproject
         Another such component to null, or a list of them. Each adds noise. ``"dust_index"`` is the
         derivative of dust's spectrum in its index; `dust_spectrum` gives both for other dust.

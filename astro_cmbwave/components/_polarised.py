@@ -101,9 +101,11 @@ def _scalars(stokes: StokesMap) -> list[SkyMap]:
     sigmas = [sigma_of(q), sigma_of(stokes.u)]
     sigma = None if any(one is None for one in sigmas) else np.hypot(*sigmas) / 2**0.5
     sigma = None if sigma is None else fill_gaps(sigma, gaps, grid)
+    # E's and B's count the noise beyond the band limit too.
+    noises, rows = (sigma, sigma, None, None), spin_of(grid).to_eb(rows, whole=True)
     return [
-        q.with_data(from_brightness(q, row), meta={STOKES_CARD: name}, mask=None, uncertainty=sigma)
-        for name, row in zip("EBQQ", spin_of(grid).to_eb(rows, whole=True), strict=False)
+        q.with_data(from_brightness(q, row), meta={STOKES_CARD: name}, mask=None, uncertainty=noise)
+        for name, row, noise in zip("EBQQ", rows, noises, strict=False)
     ]
 
 

@@ -1,6 +1,6 @@
 """A map, or Q and U, as the solver in ``noise.fields`` takes it, and its answer as maps again."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,20 +15,18 @@ from ..maps import (
     values_of,
 )
 from ..noise import Observed
-from ..simulation import observed_spectrum, polarised_spectra
+from ..simulation import observed_spectrum, polarised_spectra, stokes_noises
 
 
-def stokes_parts(stokes: StokesMap, cl: Any, noise: Any) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
-    """The maps, spectra and noises of I, and those of Q and COSMO's U. ``cl`` may be None."""
-    cosmo = stokes.to_convention("cosmo").compute()
-    noises = [None, *noise][-3:] if isinstance(noise, list | tuple) else [noise] * 3
-    if len(noises) != 3:
-        raise ValueError("Give the noise once, or for each of I, Q and U.")
+def solved_stokes(
+    stokes: StokesMap, cl: Any, noise: Any, solve: Callable[..., list[SkyMap]]
+) -> StokesMap:
+    """``solve(maps, spectra, noises)`` for I, and for Q with COSMO's U. ``cl`` may be None."""
+    cosmo, noises = stokes.to_convention("cosmo").compute(), stokes_noises(noise)
     spectra = None if cl is None else polarised_spectra(cl)
-    return (
-        ([cosmo.i], spectra and spectra[:1], noises[:1]),
-        ([cosmo.q, cosmo.u], spectra and spectra[1:3], noises[1:]),
-    )
+    i = None if cosmo.i is None else solve([cosmo.i], spectra and spectra[:1], noises[:1])[0]
+    both = solve([cosmo.q, cosmo.u], spectra and spectra[1:3], noises[1:])
+    return StokesMap(i, *both, convention="cosmo").to_convention(stokes.convention)
 
 
 def observed_of(maps: Sequence[SkyMap], sigmas: Sequence[Any] | None) -> Observed:

@@ -22,7 +22,7 @@ from ..maps import (
 )
 from ..noise import filled
 from ..wavelets import fill_gaps
-from ._fields import observed_of, spectra_of, stokes_parts
+from ._fields import observed_of, solved_stokes, spectra_of
 
 #: In a filled map's meta, the method.
 FILL_CARD = "GAPFILL"
@@ -92,9 +92,7 @@ def _each_part(sky: Any, method: str, cl: Any, noise: Any, rng: Any, **options: 
         _filled_maps, rng=None if seed is None else np.random.default_rng(seed), **options
     )
     if isinstance(sky, StokesMap):
-        total, polarised = stokes_parts(sky, cl, noise)
-        i = None if sky.i is None else fill(*total)[0]
-        return StokesMap(i, *fill(*polarised), convention="cosmo").to_convention(sky.convention)
+        return solved_stokes(sky, cl, noise, fill)
     (found,) = fill([as_map(sky).compute()], None if cl is None else [cl], [noise])
     result = like_input(found, sky)
     if isinstance(result, NDData) and result is not found:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..maps import SkyMap, StokesMap, as_map, from_brightness, like_input, map_like
 from ..noise import wiener_mean
-from ._fields import observed_of, spectra_of, stokes_parts
+from ._fields import observed_of, solved_stokes, spectra_of
 from ._noise import MapNoise, NoiseSettings
 
 
@@ -68,6 +68,4 @@ def wiener_filter(
     solve = partial(_filtered, progress=progress, beam=beam, pixel_window=pixel_window)
     if not isinstance(sky, StokesMap):
         return like_input(solve([as_map(sky).compute()], [cl], [noise])[0], sky)
-    total, polarised = stokes_parts(sky, cl, noise)
-    i = None if sky.i is None else solve(*total)[0]
-    return StokesMap(i, *solve(*polarised), convention="cosmo").to_convention(sky.convention)
+    return solved_stokes(sky, cl, noise, solve)

@@ -73,6 +73,14 @@ def _observed(
     return sky.with_data(values.astype(float_type(sky.data.dtype)), uncertainty=sigma, **used)
 
 
+def stokes_noises(noise: Any) -> list[Any]:
+    """For I, Q and U: from one for all, from Q's and U's, or from all three."""
+    noises = [None, *noise][-3:] if isinstance(noise, list | tuple) else [noise] * 3
+    if len(noises) != 3:
+        raise ValueError("Give the noise once, or for each of I, Q and U.")
+    return noises
+
+
 def _polarised_sky(
     spectra: list[Any], like: Any, noise: Any, rng: np.random.Generator, options: dict[str, Any]
 ) -> StokesMap:
@@ -82,9 +90,7 @@ def _polarised_sky(
     like = like if isinstance(like, StokesMap) else StokesMap(like, like, like)
     known = max(spectra, key=lambda one: isinstance(one, u.Quantity))
     maps = [_with_unit_of(known, sky) for sky in (like.i or like.q, like.q, like.u)]
-    noises = [None, *noise][-3:] if isinstance(noise, list | tuple) else [noise] * 3
-    if len(noises) != 3:
-        raise ValueError("Give the noise once, or for each of I, Q and U.")
+    noises = stokes_noises(noise)
     # The correlation needs no unit, and no beam changes it.
     sizes = [
         spectrum_values(np.abs(spectra[k]) if k == 3 else spectra[k], maps[1]) for k in (0, 1, 3)

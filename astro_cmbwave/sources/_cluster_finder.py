@@ -135,7 +135,7 @@ class ClusterFinder(SkyFinder):
 
     def _group_table(self, groups: Groups, fluxes: list[Any], searched: SearchedMaps) -> Forced:
         own = fluxes[0]
-        values = (np.array([own.bound, np.sqrt(np.diag(own.covariance))]) * u.sr).to(u.arcmin**2)
+        values = (np.array([own.flux, np.sqrt(np.diag(own.covariance))]) * u.sr).to(u.arcmin**2)
         return group_table(groups, own, {"y5r500": values[0], "y5r500_err": values[1]}, searched)
 
     def measure(

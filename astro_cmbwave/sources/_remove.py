@@ -175,8 +175,8 @@ def remove_sources(
         are unknown, or a cluster's fitted profile; the flux is that of the map's band and Stokes
         parameter. ``"inpaint"`` fills the discs smoothly from their rims. ``"mean"`` and
         ``"constrained"`` fill them as `inpaint` does, and the second keeps the map's power, so mask
-        the Galaxy first. All three
-        also fill a source's hole that is masked already, but leave a wide cut masked.
+        the Galaxy first. All three also fill a source's hole that is masked already, but leave a
+        wide cut masked.
     radius
         Of the discs: an angle, one for each source, or a number of pixels. By default 1.5 FWHM,
         more for bright sources, an ellipse for resolved ones, and 2 θ500 for clusters.

@@ -84,6 +84,8 @@ def _correlations(links: np.ndarray, numbers: np.ndarray, count: int) -> sparse.
 def _as_list(positions: Any) -> Any:
     if positions is None:  # what a finder gives for an empty sky
         return []
+    if isinstance(positions, str | os.PathLike):
+        return as_table(positions)
     if isinstance(positions, Row):
         return positions.table[positions.index : positions.index + 1 or None]
     if isinstance(positions, u.Quantity) and positions.unit not in (u.pix, u.one):
@@ -114,8 +116,6 @@ class Request:
     is_epoch: bool = False
 
     def __post_init__(self) -> None:
-        if isinstance(self.positions, str | os.PathLike):
-            object.__setattr__(self, "positions", as_table(self.positions))
         object.__setattr__(self, "positions", _as_list(self.positions))
         if not (np.ndim(self.confidence) == 0 and 0.5 <= self.confidence < 1):
             raise ValueError(

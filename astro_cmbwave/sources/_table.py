@@ -178,7 +178,7 @@ def group_columns(
 ) -> dict[str, Any]:
     """From the engine's `GroupFluxes` for each map."""
     own, factor = fluxes[band], _to_given(searched)[band]
-    values = own.bound * factor, np.sqrt(np.diag(own.covariance)) * factor
+    values = own.flux * factor, np.sqrt(np.diag(own.covariance)) * factor
     return flux_columns(prefix, *values, searched.given[band], searched.given_optics[band], None)
 
 
@@ -190,7 +190,7 @@ def group_table(
     errors, count = np.sqrt(np.diag(first.covariance)), len(groups.values)
     correlations = np.nan_to_num(first.covariance / np.outer(errors, errors))[:count, :count]
     np.fill_diagonal(correlations, 0)
-    table = QTable({"count": first.counts, "snr": first.bound / errors, **columns})[:count]
+    table = QTable({"count": first.counts, "snr": first.flux / errors, **columns})[:count]
     strongest = np.take_along_axis(correlations, np.argsort(-abs(correlations))[:, :1], 1).ravel()
     table["neighbour_correlation"] = np.where(table["count"], strongest, np.nan)
     table.add_column(groups.values, 0, free_name(groups.name, table))

@@ -39,8 +39,11 @@ class Observed:
         return 1 - np.count_nonzero(self.gaps) / self.gaps.size
 
     @cached_property
-    def rim(self) -> np.ndarray:
-        return np.flatnonzero(rim_of(self.grid, self.gaps))
+    def mean_variance(self) -> float:
+        """The noise's, over the good pixels; 0 if it is unknown."""
+        if self.variances is None:
+            return 0.0
+        return float(np.broadcast_to(self.variances, self.values.shape)[:, ~self.gaps].mean())
 
     def _sample(self) -> np.ndarray:
         """Some of the good pixels."""
@@ -67,11 +70,6 @@ class Observed:
     def warn_if_unfit(self, *, is_drawn: bool) -> None:
         """If the map cannot give a spectrum that holds in its gaps."""
         values = self.values.reshape(len(self.values), -1)[:, self._sample()].astype(float)
-        noise = (
-            0
-            if self.variances is None
-            else np.broadcast_to(self.variances, self.values.shape)[:, ~self.gaps].mean()
-        )
         # Most good pixels on the gaps' edge: they are scattered, or a thin strip.
         is_sparse = self.cover < 0.5 and np.mean(rim_of(self.grid, ~self.gaps)) > 0.8 * self.cover
         if is_sparse or self.cover * self.gaps.size < _FEW_PIXELS:
@@ -80,7 +78,7 @@ class Observed:
             )
         elif (
             is_drawn
-            and values.var() - noise
+            and values.var() - self.mean_variance
             > (_BRIGHT * robust_sigma((values - np.median(values)).ravel())) ** 2
         ):
             message = "Bright sources or the Galaxy make the draw too strong; mask them"

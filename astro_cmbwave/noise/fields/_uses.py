@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...geometry import FlatGrid, Grid
+from ...geometry import FlatGrid, Grid, rim_of
 from ...wavelets import fill_gaps
 from ._power import Model, Observed, measured_power
 from ._solver import Effort, likeliest
@@ -20,6 +20,7 @@ _MOST_ROUNDS, _SETTLED = 8, 0.08
 _WIDE_COVER = 0.85
 # The gain in χ² that ends a fill, for each pixel on the gaps' rim; and its most steps.
 _FILL_GAIN, _MOST_FILL_STEPS = 2e-4, 2000
+# Share of the whole χ². Single precision can gain no less.
 _ROUNDING = 2e-10
 # Of the fit that purifies: its signal's variance over its noise's, the share of the data's power
 # below which a step's gain ends it, and its most steps.
@@ -72,7 +73,7 @@ class Filled(NamedTuple):
 
 
 class _Filler:
-    """Fills of one map, in units of its scatter. Each starts from the last."""
+    """Fills of one map, in units of its scatter."""
 
     def __init__(self, waves: Waves, observed: Observed, progress: bool | None) -> None:
         self.waves, self.observed, gaps = waves, observed, observed.gaps
@@ -87,10 +88,9 @@ class _Filler:
             row[:] = fill_gaps(row, gaps, observed.grid)
         self.pattern: np.ndarray = np.ones((1,) * self.values.ndim, waves.dtype)
         if observed.variances is not None and observed.variances[0].size > 1:
-            self.pattern = (observed.variances / observed.variances[:, ~gaps].mean()).astype(
-                waves.dtype
-            )
-        self.effort = Effort(_FILL_GAIN * len(observed.rim), _MOST_FILL_STEPS, progress)
+            self.pattern = (observed.variances / observed.mean_variance).astype(waves.dtype)
+        self.enough = _FILL_GAIN * np.count_nonzero(rim_of(observed.grid, gaps))
+        self.progress = progress
 
     def fill(self, model: Model, rng: np.random.Generator | None) -> None:
         """With the mean, or with a draw: a mock sky, and the mean of what the data differ by."""
@@ -110,9 +110,9 @@ class _Filler:
         )
         start *= waves.spread(power / (power / waves.area + float(noise.mean())))
         data = waves.own(data)
-        # Single precision can gain no less than a share of the whole χ².
-        enough = self.effort.enough + _ROUNDING * float(np.sum(weights, dtype=float))
-        found = likeliest(waves, power, weights, data, Effort(enough, *self.effort[1:]), start)
+        enough = self.enough + _ROUNDING * float(np.sum(weights, dtype=float))
+        effort = Effort(enough, _MOST_FILL_STEPS, self.progress)
+        found = likeliest(waves, power, weights, data, effort, start)
         self.values[:, gaps] = waves.given(waves.synthesis(found))[:, gaps] + mock
 
     def measured(self, *, is_tapered: bool) -> Model:
@@ -137,6 +137,18 @@ class _Filler:
                 break
         return model
 
+    def told_model(self, power: np.ndarray) -> Model:
+        """From the signal's spectrum at whole ell. The noise is measured unless it is known."""
+        waves, ell = self.waves, np.arange(power.shape[1])
+        known = waves.tabulated(power) / self.scale**2
+        if waves.planes == 1:  # a map may have any offset and slope
+            known[:, waves.ell < 1.5 * waves.fundamental] = known.max()
+        if self.observed.variances is None:
+            return Model(known, self.own_model().noise)
+        # What the pixels cannot resolve is white to them.
+        beyond = np.sum(((2 * ell + 1) * power)[:, ell > waves.ell[-1]]) / (4 * np.pi * len(power))
+        return Model(known, float(self.observed.mean_variance + beyond) / self.scale**2)
+
 
 def filled(
     observed: Observed,
@@ -152,19 +164,9 @@ def filled(
         raise ValueError("The map's good pixels are all alike, so fill its gaps with that value.")
     if power is None:
         observed.warn_if_unfit(is_drawn=rng is not None)
-    if power is None or observed.variances is None:
         model = filler.own_model()
-    if power is not None:
-        known = waves.tabulated(power) / filler.scale**2
-        # What the pixels cannot resolve is white to them, and a map may have any offset and slope.
-        ell = np.arange(power.shape[1])
-        beyond = np.sum(((2 * ell + 1) * power)[:, ell > waves.ell[-1]]) / (4 * np.pi * len(power))
-        if waves.planes == 1:
-            known[:, waves.ell < 1.5 * waves.fundamental] = known.max()
-        if observed.variances is not None:
-            noise = np.broadcast_to(observed.variances, observed.values.shape)[:, ~gaps].mean()
-            model = Model(known, float(noise + beyond) / filler.scale**2)
-        model = Model(known, model.noise)
+    else:
+        model = filler.told_model(power)
     filler.fill(model, rng)
     noise = model.noise + _LEAST_NOISE * model.variance(waves)
     pattern = np.broadcast_to(filler.pattern, filler.values.shape)[:, gaps]

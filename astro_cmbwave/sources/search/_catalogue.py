@@ -67,13 +67,9 @@ def measure(
 
 
 class GroupFluxes(NamedTuple):
-    """In one plane: each group's flux as in `Rows`, their covariance, and how many were on data.
-
-    ``bound`` is the flux again, or the best that has none below 0 if that was asked for.
-    """
+    """In one plane: each group's flux as in `Rows`, their covariance, and how many were on data."""
 
     flux: np.ndarray
-    bound: np.ndarray
     covariance: np.ndarray
     counts: np.ndarray
 
@@ -117,7 +113,7 @@ def _solved_groups(keys: np.ndarray, values: np.ndarray, is_bound: bool) -> Grou
     patches, labels = np.divmod(keys, count)
     seen, sums = _summed(labels, values)
     blank = np.full(count, np.nan)
-    result = GroupFluxes(blank, blank.copy(), np.outer(blank, blank), np.zeros(count, int))
+    result = GroupFluxes(blank, np.outer(blank, blank), np.zeros(count, int))
     if not len(seen):
         return result
     normal, pulls = sums[:, 2:][:, seen], sums[:, 1]
@@ -125,7 +121,7 @@ def _solved_groups(keys: np.ndarray, values: np.ndarray, is_bound: bool) -> Grou
     # Groups of the same positions get vast errors, not a division by 0.
     normal = normal + 1e-5 * np.diag(roots**2)
     inverse = np.linalg.inv(normal)
-    flux = bound = inverse @ pulls
+    flux = inverse @ pulls
     misses = sparse.coo_array((values[:, 1] - values[:, 2:][:, seen] @ flux, (patches, labels)))
     shifts = inverse @ misses.toarray()[:, seen].T
     spread = np.bincount(labels)[seen]
@@ -136,8 +132,8 @@ def _solved_groups(keys: np.ndarray, values: np.ndarray, is_bound: bool) -> Grou
     if is_bound and np.any(flux < 0):
         sizes, axes = np.linalg.eigh((normal + normal.T) / 2 / np.outer(roots, roots))
         design = (axes * np.sqrt(abs(sizes))).T
-        bound = optimize.nnls(design, design @ (flux * roots))[0] / roots
-    result.flux[seen], result.bound[seen], result.counts[seen] = flux, bound, np.round(sums[:, 0])
+        flux = optimize.nnls(design, design @ (flux * roots))[0] / roots
+    result.flux[seen], result.counts[seen] = flux, np.round(sums[:, 0])
     result.covariance[np.ix_(seen, seen)] = covariance + formal * np.outer(lacking, lacking)
     return result
 

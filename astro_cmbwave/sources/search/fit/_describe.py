@@ -133,6 +133,13 @@ def height_variances(
     return variances
 
 
+def leader_places(sources: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """For each source, the place of the brightest that has its label."""
+    brightest, order = np.zeros(len(sources), int), np.argsort(abs(sources["height"]))
+    brightest[labels[order]] = order
+    return sources["place"][brightest[labels]]
+
+
 def describe(scene: Scene, faint: np.ndarray | None = None) -> Described:
     """The scene's own sources; or ``faint`` ones, each fitted alone to what those leave."""
     field, scan, is_own = scene.field, scene.scan, faint is None
@@ -161,9 +168,6 @@ def describe(scene: Scene, faint: np.ndarray | None = None) -> Described:
     pairs = linked_pairs(field, everyone)
     pairs = pairs if is_own else pairs[pairs.max(axis=1) >= len(sources)]
     second = KDTree(others["place"]).query(sources["place"], 2 + is_own)[0][:, -1]
-    brightest = np.zeros(len(sources), int)
-    order = np.argsort(abs(sources["height"]))
-    brightest[labels[order]] = order
     return Described(
         sources,
         covariances[0],
@@ -175,7 +179,7 @@ def describe(scene: Scene, faint: np.ndarray | None = None) -> Described:
         is_resolved,
         cover,
         chi2,
-        sources["place"][brightest[labels]],
+        leader_places(sources, labels),
         np.isin(numbers, pairs),
         second < 0.65 * tuning.GROUP * field.fwhm,
         known,

@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 
 from ..._rows import LINK
 from .. import _tuning as tuning
-from ._describe import Described, describe, height_variances
+from ._describe import Described, describe, height_variances, leader_places
 from ._doubt import misfits, with_noise
 from ._filters import joint
 from ._given import Given, distinct_ones, followed, with_neighbours
@@ -124,9 +124,7 @@ def _leaders(scene: Scene) -> tuple[np.ndarray, np.ndarray]:
     pairs = pairs[:, distances(scene.field, *light[pairs]) < tuning.GROUP]
     graph = sparse.coo_array((np.ones(pairs.shape[1]), tuple(pairs)), (count, count))
     labels = sparse.csgraph.connected_components(graph, directed=False)[1]
-    brightest, order = np.zeros(count, int), np.argsort(abs(sources["height"]))
-    brightest[labels[order]] = order
-    return light["place"][brightest[labels]], np.bincount(labels)[labels] > 1
+    return leader_places(sources, labels), np.bincount(labels)[labels] > 1
 
 
 def _plain(system: System, scene: Scene, misfit: np.ndarray) -> Described:
