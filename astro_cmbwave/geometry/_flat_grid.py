@@ -105,6 +105,17 @@ class FlatGrid(Grid):
         return self.shape[0], self.shape[1]
 
     @cached_property
+    def wraps(self) -> bool | None:
+        """Whether the last column is followed by the first; None if they meet in another way."""
+        rows, columns = self.shape
+        y = np.array([[0.25], [0.5], [0.75]]) * (rows - 1)
+        points = self.face_to_vectors(0, np.array([columns - 2, columns - 1, 0, 1]), y)
+        steps = np.linalg.norm(np.diff(points, axis=1), axis=-1)
+        if columns <= 8 or not steps[1, 1] < 3 * self.pixel_size:
+            return False
+        return True if np.all(np.ptp(steps, axis=1) < 0.01 * steps[:, 0]) else None
+
+    @cached_property
     def _sampled_areas(self) -> np.ndarray:
         rows, columns = self.shape
         y, x = np.meshgrid(np.linspace(0, rows - 1, 9), np.linspace(0, columns - 1, 9))

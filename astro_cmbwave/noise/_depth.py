@@ -10,9 +10,21 @@ from scipy import fft, ndimage
 
 from . import _tuning as tuning
 from ._inpaint import conjugate_gradients
+from ._local import binned_variance
 
 # The extra variances, over the deep cells' own, at which the loss of sensitivity is tabulated.
 _LEVELS = np.append(0, np.geomspace(0.25, 1e4, 12))
+
+
+def _is_gradual(logs: np.ndarray, side: int) -> bool:
+    """A quick proof that no cell is much shallower than any within two ``side`` of it."""
+
+    def blocks(choose: np.ufunc) -> np.ndarray:
+        strips = np.array([choose.reduce(logs[k : k + side]) for k in range(0, len(logs), side)])
+        return choose.reduceat(strips, np.arange(0, logs.shape[1], side), axis=1)
+
+    steps = blocks(np.maximum) - ndimage.minimum_filter(blocks(np.minimum), 5)
+    return bool(steps.max() < np.log1p(tuning.LEAST_EXCESS))
 
 
 class Depth:
@@ -24,17 +36,24 @@ class Depth:
         )
         #: Where to measure the spectrum: a filter for deep cells does little harm in others.
         self.deep = usable & (sigma <= tuning.SAME_DEPTH * least)
-        logs = 2 * np.log(sigma / least).astype(np.float32)
-        side = 2 * round(tuning.DEPTH_REACH * fwhm) + 1
-        nearby = ndimage.minimum_filter(ndimage.uniform_filter(logs, 3), 2 * side - 1)
-        slow = ndimage.uniform_filter(nearby, side)
-        excess = np.expm1((logs - slow).clip(0, np.log(_LEVELS[-1])))
-        is_sharp = np.mean(excess[usable] > tuning.LEAST_EXCESS) > 1e-3
-        self.excess = excess if is_sharp else None
-        self.slow = np.exp(slow if is_sharp else logs)
+        self.slow, self.excess = (sigma / least).astype(np.float32, copy=False) ** 2, None
+        logs, side = np.log(self.slow), 2 * round(tuning.DEPTH_REACH * fwhm) + 1
+        if not _is_gradual(logs, side):
+            nearby = ndimage.minimum_filter(ndimage.uniform_filter(logs, 3), 2 * side - 1)
+            slow = ndimage.uniform_filter(nearby, side)
+            excess = np.expm1((logs - slow).clip(0, np.log(_LEVELS[-1])))
+            if np.mean(excess[usable] > tuning.LEAST_EXCESS) > 1e-3:
+                self.slow, self.excess = np.exp(slow), excess
         #: Where to measure directions. Narrow shallow strips stay in: cut out, they would leave
         #: a pattern of their own, which passes for a map-maker's filter.
         self.deep_region = self.deep | usable & (self.slow <= tuning.SAME_DEPTH**2)
+        self._binned: dict[tuple[int, int], np.ndarray] = {}
+
+    def in_bins(self, step: int, size: int) -> np.ndarray:
+        """The `slow` variance of every ``step``-th cell, in bins of ``size`` of those."""
+        if (step, size) not in self._binned:
+            self._binned[step, size] = binned_variance(np.sqrt(self.slow[::step, ::step]), size)
+        return self._binned[step, size]
 
 
 class DepthWeights:

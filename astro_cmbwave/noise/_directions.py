@@ -11,11 +11,11 @@ import numpy as np
 from scipy import fft, ndimage
 
 from . import _tuning as tuning
+from ._kernels import binned, rescale, tent_sum
 from ._plane import ANGLES, RINGS, WAVENUMBERS, Plane
 
 # The wavenumber at the middle of each ring.
 _RADII = WAVENUMBERS[-1] * ((np.arange(RINGS) + 0.5) / RINGS) ** 2
-_EDGES = ("constant", "wrap")
 # Up to this wavenumber, a filtered map's modes with less than this share of the power further out
 # have been filtered too.
 _STRIP_REACH, _HOLLOW = 0.6, 0.6
@@ -46,10 +46,10 @@ def _table(plane: Plane, values: np.ndarray | None) -> np.ndarray:
 
 
 def _tent(table: np.ndarray, reach: tuple[int, int]) -> np.ndarray:
-    sides = [2 * r + 1 for r in reach]
-    for _ in range(2):
-        table = ndimage.uniform_filter(table, sides, mode=_EDGES)
-    return np.maximum(table, 0) * (sides[0] * sides[1])
+    """The angles go round."""
+    rim = 2 * reach[1]
+    wide = np.concatenate([table[:, ANGLES - rim :], table, table[:, :rim]], axis=1, dtype=float)
+    return np.maximum(tent_sum(wide, *reach)[:, rim : rim + ANGLES], 0)
 
 
 def looks_directional(plane: Plane, filtered: np.ndarray, usable: np.ndarray) -> bool:
@@ -88,12 +88,14 @@ def looks_emptied(power: np.ndarray, beam: np.ndarray) -> bool:
 
 def _evened(white: np.ndarray, usable: np.ndarray, size: int) -> np.ndarray:
     """A whitened image with its bright places brought down to the level of the rest."""
-    white = white * usable
-    for width in 2 * size + 1, 6 * size + 1:
-        local = ndimage.uniform_filter(ndimage.uniform_filter(white**2, width), width)
-        typical = float(np.median(local[::3, ::3][usable[::3, ::3]])) + 1e-30
-        white /= np.sqrt(np.maximum(local / np.float32(tuning.BRIGHT_PLACE * typical), 1))
-    return white
+    power, weight = binned(white, usable, size)
+    power, gain = power * weight, np.ones(power.shape)
+    for reach in 1, 3:
+        local = tent_sum(power * gain, reach)
+        typical = float(np.median(local[weight > 0][:: np.count_nonzero(weight) // 4000 | 1]))
+        gain /= np.maximum(local / (tuning.BRIGHT_PLACE * typical + 1e-30), 1)
+    gain = np.sqrt(gain).astype(np.float32).repeat(size, 1).repeat(size, 0)
+    return white * usable * gain[: len(white), : white.shape[1]]
 
 
 class DirectionMeter:
@@ -102,7 +104,7 @@ class DirectionMeter:
     def __init__(
         self, plane: Plane, modes: np.ndarray, power: np.ndarray, usable: np.ndarray, fwhm: float
     ) -> None:
-        self._power = power
+        self._power, self._cover = power, np.count_nonzero(usable) / usable.size + 1e-9
         self._plane, self._usable, self._fwhm = plane, usable, fwhm
         self._counts = counts = _table(plane, None)
         self._supports = {reach: _tent(counts, reach) + 1e-3 for reach in tuning.DIRECTION_WINDOWS}
@@ -110,28 +112,28 @@ class DirectionMeter:
         self._modes = modes * self._whitening
 
     def _refine(self, ratio: np.ndarray, sums: np.ndarray) -> None:
-        cover = float(self._usable.mean())
         for reach, support in self._supports.items():
-            change = np.log(np.clip(_tent(sums / ratio, reach) / support, 0.05, 20))
-            independent = support * (cover * 1.5 ** int(np.count_nonzero(reach)))
-            shrunk = 1 - tuning.DIRECTION_CUT**2 / (independent * change**2 + 1e-9)
-            ratio *= np.exp(change * np.maximum(shrunk, 0) * (independent > 8))
+            independent = self._cover * 1.5 ** int(np.count_nonzero(reach))
+            cut, least = tuning.DIRECTION_CUT**2 / independent, 8 / independent
+            rescale(ratio, _tent(sums / ratio, reach), support, cut, least, (0.05, 20.0))
             ratio.clip(1e-6, 1e6, out=ratio)
 
     def _quiet(self, start: Directions | None) -> np.ndarray:
         """The table without the tile's bright places, refined from a ``start`` if there is one."""
         plane = self._plane
-        ratio = np.ones((RINGS, ANGLES), np.float32) if start is None else start.ratio.copy()
+        ratio = np.ones((RINGS, ANGLES)) if start is None else start.ratio.astype(float)
         typical = plane.bins < len(WAVENUMBERS) // 2
         if start is not None and np.any(whole := typical & (plane.of_table(start.kept) >= 1)):
             typical = whole
+        typical = np.flatnonzero(typical)
+        typical = typical[:: len(typical) // 20_000 | 1]
         # Whitening anew each time stops strong modes from leaking into weak ones at the gaps.
         for _ in range(3 if start is None else 1):
             # Whitening a notch would smear the tile's rim along it.
             self._whitened = np.maximum(ratio, 0.5 * np.median(ratio, axis=1, keepdims=True))
             white = fft.irfft2(self._modes * plane.of_table(self._whitened**-0.5), plane.shape)
             periodogram = abs(fft.rfft2(_evened(white, self._usable, round(self._fwhm)))) ** 2
-            self._level = float(np.median(periodogram[typical][::3]) / np.log(2)) + 1e-30
+            self._level = float(np.median(periodogram.take(typical)) / np.log(2)) + 1e-30
             # Sources on a grid pile their power into a few modes, which the ceiling discounts.
             sums = _table(plane, np.minimum(periodogram / self._level, tuning.MODE_CEILING))
             self._refine(ratio, sums * self._whitened)
@@ -156,7 +158,7 @@ class DirectionMeter:
         found, counts = (one.reshape(RINGS, 8, -1).sum(axis=2) for one in (sums, self._counts))
         sectors = np.ma.median(np.ma.masked_where(counts == 0, found / counts.clip(1)), axis=1)
         level = np.where(counts.sum(axis=1) < 16, 1, sectors.filled(1)).clip(1e-6)
-        shape = np.ones_like(sums)
+        shape = np.ones(sums.shape)
         for _ in range(3):
             self._refine(shape, sums / level[:, None].astype(np.float32))
         return level, shape

@@ -25,15 +25,20 @@ def _dot(a: np.ndarray, b: np.ndarray) -> float:
 
 
 def conjugate_gradients(
-    push: Callable[[np.ndarray], np.ndarray],
+    product: Callable[[np.ndarray], np.ndarray],
     residual: np.ndarray,
     enough: float,
     most: int = tuning.MOST_INPAINT_STEPS,
+    *,
+    looks_ahead: bool = False,
 ) -> np.ndarray:
-    """What ``push`` turns into ``residual``, which is used up; stops at a gain below ``enough``."""
+    """The x for which ``product(x)`` is the ``residual``, which is used up.
+
+    It stops after a step that gains less than ``enough`` or, if it ``looks_ahead``, before one.
+    """
     change, direction, size = np.zeros_like(residual), residual.copy(), _dot(residual, residual)
     for _ in range(most):
-        pushed = push(direction)
+        pushed = product(direction)
         curvature = _dot(direction, pushed)
         if not curvature > 0:
             break
@@ -43,53 +48,58 @@ def conjugate_gradients(
             break
         residual -= step * pushed
         size, last = _dot(residual, residual), size
+        if looks_ahead and step * size < enough:
+            break
         direction *= size / last
         direction += residual
     return change
 
 
-def _solve(image: np.ndarray, gaps: np.ndarray, precision: Precision, margin: int) -> None:
-    """Work on the gaps' bounding box, with a margin on which the data's pull is felt."""
-    spans = [np.flatnonzero(gaps.any(axis=axis)) for axis in (1, 0)]
-    box = tuple(slice(span[0], span[-1] + 1) for span in spans)
-    inner = gaps[box].shape
-
-    def widened(extra: int) -> tuple[int, ...]:
-        sizes = (fft.next_fast_len(n + extra, real=True) for n in inner)
-        return tuple(map(min, sizes, gaps.shape))
-
-    # The tile is periodic, and where we cut it must be too far away to matter.
-    around = widened(4 * margin)
-    before = [(total - n) // 2 for total, n in zip(around, inner, strict=True)]
-    y, x = ((np.arange(around[k]) + box[k].start - before[k]) % gaps.shape[k] for k in (0, 1))
-    force = fft.irfft2(mixed(precision(around), fft.rfft2(image[:, y].take(x, axis=2))), around)
-    # For the background, the force's mean square is about the energy of one cell.
-    sample = force[:, ::5, ::5][:, ~gaps[np.ix_(y[::5], x[::5])]]
-    energy = float(np.median(abs(sample))) ** 2 if sample.size else 0.0
-
-    shape = widened(margin)
-    padding = [(0, total - n) for n, total in zip(inner, shape, strict=True)]
-    free = np.pad(gaps[box], padding).astype(np.float32)
-    edge = max(np.count_nonzero(np.diff(free, axis=axis)) for axis in (0, 1))
-    pull = -force[:, before[0] :, before[1] :][:, : inner[0], : inner[1]]
-    weights = precision(shape)
-    change = conjugate_gradients(
-        lambda values: fft.irfft2(mixed(weights, fft.rfft2(values)), shape) * free,
-        np.pad(pull, [(0, 0), *padding]) * free,
-        tuning.INPAINT_TOLERANCE * energy * edge,
-    )
-    image[:, *box] += change[:, : inner[0], : inner[1]]
+def _window(gaps: np.ndarray, margin: int) -> tuple[tuple[int, ...], np.ndarray]:
+    """The shape of the least periodic box that holds the gaps and a margin; and them in that."""
+    shape, starts = [], []
+    for axis, length in enumerate(gaps.shape):
+        lines = np.flatnonzero(gaps.any(axis=1 - axis))
+        steps = np.diff(lines, prepend=lines[-1] - length)
+        shape.append(min(fft.next_fast_len(length - steps.max() + 1 + margin, True), length))
+        starts.append(lines[steps.argmax()])
+    y, x = ((one - k) % n for one, k, n in zip(np.nonzero(gaps), starts, gaps.shape, strict=True))
+    return tuple(shape), y * shape[1] + x
 
 
-def inpaint(image: np.ndarray, gaps: np.ndarray, precision: Precision, margin: int) -> None:
-    """Change the gaps of ``image``, which is (plane, y, x), to minimise d·C⁻¹d.
+class Gaps:
+    """Those of a periodic image, which feel the data within ``margin`` cells."""
 
-    ``precision(shape)`` is C⁻¹ as `mixed` takes it, and ``margin`` is about its reach in cells.
-    """
-    rows, columns = gaps.all(axis=1, keepdims=True), gaps.all(axis=0, keepdims=True)
-    parts = [gaps]
-    if max(rows.mean(), columns.mean()) < 0.15 and np.array_equal(gaps, rows | columns):
-        # An image's corner: two thin strips cost far less than the box round both.
-        parts = [np.broadcast_to(strip, gaps.shape) for strip in (rows, columns) if strip.any()]
-    for part in parts:
-        _solve(image, part, precision, margin)
+    def __init__(self, gaps: np.ndarray, margin: int) -> None:
+        self._shape, self._cells = gaps.shape, np.flatnonzero(gaps)
+        self._box, self._in_box = _window(gaps, margin)
+        sides = gaps[1:] != gaps[:-1], gaps[:, 1:] != gaps[:, :-1]
+        self._edge = max(map(np.count_nonzero, sides))
+        good = np.flatnonzero(~gaps)
+        self._probes = good[:: len(good) // 2000 | 1]
+
+    def filling(self, modes: np.ndarray, precision: Precision) -> np.ndarray:
+        """What to add to the modes (plane, y, x) so that the gaps minimise d·C⁻¹d.
+
+        ``precision(shape)`` is C⁻¹ as `mixed` takes it.
+        """
+
+        def drawn(values: np.ndarray, shape: tuple[int, ...], cells: np.ndarray) -> np.ndarray:
+            images = np.zeros((len(modes), *shape), np.float32)
+            for image, own in zip(images, values, strict=True):
+                image.ravel()[cells] = own
+            return fft.rfft2(images)
+
+        def forces(some: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+            found = fft.irfft2(mixed(precision(shape), some), shape, overwrite_x=True)
+            return found.reshape(len(modes), -1)
+
+        def pushed(values: np.ndarray) -> np.ndarray:
+            return forces(drawn(values, self._box, self._in_box), self._box).take(self._in_box, 1)
+
+        force = forces(modes, self._shape)
+        # For the background, the force's mean square is about the energy of one cell.
+        energy = float(np.median(abs(force[:, self._probes]))) ** 2 if len(self._probes) else 0.0
+        enough = tuning.INPAINT_TOLERANCE * energy * self._edge
+        change = conjugate_gradients(pushed, -force.take(self._cells, 1), enough, looks_ahead=True)
+        return drawn(change, self._shape, self._cells)

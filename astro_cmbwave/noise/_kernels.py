@@ -58,50 +58,60 @@ def binned(image: np.ndarray, usable: np.ndarray, size: int) -> tuple[np.ndarray
 
 
 @kernel
-def _box_sum(values: np.ndarray, reach: int, running: np.ndarray, out: np.ndarray) -> None:
-    """Sums over ``reach`` rows and columns to each side; ``running`` starts at 0."""
-    rows, columns = values.shape
-    for j in range(-reach, rows):
-        if j + reach < rows:
-            for i in range(columns):
-                running[i] += values[j + reach, i]
-        if j > reach:
-            for i in range(columns):
-                running[i] -= values[j - reach - 1, i]
+def _box_sum(
+    values: np.ndarray, down: int, across: int, running: np.ndarray, out: np.ndarray
+) -> None:
+    """Sums over so many rows and columns to each side. ``running`` starts at 0, and has room for
+    a row and a box."""
+    (rows, columns), width = values.shape, np.uint64(2 * across + 1)
+    first = np.uint64(across + 1)
+    for j in range(-down, rows):
+        if j + down < rows:
+            for i in range(np.uint64(columns)):
+                running[first + i] += values[j + down, i]
+        if j > down:
+            for i in range(np.uint64(columns)):
+                running[first + i] -= values[j - down - 1, i]
         if j >= 0:
             total = 0.0
-            for i in range(-reach, columns):
-                if i + reach < columns:
-                    total += running[i + reach]
-                if i > reach:
-                    total -= running[i - reach - 1]
-                if i >= 0:
-                    out[j, i] = total
+            for i in range(width):
+                total += running[i]
+            for i in range(np.uint64(columns)):
+                total += running[i + width] - running[i]
+                out[j, i] = total
 
 
-def tent_sum(values: np.ndarray, reach: int) -> np.ndarray:
-    """Sums under a tent of peak 1: two boxes, each ``2 reach + 1`` wide."""
+def tent_sum(values: np.ndarray, down: int, across: int | None = None) -> np.ndarray:
+    """Sums under a tent of peak 1: two boxes that reach so many rows, and columns, to each side."""
+    across = down if across is None else across
     for _ in range(2):
         sums = np.empty(values.shape)
-        _box_sum(values, reach, np.zeros(values.shape[1]), sums)
+        _box_sum(values, down, across, np.zeros(values.shape[1] + 2 * across + 1), sums)
         values = sums
-    return values / (2 * reach + 1) ** 2
+    values *= 1 / ((2 * down + 1) * (2 * across + 1))
+    return values
 
 
 @kernel
 def rescale(
-    variance: np.ndarray, sums: np.ndarray, support: np.ndarray, chance: float, lower: bool
+    variance: np.ndarray,
+    sums: np.ndarray,
+    support: np.ndarray,
+    squared: float,
+    least: float,
+    limits: tuple[float, float],
 ) -> float:
     """Multiply ``variance`` by ``sums / support``, whose log is shrunk by the garrote rule.
 
-    The cut is ``chance`` for a single bin. Returns the largest rise.
+    The cut is ``squared`` for a support of 1, and less than the ``least`` support says nothing. The
+    ratio is first held within the ``limits``. Returns the largest rise.
     """
-    most, squared = 0.0, chance * chance / 2.25  # a tent's effective area is 9/4 of its sum
+    most = 0.0
     for j in range(variance.shape[0]):
         for i in range(variance.shape[1]):
-            total, count = max(sums[j, i], 1e-3 * support[j, i]), support[j, i]
-            excess = total - count
-            if count >= 1e-3 and excess * excess > squared * total and (lower or excess > 0):
+            count = support[j, i]
+            total = min(max(sums[j, i], limits[0] * count), limits[1] * count)
+            if (total - count) ** 2 > squared * total and count >= least:
                 change = math.log(total / count)
                 change *= max(1 - squared / (count * change * change), 0.0)
                 variance[j, i] *= math.exp(change)

@@ -12,7 +12,7 @@ from ..geometry import mode_turns
 from . import _tuning as tuning
 from ._depth import DepthWeights
 from ._directions import DirectionMeter, looks_directional, looks_emptied
-from ._inpaint import inpaint, mixed
+from ._inpaint import mixed
 from ._plane import WAVENUMBERS, Plane
 from ._spectrum import Canvas, Spectrum
 
@@ -89,11 +89,18 @@ class NoiseModel:
         return self._matrix(self.canvas.plane, Spectrum.inverse)
 
     @cached_property
+    def gain(self) -> np.ndarray:
+        """C⁻¹t for a point, up to a factor, as `mixed` takes it."""
+        gain = self.precision() * self.source.conj()
+        gain[..., 0, 0] = 0  # a map's zero is not known, and sources raise its median
+        return gain
+
+    @cached_property
     def _gentle(self) -> dict[tuple[int, ...], np.ndarray]:
         return {}
 
-    def fill(self, images: np.ndarray) -> None:
-        """Give the gaps their likeliest values, in place; C⁻¹ then ignores them."""
+    def filling(self, modes: np.ndarray) -> np.ndarray:
+        """What the modes lack for the gaps to have their likeliest values, which C⁻¹ ignores."""
         plane = self.canvas.plane
 
         def precision(shape: tuple[int, ...]) -> np.ndarray:
@@ -102,7 +109,7 @@ class NoiseModel:
                 self._gentle[shape] = self._matrix(part, lambda one: one.gentle_inverse(part))
             return self._gentle[shape]
 
-        inpaint(images, self.canvas.gaps, precision, int(np.ceil(tuning.FILL_REACH * plane.fwhm)))
+        return self.canvas.holes.filling(modes, precision)
 
     def coloured(self, white: np.ndarray) -> np.ndarray:
         """The modes of a draw as quiet as the deepest cells, from those of white noise of σ 1."""
@@ -234,15 +241,13 @@ def _directions_pay(plain: Spectrum, directional: Spectrum, usable: np.ndarray) 
     return bool(gain > tuning.LEAST_DIRECTIONAL_GAIN + tuning.CHANCE_DIRECTIONS / samples)
 
 
-def with_directions(
-    noise: NoiseModel, modes: np.ndarray, filtered: np.ndarray, whole: np.ndarray
-) -> NoiseModel:
+def with_directions(noise: NoiseModel, modes: np.ndarray, whole: np.ndarray) -> NoiseModel:
     """The model with its stripes and emptied modes, if it has any.
 
-    ``filtered`` is what its filter makes of the ``modes``, and ``whole`` are those with the
-    sources in.
+    The ``modes`` are without the sources, and the ``whole`` ones with them.
     """
     canvas, transfer, spectra = noise.canvas, noise.transfer, list(noise.spectra)
+    filtered = fft.irfft2(mixed(noise.gain, noise.weighted(modes)), canvas.plane.shape)
     for k, plain in enumerate(noise.spectra):
         region = _places(canvas, k, canvas.usable)[1]
         if not _needs_directions(plain, filtered[k], region):

@@ -8,6 +8,7 @@ import numpy as np
 from . import _tuning as tuning
 from ._depth import Depth
 from ._directions import Directions
+from ._inpaint import Gaps
 from ._plane import WAVENUMBERS, Plane
 
 
@@ -46,6 +47,10 @@ class Canvas:
     @cached_property
     def has_gaps(self) -> bool:
         return bool(self.gaps.any())
+
+    @cached_property
+    def holes(self) -> Gaps:
+        return Gaps(self.gaps, int(np.ceil(tuning.FILL_REACH * self.plane.fwhm)))
 
     @cached_property
     def floor(self) -> np.ndarray:

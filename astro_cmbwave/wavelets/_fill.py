@@ -70,7 +70,8 @@ def _halve(faces: np.ndarray) -> np.ndarray:
     """Sums over squares of four; for a mask, whether any of them is set."""
     if faces.shape[1] % 2 or faces.shape[2] % 2:
         faces = np.pad(faces, [(0, 0), *((0, n % 2) for n in faces.shape[1:])])
-    return faces[:, ::2, ::2] + faces[:, 1::2, ::2] + faces[:, ::2, 1::2] + faces[:, 1::2, 1::2]
+    rows = faces[:, ::2] + faces[:, 1::2]
+    return rows[..., ::2] + rows[..., 1::2]
 
 
 def _relaxed(stack: FaceStack, faces: np.ndarray, free: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ import pytest
 from scipy import fft, ndimage, optimize
 
 from astro_cmbwave.noise import _kernels as bands
-from astro_cmbwave.noise._inpaint import inpaint
+from astro_cmbwave.noise._inpaint import Gaps
 from astro_cmbwave.sources.search.fit import _pixels as pixels
 from astro_cmbwave.sources.search.fit import _solver as solver
 from astro_cmbwave.sources.search.fit._templates import Templates
@@ -65,9 +65,9 @@ def test_a_group_fit_and_its_covariance_equal_those_of_scipy(rng):
     values = np.array([[[-1, 0, 1, 0, 1, 60], [3.5, -0.5, 0, 0, 0, 30.0]]])
     chi2, covariances = np.empty(1), np.zeros((1, 2, 6, 6))
     solver.fit_groups(
-        solver.Modes(21, ix, iy, reaches, weights[None]), Templates.of_sources(6).tables,
+        solver.Modes(21, ix, iy, reaches.astype("f4"), weights[None]), Templates.of_sources(6).tables,
         data[None], np.ones((1, 1)), solver.Limits(*np.array([[9.0], [-0.5], [36], [1]])),
-        np.array([0]), np.array([[2, 0]]), np.array([[7, 3]]), np.zeros((1, 2, 3)),
+        np.array([0]), np.array([[2, 0]]), np.array([[7, 3]]), np.ones((1, 2, len(ix)), "f4"),
         np.array([np.inf]), values, np.zeros((1, 2)), chi2, covariances, np.empty((0, 0)),
     )  # fmt: skip
     free = [0, 1, 2, 3, 4, 5, 6, 7, 11]
@@ -114,9 +114,24 @@ def test_binned_power_and_tent_sums(rng):
         ndimage.uniform_filter(values, 5, mode="constant"), 5, mode="constant"
     )
     np.testing.assert_allclose(bands.tent_sum(values, 2), 25 * twice, atol=1e-12)
+    for _ in range(2):
+        values = 21 * ndimage.uniform_filter(values, (3, 7), mode="constant")
+    np.testing.assert_allclose(21 * bands.tent_sum(image.astype(float), 1, 3), values, atol=1e-11)
 
 
-def test_inpainting_equals_a_dense_solve(rng):
+def test_rescaling_is_the_garrote_on_the_logarithm(rng):
+    support, ratio = rng.uniform(0, 30, (2, 20, 30)) ** np.array([1, 0.0])[:, None, None]
+    ratio *= np.exp(rng.normal(size=ratio.shape))
+    change = np.log(ratio.clip(0.2, 5))
+    change *= np.maximum(1 - 4 / (support * change**2), 0) * (support >= 3)
+    variance = np.full(ratio.shape, 2.0)
+    most = bands.rescale(variance, ratio * support, support, 4.0, 3.0, (0.2, 5.0))
+    np.testing.assert_allclose(variance, 2 * np.exp(change))
+    assert most == pytest.approx(change.max())
+
+
+@pytest.mark.parametrize("shift", [0, 14])
+def test_inpainting_equals_a_dense_solve(rng, shift):
     def precision(shape):
         k2 = (
             np.sin(np.pi * fft.fftfreq(shape[0]))[:, None] ** 2
@@ -132,7 +147,11 @@ def test_inpainting_equals_a_dense_solve(rng):
     matrix = fft.irfft2(fft.rfft2(np.eye(576).reshape(-1, 24, 24)) * precision((24, 24))).reshape(
         576, 576
     )
+    gaps = np.roll(gaps, shift, (0, 1))  # over the periodic seam
     g = gaps.ravel()
     expected = -np.linalg.solve(matrix[np.ix_(g, g)], matrix[np.ix_(g, ~g)] @ image[~gaps])
-    inpaint(image[None], gaps, lambda shape: precision(shape)[None, None], 4)
+    lacking = Gaps(gaps, 4).filling(
+        fft.rfft2(image)[None], lambda shape: precision(shape)[None, None]
+    )
+    image += fft.irfft2(lacking[0])
     np.testing.assert_allclose(image[gaps], expected, atol=0.1)

@@ -15,7 +15,7 @@ from . import _tuning as tuning
 from ._bands import TileBands
 from ._jobs import Known, Searched, Target
 from ._rows import basic_rows
-from .fit import SIZED, Described, Profile, Scene, Templates, doubted, settle
+from .fit import SIZED, Described, Profile, Scene, Templates, as_matrix, doubted, settle
 
 # A cluster's shape is that of a Gaussian whose σ is this share of θ500: as wide as its core.
 _SIGMA_PER_THETA = 0.5 / FWHM_PER_SIGMA
@@ -111,7 +111,9 @@ class Clusters(Target):
 
     def _rows(self, scene: Scene, found: Described, *, blind: bool) -> Rows:
         rows, variance = basic_rows(scene, found), found.sources["shape"][:, ::2].mean(axis=1)
-        size = np.sqrt(variance * scene.field.beam_variance) / _SIGMA_PER_THETA
+        forth = scene.field.shapes_to_sky(found.places)
+        on_sky = np.einsum("nab,nbc,nac->n", forth, as_matrix(found.sources["shape"]), forth) / 2
+        size = np.sqrt(on_sky) / _SIGMA_PER_THETA
         area, flux = self.profile.area * size**2, found.sources["flux"][:, 0]
         # y0 goes as the flux over the variance.
         slopes = np.column_stack([-flux / variance, np.ones(len(flux))])

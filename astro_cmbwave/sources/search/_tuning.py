@@ -8,6 +8,8 @@ import math
 CORE = 128
 # FWHM. The same where an image keeps its pixels, and a larger tile only saves margins.
 IMAGE_CORE = 200
+# Ratio. Such a core may be this much longer, if that suits the lengths that are quick to transform.
+CORE_SLACK = 1.5
 # FWHM of the widest beam, and reach of the widest object. The least core, so that the margin is
 # not most of the work.
 LEAST_CORE, EXTENDED_CORE = 24, 12
@@ -27,9 +29,13 @@ WIDEST_SOURCE = 0.25
 NARROWEST_SOURCE = 1.5
 # Cells. A source's width where we choose the cells: it is then band-limited on them.
 CELLS_PER_FWHM = 3.5
-# Ratios. An image keeps its own pixels while its scale is this constant over a tile, and its
-# pixels are no more oblong than this; past that, one beam no longer fits the whole tile.
-MOST_DISTORTION, MOST_OBLONG = 0.025, 1.35
+# Ratios. An image keeps its own pixels while its scale is this constant over a tile, which costs the
+# filter a quarter of a per cent; and while they are no more skewed than a rectangle this oblong.
+MOST_DISTORTION, MOST_OBLONG = 0.1, 1.35
+# Margins. A shorter core is not halved to keep within that, as regridding would be quicker.
+LEAST_HALVED = 8
+# Ratio of a pixel's sides. Squarer ones are cells as they are.
+LEAST_SQUEEZE = 1.1
 # Pixel spacings. Spreading with this σ leaves no trace of the pixels' own lattice.
 SPREAD = 0.7
 # Cells. Positions interpolated over a block must be this right, or we compute each.

@@ -219,4 +219,6 @@ def significance_at(scene: Scene, places: np.ndarray) -> tuple[np.ndarray, np.nd
         np.sqrt(np.mean((scan.noise_at(k, places) / rungs[k].height) ** 2, axis=1)) for k in numbers
     ]
     best = snr.argmax(axis=0), np.arange(len(places))
-    return snr[best], np.array(errors)[best], best[0]
+    # On smaller cells a source covers more, and the filter passes less of it.
+    growth = rungs[0].curvature * scene.field.plane.sigma**2
+    return snr[best], np.array(errors)[best] / scene.field.tile.areas(*places.T) ** growth, best[0]

@@ -59,8 +59,8 @@ def _pixel_modes(tile: Tile, optics: Optics, plane: Plane) -> np.ndarray | float
     if tile.smoothing:
         pixel = optics.pixel_window * tile.pixel_sides.T @ tile.pixel_sides / 12
         return np.exp(-0.5 * plane.quadratic(tile.smoothing**2 * np.eye(2) + pixel))
-    turn = np.float32(2 * np.pi)
-    return np.sinc(plane.ky / turn) * np.sinc(plane.kx / turn) if optics.pixel_window else 1.0
+    x, y = (np.diag(tile.pixel_sides) / (2 * np.pi)).tolist()
+    return np.sinc(plane.ky * y) * np.sinc(plane.kx * x) if optics.pixel_window else 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,11 +175,11 @@ class Field:
         return self.cells_to_sky(places) @ self.plane.to_round.T
 
     def shapes_from_sky(self, places: np.ndarray, covariances: np.ndarray) -> np.ndarray:
-        """Of covariances east and north. Areas are the tile's typical ones, as for its fluxes."""
-        forth = self.shapes_to_sky(places)
-        area = abs(np.linalg.det(np.nan_to_num(forth)))[:, None, None]
-        back = np.linalg.inv(np.where(area > 0, forth / np.sqrt(area + 1e-300), np.eye(2)))
-        return as_shape(back @ covariances @ back.swapaxes(1, 2)) / self.beam_variance
+        """Of covariances east and north."""
+        forth, typical = self.shapes_to_sky(places), np.sqrt(self.beam_variance)
+        is_known = abs(np.linalg.det(np.nan_to_num(forth)))[:, None, None] > 0
+        back = np.linalg.inv(np.where(is_known, forth, typical * np.eye(2)))
+        return as_shape(back @ covariances @ back.swapaxes(1, 2))
 
     def beam_excess(self, places: np.ndarray) -> np.ndarray:
         """The beam's shape at each place beyond the tile's, as it or the projection changes."""

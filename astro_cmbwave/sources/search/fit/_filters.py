@@ -33,9 +33,12 @@ def _cropped(modes: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 
 def _envelope(response: np.ndarray, width: float, reach: int) -> np.ndarray:
     """The most that a response holds at or beyond each of the `_DISTANCES`."""
+    # It is the same through its peak, so half will do.
     steps, highest = np.arange(-reach, reach + 1), np.zeros(2 * reach + 1, np.float32)
-    rings = np.hypot(steps[:, None], steps).astype(int)
-    np.maximum.at(highest, rings.ravel(), abs(around(response, reach)).ravel())
+    squares = np.square(steps, dtype=np.float32)
+    rings = np.sqrt(squares[reach:, None] + squares).astype(np.intp)
+    half = response.take(steps[reach:], 0, mode="wrap").take(steps, 1, mode="wrap")
+    np.maximum.at(highest, rings.ravel(), abs(half).ravel())
     highest, cells = np.maximum.accumulate(highest[::-1])[::-1][:reach], _DISTANCES * width
     return np.interp(cells, np.arange(reach), highest) * (reach / np.maximum(cells, reach)) ** 2
 
@@ -135,13 +138,10 @@ class Filters:
 
     @classmethod
     def of(cls, noise: NoiseModel, templates: Templates) -> "Filters":
-        plane, source = noise.canvas.plane, noise.source
-        gain = noise.precision() * source.conj()
-        gain[..., 0, 0] = 0  # a map's zero is not known, and sources raise its median
-        weights = (np.einsum("aayx->ayx", gain) * source).real
+        plane = noise.canvas.plane
+        weights = (np.einsum("aayx->ayx", noise.gain) * noise.source).real
         totals = np.array([plane.mean(one) for one in weights], np.float32)[:, None, None]
-        gain /= totals[:, None]
-        weights = weights / totals
+        gain, weights = noise.gain / totals[:, None], weights / totals
         every = slice(None, None, weights[0].size // 50_000 | 1)
         by_bin = np.bincount(plane.bins.ravel()[every], weights[0].ravel()[every], len(WAVENUMBERS))
         profiles = templates.profiles[SIZED].transform(templates.ladder[:, None] * WAVENUMBERS**2)
@@ -217,7 +217,7 @@ class Scan:
             cells, area = np.ascontiguousarray(usable[every]), rung.sample_area / rung.step**2
             cells = cells if cells.any() else ~cells
             found = (
-                local_sigma(image, cells, size, area, None if depth is None else depth.slow[every])
+                local_sigma(image, cells, size, area, depth and depth.in_bins(rung.step, size))
                 for image, depth in zip(images, filters.noise.canvas.depths, strict=True)
             )
             sigmas.append(

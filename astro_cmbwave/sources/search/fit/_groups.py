@@ -103,7 +103,7 @@ def _box_modes(filters: Filters, side: int, steps_wide: int) -> tuple[Modes, np.
         iy, ix = np.nonzero(inside)
         weights = power[:, inside].clip(1e-9) * np.where(ix, 2, 1) / side**2
         east, north = plane.to_round @ [plane.kx[ix], plane.ky[iy, 0]]
-        reaches = np.array([east**2, 2 * east * north, north**2])
+        reaches = np.array([east**2, 2 * east * north, north**2], np.float32)
         iy = (iy + side // 2) % side - side // 2
         modes = Modes(
             side, ix.astype(np.int32), iy.astype(np.int32), reaches, np.sqrt(weights, order="C")
@@ -172,9 +172,11 @@ class Boxes:
         heights, chi2 = np.zeros(members.shape), np.empty(count)
         errors = np.zeros((count * covariances, members.shape[1], columns, columns))
         rest = np.empty((count * left, self.data.shape[1]))
+        excess = members["excess"].astype(np.float32) * np.float32(-0.5)
+        blurs = np.exp(np.einsum("gmk,kn->gmn", excess, self.modes.reaches))
         fit_groups(
             self.modes, templates.tables, self.data, self.planes, self.limits, groups, profiles,
-            free * (moving & (profiles > ABSENT)), np.ascontiguousarray(members["excess"]),
+            free * (moving & (profiles > ABSENT)), blurs,
             np.full(count, np.inf) if goals is None else goals, values, heights, chi2, errors, rest,
         )  # fmt: skip
         members = members.copy()
@@ -249,10 +251,12 @@ def batches(
     known: np.ndarray,
     *,
     all_modes: bool = False,
+    wanted: np.ndarray | None = None,
 ) -> Iterator[tuple[Boxes, np.ndarray, np.ndarray]]:
     """Boxes, their (group, member) records with a spare slot, and those members' numbers or -1.
 
-    ``known`` tells the sources that the scan's residual is without.
+    ``known`` tells the sources that the scan's residual is without. Groups with no ``wanted``
+    member are left out.
     """
     if not len(sources):
         return
@@ -272,8 +276,13 @@ def batches(
     members["doubt"] = np.maximum(members["doubt"] - expected_doubt(field, members, members), 0)
     members["doubt"] += (own_noise(scan, sources) ** 2 * (1 / field.cover(sources) - 1))[numbers]
     kinds = np.column_stack([sides, (narrowest + 0.25).astype(int) * (not all_modes)])
-    for side, steps_wide in np.unique(kinds, axis=0).tolist():
-        groups = np.flatnonzero(np.all(kinds == [side, steps_wide], axis=1))
+    is_wanted = (
+        np.ones(len(kinds), bool)
+        if wanted is None
+        else np.any(wanted[numbers] & (numbers >= 0), axis=1)
+    )
+    for side, steps_wide in sorted(set(map(tuple, kinds[is_wanted].tolist()))):
+        groups = np.flatnonzero(np.all(kinds == [side, steps_wide], axis=1) & is_wanted)
         parts = min(len(groups) * side**2 // _MOST_CELLS + 1, len(groups))
         for part in np.array_split(groups, parts):
             own = part[:, None], slots[: counts[part].max() + 1]

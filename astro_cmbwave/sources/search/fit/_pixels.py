@@ -16,24 +16,20 @@ _GAUSSIAN_REACH = 32.0
 
 
 @inline
-def _tap(phase: float, k: int) -> float:
-    """The windowed sinc's weight for the ``k``-th cell."""
-    row = int(phase)
-    return _SINC[row, k] + (phase - row) * (_SINC[row + 1, k] - _SINC[row, k])
-
-
-@inline
 def value_at(image: np.ndarray, x: float, y: float) -> float:
     """The periodic image between its cells."""
-    rows, columns = image.shape
-    x0, y0, total = math.floor(x), math.floor(y), 0.0
-    x_phase, y_phase, first = (x - x0) * _PHASES, (y - y0) * _PHASES, (x0 + 1 - _HALF) % columns
+    (rows, columns), x0, y0, total = image.shape, math.floor(x), math.floor(y), 0.0
+    x_phase, y_phase = (x - x0) * _PHASES, (y - y0) * _PHASES
+    a, b, first, row = np.uint64(x_phase), int(y_phase), (x0 + 1 - _HALF) % columns, y0 - _HALF
+    row, is_whole = row % rows, first + 2 * _HALF <= columns
     for j in range(2 * _HALF):
-        row, line, column = image[(y0 + 1 - _HALF + j) % rows], 0.0, first
+        row, low, high = row + 1 if row + 1 < rows else 0, 0.0, 0.0
         for i in range(2 * _HALF):
-            line += _tap(x_phase, i) * row[column]
-            column = column + 1 if column + 1 < columns else 0
-        total += _tap(y_phase, j) * line
+            column = first + i if is_whole else (first + i) % columns
+            value = image[np.uint64(row), np.uint64(column)]
+            low, high = low + _SINC[a, i] * value, high + _SINC[a + np.uint64(1), i] * value
+        tap = _SINC[b, j] + (y_phase - b) * (_SINC[b + 1, j] - _SINC[b, j])
+        total += tap * (low + (x_phase - a) * (high - low))
     return total
 
 
@@ -112,8 +108,10 @@ def covered_shares(
         step = max(int(width / 8), 1)
         reach, lost = (int(1.5 * width / step) + 1) * step, 0.0
         for j in range(row - reach, row + reach + 1, step):
+            line, at = gaps[j % len(gaps)], column - reach - step
             for i in range(column - reach, column + reach + 1, step):
-                if gaps[j % gaps.shape[0], i % gaps.shape[1]]:
+                at = at + step if 0 <= at + step < len(line) else i % len(line)
+                if line[at]:
                     squared = (i - places[k, 0]) ** 2 + (j - places[k, 1]) ** 2
                     lost += 2 ** (-4 * squared / width**2)
         total = math.pi / (4 * math.log(2)) * (width / step) ** 2

@@ -48,9 +48,7 @@ def filled(field: Field, noise: NoiseModel, model: np.ndarray | float) -> Field:
     """With the likeliest noise in its gaps, on top of the ``model``'s modes."""
     if not field.canvas.has_gaps:
         return field
-    images = fft.irfft2(field.modes - model, field.plane.shape)
-    noise.fill(images)
-    return replace(field, modes=fft.rfft2(images) + model)
+    return replace(field, modes=field.modes + noise.filling(field.modes - model))
 
 
 def _quiet_cells(scene: Scene, sources: np.ndarray) -> np.ndarray:
@@ -75,44 +73,44 @@ def scanned(
     return Scene(field, sources, left, Scan.of(filters, left, quiet, brightest))
 
 
-def observed(
-    field: Field,
-    templates: Templates,
-    sources: np.ndarray,
-    last: Scene | None = None,
-    *,
-    may_guess: bool = True,
-) -> Scene:
-    """With the noise measured anew.
+def _is_outshone(scene: Scene) -> bool:
+    """Whether sources still in a scene would ring through a finer filter, or pass for its noise."""
+    scan, every = scene.scan, (slice(None, None, scene.scan.filters.rungs[0].step),) * 2
+    heights = scan.heights[0][0][scene.field.canvas.usable[every]]
+    if max(scan.heights[0].max(), -scan.heights[0].min()) > tuning.DAZZLING * scan.typical:
+        return True
+    noise = np.mean(scan.sigmas[0][0].broad ** 2)
+    return bool(np.einsum("i,i->", heights, heights) > (1 + tuning.CROWDED) * noise * len(heights))
 
-    Unless it ``may_guess`` again, the ``last`` scene's guess at the map-maker's filter stays.
-    """
+
+def observed(
+    field: Field, templates: Templates, sources: np.ndarray, last: Scene | None = None
+) -> Scene:
+    """With the noise measured anew."""
     quiet, before = field.canvas.usable, None
     if last is not None:
         quiet, before = _quiet_cells(last, sources), last.noise
     transfer = (before or field.canvas).transfer
     model = field.drawn(sources, templates, transfer)
     # Sources that were still in may have hidden directions, or made up those or a filter.
-    is_trusted = last is None or (len(last.sources) and transfer is field.canvas.transfer)
-    if may_guess and not is_trusted:
-        before = None
-    noise = measure_noise(field.canvas, field.modes - model, quiet, before)
-    field = filled(field, noise, model)
-    scene = scanned(field, Filters.of(noise, templates), sources, model, quiet)
-    # A source this bright would ring through any finer filter, so it must come out first.
-    highest = max(scene.scan.heights[0].max(), -scene.scan.heights[0].min())
-    is_dazzled = last is None and highest > tuning.DAZZLING * scene.scan.typical
-    if is_dazzled or noise.is_screened:
-        return scene
-    screened = with_directions(noise, field.modes - model, scene.scan.fluxes, field.modes)
-    filters = replace(scene.scan.filters, noise=screened)
-    scene = replace(scene, scan=replace(scene.scan, filters=filters))
-    if screened.transfer is not transfer and len(sources):  # they were drawn through another
-        return observed(field, templates, sources, scene, may_guess=False)
-    if not screened.is_directional:
-        return scene
-    field = filled(field, screened, model)
-    return scanned(field, Filters.of(screened, templates), sources, model, quiet)
+    is_trusted = last is not None and len(last.sources) and transfer is field.canvas.transfer
+    noise = measure_noise(field.canvas, field.modes - model, quiet, before if is_trusted else None)
+    field, scene = filled(field, noise, model), None
+    if last is None:
+        scene = scanned(field, Filters.of(noise, templates), sources, model, quiet)
+        if _is_outshone(scene):
+            return scene
+    if not noise.is_screened:
+        noise = with_directions(noise, field.modes - model, field.modes)
+        if noise.transfer is not transfer and len(sources):  # they were drawn through another
+            model = field.drawn(sources, templates, noise.transfer)
+            noise = measure_noise(field.canvas, field.modes - model, quiet, noise)
+        elif not noise.is_directional and scene is not None:
+            filters = replace(scene.scan.filters, noise=noise)
+            return replace(scene, scan=replace(scene.scan, filters=filters))
+        if noise.is_directional or noise.transfer is not transfer:
+            field = filled(field, noise, model)
+    return scanned(field, Filters.of(noise, templates), sources, model, quiet)
 
 
 def rescanned(

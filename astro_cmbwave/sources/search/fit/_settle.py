@@ -12,7 +12,7 @@ from ._choose import chosen
 from ._doubt import expected_doubt, misfits, own_noise, with_noise
 from ._field import Field
 from ._filters import Filters
-from ._groups import batches, distances, group_labels, linked_pairs
+from ._groups import batches, distances, group_labels, linked_pairs, separations
 from ._peaks import distinct, find_peaks
 from ._pixels import sampled
 from ._scene import Scene, observed, rescanned, scanned
@@ -24,12 +24,14 @@ _LEAST_KEPT = tuning.SECURE - 0.25
 
 class Round(NamedTuple):
     """Refitted sources, and how much they changed: the ``most`` χ² that a group gained, the
-    ``share`` of the noise's variance that all did, and whether any of that was ``at_gap``."""
+    ``share`` of the noise's variance that all did, and whether any of that was ``at_gap``.
+    ``moved`` are those that changed, as they were."""
 
     sources: np.ndarray
     most: float
     share: float
     at_gap: bool
+    moved: np.ndarray
 
 
 def _lumps(field: Field, sources: np.ndarray) -> np.ndarray:
@@ -56,15 +58,29 @@ def _prepared(scene: Scene) -> np.ndarray:
     return known
 
 
-def refitted(scene: Scene, new: np.ndarray, least: float | None) -> Round:
-    """Fit the scene's sources and ``new`` ones. Given a ``least`` S/N, choose their models too."""
+def _stirred(field: Field, sources: np.ndarray, moved: np.ndarray) -> np.ndarray:
+    """Which sources are unsettled, or near one that has ``moved``."""
+    if len(sources) * len(moved) > 10**5:
+        return np.ones(len(sources), bool)
+    apart = separations(field, sources[:, None], moved[None])
+    return ~sources["is_settled"] | np.any(apart < tuning.MARGIN, axis=1)
+
+
+def refitted(
+    scene: Scene, new: np.ndarray, least: float | None, moved: np.ndarray | None = None
+) -> Round:
+    """Fit the scene's sources and ``new`` ones. Given a ``least`` S/N, choose their models too.
+
+    If all that has changed since their last fit is that some ``moved``, most are left alone.
+    """
     field, scan = scene.field, scene.scan
     sources, parts = np.concatenate([_prepared(scene), new]), [new[:0]]
     is_known, labels = np.arange(len(sources)) < len(scene.sources), group_labels(field, sources)
     is_near = field.is_near_core(sources)  # further out, one fair guess is enough
     areas = np.array([one.sample_area for one in scan.filters.rungs]) / scan.typical**2
-    most, share, at_gap = 0.0, 0.0, False
-    for boxes, members, numbers in batches(field, scan, sources, labels, is_known):
+    most, share, changes, is_left = 0.0, 0.0, [new[:0]], np.ones(len(sources), bool)
+    wanted = None if moved is None else _stirred(field, sources, moved)
+    for boxes, members, numbers in batches(field, scan, sources, labels, is_known, wanted=wanted):
         before, groups, present = members.copy(), np.arange(len(members)), numbers >= 0
         before["profile"][~is_known[numbers]] = ABSENT
         start, fit = boxes.fit(groups, before, False).chi2, boxes.fit(groups, members)
@@ -78,17 +94,20 @@ def refitted(scene: Scene, new: np.ndarray, least: float | None) -> Round:
                 boxes, groups[is_open], fit.members[is_open], fit.chi2[is_open], least
             )[:2]
         changed = np.any(np.sort(fit.members["profile"]) != np.sort(before["profile"]), axis=1)
-        gain = np.maximum(abs(start - fit.chi2) / variance, 2 * changed * matters)
+        # The boxes overstate χ² beside a gap. One mostly in a gap creeps on for long, but is no row.
+        cover = np.max(field.cover(members.ravel()).reshape(members.shape) * present, axis=1)
+        scale = np.where(cover > tuning.LEAST_COVER, cover, tuning.SECURE**-2)
+        gain = np.maximum(scale * abs(start - fit.chi2) / variance, 2 * changed * matters)
         fit.members["is_settled"] = gain[:, None] < 1
         widest = np.round(scene.templates.rung(members["shape"]).max(axis=1)).astype(int)
         share += float(abs(start - fit.chi2) @ areas[widest])
-        moved = members[(gain > 1)[:, None] & present]
-        at_gap |= bool(np.any(field.cover(moved) < tuning.EDGE_COVER))
-        most = max(most, float(gain.max()))
+        changes.append(members[(gain > 1)[:, None] & present])
+        most, is_left[numbers[present]] = max(most, float(gain.max())), False
         parts.append(fit.members[fit.members["profile"] > ABSENT])
-    found = np.concatenate(parts)
+    found, moved = np.concatenate([*parts, sources[is_left]]), np.concatenate(changes)
     found = found[(field.rim_depth(found["place"]) > 0) | found["is_held"]]
-    return Round(found, most, share / np.count_nonzero(field.canvas.usable), at_gap)
+    at_gap = bool(np.any(field.cover(moved) < tuning.EDGE_COVER))
+    return Round(found, most, share / np.count_nonzero(field.canvas.usable), at_gap, moved)
 
 
 def _candidates(scene: Scene, tried: np.ndarray, *, is_early: bool) -> tuple[np.ndarray, ...]:
@@ -119,23 +138,25 @@ def _candidates(scene: Scene, tried: np.ndarray, *, is_early: bool) -> tuple[np.
 
 
 def _settled(scene: Scene) -> Scene:
-    tried, share, gains = np.empty((0, 3)), 0.0, []
+    tried, share, gains, moved = np.empty((0, 3)), 0.0, [], None
     for number in range(tuning.MOST_ROUNDS):
         new, tried = _candidates(scene, tried, is_early=number <= tuning.PATIENCE)
-        change = refitted(scene, new, _LEAST_KEPT)
-        share += change.share
+        change = refitted(scene, new, _LEAST_KEPT, moved)
+        share, moved = share + change.share, change.moved
         gains.append(change.most * scene.scan.typical**2)
         if len(changed := change.sources["place"][~change.sources["is_settled"]]):
             tried = tried[KDTree(changed).query(tried[:, :2])[0] > scene.field.fwhm]
         if share > tuning.CROWDED or not scene.noise.is_screened:
             scene, share = observed(scene.field, scene.templates, change.sources, scene), 0.0
+            moved = None
         elif change.most < 1:
             break
-        elif change.most < 2 * tuning.COUNTED**2 and change.share < 0.02 and not change.at_gap:
-            # So little cannot have raised the noise, or hidden anything.
-            return rescanned(scene, change.sources, refill=False, keep_sigma=True)
         else:
-            scene = rescanned(scene, change.sources, refill=change.at_gap)
+            # So little cannot have raised the noise, or hidden anything.
+            is_slight = change.most < 2 * tuning.COUNTED**2 and change.share < 0.02
+            scene = rescanned(scene, change.sources, refill=change.at_gap, keep_sigma=is_slight)
+            if is_slight and not change.at_gap:
+                break
         if number >= tuning.PATIENCE and min(gains) > min(gains[: -tuning.PATIENCE]) / 2:
             break
     return scene
@@ -193,6 +214,7 @@ def settle(field: Field, templates: Templates) -> Scene:
     judged = scene.sources.copy()
     judged["resolution"] = tuning.RESOLUTION[1]
     if len(_lumps(field, judged[field.is_near_core(judged)])):
-        change = refitted(replace(scene, sources=judged), nothing, _LEAST_KEPT)
-        scene = rescanned(scene, change.sources, refill=change.at_gap)
+        change = refitted(replace(scene, sources=judged), nothing, _LEAST_KEPT, nothing)
+        if change.most >= 1:
+            scene = rescanned(scene, change.sources, refill=change.at_gap)
     return scene

@@ -43,9 +43,12 @@ class Limits(NamedTuple):
 
 @inline
 def _template(
-    modes: Modes, table: np.ndarray, source: np.ndarray, excess: np.ndarray, out: np.ndarray
+    modes: Modes, table: np.ndarray, source: np.ndarray, blur: np.ndarray, out: np.ndarray
 ) -> None:
-    """The real and imaginary parts for a flux of 1, and those of its slope with kᵀΣk."""
+    """The real and imaginary parts for a flux of 1, and those of its slope with kᵀΣk.
+
+    ``blur`` is the beam's transform at the source over that of the tile's.
+    """
     half = modes.side // 2
     turns = np.empty((2, modes.side), np.complex128)
     for axis in range(2):
@@ -54,12 +57,10 @@ def _template(
         for k in range(half + 1):
             turns[axis, half + k], turns[axis, half - k] = turn, turn.conjugate()
             turn *= step
-    is_point, has_excess = table[0, 1] == 0 and table[-1, 0] == 1, excess[0] + excess[2] != 0
+    is_point = table[0, 1] == 0 and table[-1, 0] == 1
     for n in range(len(modes.ix)):
         phase = turns[0, half + modes.ix[n]] * turns[1, half + modes.iy[n]]
         ee, en, nn = modes.reaches[0, n], modes.reaches[1, n], modes.reaches[2, n]
-        if has_excess:
-            phase *= math.exp(-0.5 * (excess[0] * ee + excess[1] * en + excess[2] * nn))
         value, slope = 1.0, 0.0
         if not is_point:
             root = math.sqrt(
@@ -69,6 +70,7 @@ def _template(
             k = int(entry)
             value = table[k, 0] + (entry - k) * (table[k + 1, 0] - table[k, 0])
             slope = table[k, 1] + (entry - k) * (table[k + 1, 1] - table[k, 1])
+        value, slope = value * blur[n], slope * blur[n]
         out[0, n], out[1, n] = value * phase.real, value * phase.imag
         out[2, n], out[3, n] = slope * phase.real, slope * phase.imag
 
@@ -194,7 +196,7 @@ def fit_groups(
     groups: np.ndarray,
     profiles: np.ndarray,
     free: np.ndarray,
-    excess: np.ndarray,
+    blurs: np.ndarray,
     goals: np.ndarray,
     parameters: np.ndarray,
     heights: np.ndarray,
@@ -235,7 +237,7 @@ def fit_groups(
                     source, bits = trial[member], own[member]
                     _confine(source, bits, place, least, most)
                     table, rest = tables[profiles[turn, member]], left if bits else base
-                    _template(modes, table, source, excess[turn, member], template)
+                    _template(modes, table, source, blurs[turn, member], template)
                     squares[member] = _subtract(
                         modes, planes[group], source, bits, template, rest, slopes, firsts[member]
                     )

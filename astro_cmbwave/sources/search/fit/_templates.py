@@ -174,9 +174,10 @@ def at_least(shape: np.ndarray, least: float) -> np.ndarray:
 
 def widths_of(sources: np.ndarray) -> np.ndarray:
     """The greatest FWHM of each as it is seen, in beams."""
-    shape = sources["shape"] + sources["excess"]
-    east, north = shape[..., 0], shape[..., 2]
-    return np.sqrt(1 + np.maximum(east + north + np.hypot(north - east, 2 * shape[..., 1]), 0) / 2)
+    own, excess = sources["shape"], sources["excess"]
+    east, cross, north = (own[..., k] + excess[..., k] for k in range(3))
+    gap = np.sqrt((north - east) ** 2 + 4 * cross**2)
+    return np.sqrt(1 + np.maximum(east + north + gap, 0) / 2)
 
 
 def ranks_of(heights: np.ndarray) -> np.ndarray:

@@ -1,55 +1,163 @@
-"""Tiles that are rectangles of an image's own pixels."""
+"""Tiles that are rectangles of an image's own pixels.
+
+Oblong pixels are squeezed into square cells by dropping their finest modes along the shorter side,
+which leaves both the beam and white noise as they were.
+"""
 
 import itertools
+import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
+from scipy import fft
 
-from ....geometry import FlatGrid, Grid, tangent_basis
+from ....geometry import FlatGrid, tangent_basis
+from ....wavelets import fill_gaps
 from .. import _tuning as tuning
-from ._tile import Tile, tile_length
+from ._tile import Tile, quadratic_weights, tile_length
+
+Core = tuple[range, range]
+
+
+class _Axis(NamedTuple):
+    """So many ``pixels`` from the ``first`` on make the ``cells``. The image has ``length``."""
+
+    core: range
+    first: int
+    pixels: int
+    cells: int
+    length: int
+    wraps: bool
+
+    @classmethod
+    def of(cls, core: range, margin: float, squeeze: float, length: int, wraps: bool) -> "_Axis":
+        least = len(core) + 2 * int(np.ceil(margin))
+        pixels = cells = tile_length(least / squeeze if squeeze > tuning.LEAST_SQUEEZE else least)
+        if squeeze > tuning.LEAST_SQUEEZE:
+            pixels = fft.next_fast_len(max(int(0.98 * cells * squeeze), least))
+        return cls(core, core.start - (pixels - len(core)) // 2, pixels, cells, length, wraps)
+
+    @property
+    def squeeze(self) -> float:
+        return self.pixels / self.cells
+
+    @property
+    def slices(self) -> list[slice]:
+        ends = (self.first - turn * self.length for turn in ((-1, 0, 1) if self.wraps else (0,)))
+        parts = (slice(max(end, 0), min(end + self.pixels, self.length)) for end in ends)
+        return [part for part in parts if part.stop > part.start]
+
+    @property
+    def padding(self) -> tuple[int, int]:
+        beyond = -self.first, self.first + self.pixels - self.length
+        return (0, 0) if self.wraps else (max(beyond[0], 0), max(beyond[1], 0))
+
+    def to_pixels(self, cells: np.ndarray) -> np.ndarray:
+        pixels = (cells + 0.5) * self.squeeze + self.first
+        return (pixels % self.length if self.wraps else pixels) - 0.5
+
+    def to_cells(self, pixels: np.ndarray) -> np.ndarray:
+        offsets = pixels + 0.5 - self.first
+        if self.wraps:
+            spare = (self.length - self.pixels) / 2
+            offsets = (offsets + spare) % self.length - spare
+        return offsets / self.squeeze - 0.5
+
+    def depth(self, cells: np.ndarray) -> np.ndarray:
+        start, stop = ((end - self.first) / self.squeeze - 0.5 for end in self.ends)
+        return np.minimum(cells - start, stop - cells)
+
+    @property
+    def ends(self) -> tuple[int, int]:
+        return self.core.start, self.core.stop
+
+    def squeezed(self, values: np.ndarray, axis: int) -> np.ndarray:
+        if self.pixels == self.cells:
+            return values
+        modes = fft.dct(values, axis=axis, norm="forward")
+        return fft.idct(modes, n=self.cells, axis=axis, norm="forward", overwrite_x=True)
+
+    def greatest(self, values: np.ndarray, axis: int) -> np.ndarray:
+        """Of the pixels that each cell covers."""
+        if self.pixels == self.cells:
+            return values
+        starts, slack = np.arange(self.cells) * self.squeeze, 1 - tuning.FULL_CELL_COVER
+        first, last = (starts + slack).astype(int), (starts + self.squeeze - slack).astype(int)
+        found = values.take(first, axis)
+        for step in range(1, int(np.max(last - first)) + 1):
+            np.maximum(found, values.take(np.minimum(first + step, last), axis), out=found)
+        return found
+
+    def nearest(self, values: np.ndarray, axis: int) -> np.ndarray:
+        middles = ((np.arange(self.cells) + 0.5) * self.squeeze).astype(int)
+        return values if self.pixels == self.cells else values.take(middles, axis)
 
 
 class ImageTile(Tile):
-    """A rectangle of an image's own pixels."""
+    """``sides`` are the middle pixel's, as columns of east and north. ``areas`` are those of nine
+    pixels over the core, against that one's."""
 
     spacing = 1.0
     smoothing = 0.0
-    pixel_sides = np.eye(2)
 
-    def __init__(self, grid: Grid, core: tuple[range, ...], margin: int, steps: np.ndarray) -> None:
-        self._grid, self._core, self.steps = grid, core, steps
-        self.shape = tile_length(len(core[0]) + 2 * margin), tile_length(len(core[1]) + 2 * margin)
-        self._origin = [
-            part.start - (n - len(part)) // 2 for part, n in zip(core, self.shape, strict=True)
-        ]
-        spans = list(zip(self._origin, self.shape, grid.face_shape, strict=True))
-        self.slices = [tuple(slice(max(start, 0), min(start + n, end)) for start, n, end in spans)]
-        self._inside = tuple(slice(max(-start, 0), min(n, end - start)) for start, n, end in spans)
+    def __init__(
+        self, grid: FlatGrid, core: Core, margin: float, sides: np.ndarray, areas: np.ndarray
+    ) -> None:
+        lengths = np.linalg.norm(sides, axis=0)[::-1]
+        self._y, self._x = (
+            _Axis.of(part, margin / side, lengths.max() / side, n, wraps)
+            for part, side, n, wraps in zip(
+                core, lengths, grid.face_shape, (False, bool(grid.wraps)), strict=True
+            )
+        )
+        self._grid, self._areas, self.shape = grid, areas, (self._y.cells, self._x.cells)
+        squeezes = np.array([self._x.squeeze, self._y.squeeze])
+        self.steps, self.pixel_sides = sides * squeezes, np.diag(1 / squeezes)
+        self.slices = list(itertools.product(self._y.slices, self._x.slices))
 
     def gather(self, pieces: Sequence[np.ndarray]) -> np.ndarray:
-        return pieces[0]
+        return pieces[0] if len(pieces) == 1 else np.concatenate(pieces, axis=1)
+
+    def _padded(self, values: np.ndarray, bad: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if not np.any(padding := (self._y.padding, self._x.padding)):
+            return values, bad
+        return np.pad(values, padding), np.pad(bad, padding, constant_values=True)
 
     def cells(self, values: np.ndarray, bad: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        if values.shape == self.shape:
-            return values, bad
-        image, gaps = np.zeros(self.shape, np.float32), np.ones(self.shape, bool)
-        image[self._inside], gaps[self._inside] = values, bad
-        return image, gaps
+        values, bad = self._padded(values, bad)
+        values = self._y.squeezed(self._x.squeezed(fill_gaps(values, bad), 1), 0)
+        if np.ptp(self._areas) > 1e-4:
+            # A source then adds up to its flux over the middle cell's area, wherever it lies.
+            across, down = self._area_weights(*map(np.arange, self.shape[::-1]))
+            values *= np.einsum("jy,jx->yx", down, (self._areas @ across).astype(np.float32))
+        return values, self._y.greatest(self._x.greatest(bad, 1), 0)
+
+    def variances(self, values: np.ndarray, bad: np.ndarray) -> np.ndarray:
+        both = self._padded(values, bad)
+        return fill_gaps(*(self._y.nearest(self._x.nearest(one, 1), 0) for one in both))
+
+    def _area_weights(self, x: np.ndarray, y: np.ndarray) -> list[np.ndarray]:
+        return [
+            quadratic_weights(
+                ((cells + 0.5) * axis.squeeze + axis.first - axis.core.start) / len(axis.core)
+            ).astype(np.float32)
+            for cells, axis in ((x, self._x), (y, self._y))
+        ]
+
+    def areas(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        across, down = self._area_weights(x, y)
+        return np.sum(down * (self._areas @ across), axis=0)
 
     def to_vectors(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return self._grid.face_to_vectors(0, x + self._origin[1], y + self._origin[0])
+        return self._grid.face_to_vectors(0, self._x.to_pixels(x), self._y.to_pixels(y))
 
     def from_vectors(self, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         _, x, y = self._grid.vectors_to_face(vectors)
-        return x - self._origin[1], y - self._origin[0]
+        return self._x.to_cells(x), self._y.to_cells(y)
 
     def depth(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        y, x = (v + start + 0.5 for v, start in zip((y, x), self._origin, strict=True))
-        rows, columns = self._core
-        return np.minimum.reduce(
-            [y - rows.start, rows.stop - y, x - columns.start, columns.stop - x]
-        )
+        return np.minimum(self._x.depth(x), self._y.depth(y))
 
     def cap(self) -> tuple[np.ndarray, float]:
         y, x = np.array([[1, 0, 0, 2, 2], [1, 0, 2, 0, 2]]) * np.array(self.shape)[:, None] / 2
@@ -58,15 +166,51 @@ class ImageTile(Tile):
         return np.nan_to_num(middle), float(chord) if np.isfinite(chord) else 2.0
 
     def core_pixels(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        y, x = (axis.ravel() for axis in np.meshgrid(*map(np.array, self._core), indexing="ij"))
-        return self._grid.index(0, x, y), x - float(self._origin[1]), y - float(self._origin[0])
+        y, x = np.mgrid[slice(*self._y.ends), slice(*self._x.ends)].reshape(2, -1)
+        return self._grid.index(0, x, y), self._x.to_cells(x), self._y.to_cells(y)
 
 
-def _wraps(grid: FlatGrid) -> bool:
-    """Whether the image's left and right edges meet on the sky."""
+def _cut(length: int, side: float, margin: float, squeeze: float) -> list[range]:
+    """Parts of about this many pixels, in the number that takes the fewest cells."""
+
+    def cells(count: int) -> int:
+        return count * _Axis.of(range(-(-length // count)), margin, squeeze, length, False).cells
+
+    most = max(round(length / side), 1)
+    count = min(range(most, math.ceil(most / tuning.CORE_SLACK) - 1, -1), key=cells)
+    cuts = np.linspace(0, length, count + 1).astype(int).tolist()
+    return list(itertools.starmap(range, itertools.pairwise(cuts)))
+
+
+def _nearest(parts: list[range], places: np.ndarray) -> np.ndarray:
+    return np.searchsorted([part.start for part in parts[1:]], places + 0.5, "right")
+
+
+def _cores(grid: FlatGrid, side: float, margin: float, vectors: np.ndarray | None) -> list[Core]:
+    """Belts of rows, each cut into squares of about ``side`` radians."""
     rows, columns = grid.face_shape
-    ends = grid.face_to_vectors(0, np.array([0, columns - 1]), np.full(2, rows // 2))
-    return columns > 8 and bool(np.linalg.norm(ends[0] - ends[1]) < 3 * grid.pixel_size)
+
+    def cut(axis: int, y: float) -> list[range]:
+        middle = np.array([[(columns - 1) / 2], [y]])
+        sizes = np.linalg.norm(grid.pixel_sides(0, *middle), axis=-1)[::-1, 0]
+        sizes = np.where(sizes > 0, sizes, grid.pixel_size)
+        return _cut(grid.shape[axis], *np.array([side, margin, sizes.max()]) / sizes[axis])
+
+    belts, cores = cut(0, (rows - 1) / 2), []
+    if vectors is not None:
+        x, y = np.nan_to_num(grid.vectors_to_face(vectors)[1:])
+        numbers = _nearest(belts, y)
+    for j in range(len(belts)) if vectors is None else np.unique(numbers):
+        parts = cut(1, (belts[j][0] + belts[j][-1]) / 2)
+        if vectors is not None:
+            parts = [parts[i] for i in np.unique(_nearest(parts, x[numbers == j]))]
+        cores += [(belts[j], part) for part in parts]
+    return cores
+
+
+def _halves(core: Core, axis: int) -> list[Core]:
+    part, middle = core[axis], len(core[axis]) // 2
+    return [(core[0], one) if axis else (one, core[1]) for one in (part[:middle], part[middle:])]
 
 
 def image_tiles(
@@ -76,38 +220,40 @@ def image_tiles(
     phase_centre: tuple[float, float] | None,
     vectors: np.ndarray | None = None,
 ) -> list[Tile] | None:
-    """Tiles of about ``core`` radians, or None if the projection distorts the image too much.
+    """Tiles of about ``core`` radians, halved where the projection changes too fast; or None if
+    that does not help.
 
     With a ``phase_centre``, all pixels count as the one there. Given ``vectors``, only the tiles
     nearest to those are made.
     """
-    side, border = core / grid.pixel_size, int(np.ceil(margin / grid.pixel_size))
-    cuts = [
-        np.linspace(0, n, max(round(n / side), 1) + 1).astype(int).tolist() for n in grid.face_shape
-    ]
-    rows, columns = (list(itertools.starmap(range, itertools.pairwise(c))) for c in cuts)
-    cores = list(itertools.product(rows, columns))
-    if vectors is not None:
-        places = np.nan_to_num(grid.vectors_to_face(vectors)[:0:-1]) + 0.5
-        j, i = (np.searchsorted(c[1:-1], own, "right") for c, own in zip(cuts, places, strict=True))
-        cores = [cores[k] for k in np.unique(j * len(columns) + i)]
-    # The centre, then the corners.
-    y = np.array([[(r[0] + r[-1]) / 2, r[0], r[0], r[-1], r[-1]] for r, _ in cores])
-    x = np.array([[(c[0] + c[-1]) / 2, c[0], c[-1], c[0], c[-1]] for _, c in cores])
-    if phase_centre is not None:
-        x[:], y[:] = phase_centre
-    sides = np.moveaxis(grid.pixel_sides(0, x, y), 0, -2)
-    if not np.isfinite(sides).all() or _wraps(grid):
+    if grid.wraps is None:
         return None
-    metric = sides @ sides.swapaxes(-1, -2)
-    lengths = np.linalg.eigvalsh(metric[:, 0])
-    if not np.all(lengths[:, 1] <= tuning.MOST_OBLONG**2 * lengths[:, 0]):
-        return None
-    if (
-        abs(np.linalg.eigvals(np.linalg.solve(metric[:, :1], metric)) - 1).max()
-        > 2 * tuning.MOST_DISTORTION
-    ):
-        return None
-    axes = np.stack(tangent_basis(grid.face_to_vectors(0, x[:, 0], y[:, 0])), axis=1)
-    steps = axes @ sides[:, 0].swapaxes(-1, -2)
-    return [ImageTile(grid, part, border, step) for part, step in zip(cores, steps, strict=True)]
+    waiting, tiles = _cores(grid, core, margin, vectors), []
+    while waiting:
+        cores, waiting = waiting, []
+        ends = np.array([[(one[0], one[-1]) for one in own] for own in cores])
+        y, x = np.linspace(*ends.T, 3, axis=-1)
+        x, y = (np.array(one) for one in np.broadcast_arrays(x[:, None], y[..., None]))
+        if phase_centre is not None:
+            x[:], y[:] = phase_centre
+        sides = np.moveaxis(grid.pixel_sides(0, x, y), 0, -2)
+        metric = sides @ sides.swapaxes(-1, -2)
+        if not np.all(np.linalg.det(np.nan_to_num(metric)) > 0):
+            return None
+        middle, areas = metric[:, 1, 1], np.sqrt(np.linalg.det(metric))
+        skew = abs(middle[:, 0, 1]) / np.sqrt(middle[:, 0, 0] * middle[:, 1, 1])
+        if np.any(1 + skew > tuning.MOST_OBLONG**2 * (1 - skew)):
+            return None
+        changes = np.linalg.eigvals(np.linalg.solve(middle[:, None, None], metric)).real
+        changes = abs(np.log(changes)).max(axis=-1) / 2
+        axes = np.stack(tangent_basis(grid.face_to_vectors(0, x[:, 1, 1], y[:, 1, 1])), axis=1)
+        steps = axes @ sides[:, 1, 1].swapaxes(-1, -2)
+        for own, change, step, area in zip(cores, changes, steps, areas, strict=True):
+            axis = int(change[1].max() > change[:, 1].max())
+            if change.max() <= tuning.MOST_DISTORTION:
+                tiles.append(ImageTile(grid, own, margin, step, area / area[1, 1]))
+            elif len(own[axis]) * np.linalg.norm(step[:, 1 - axis]) > tuning.LEAST_HALVED * margin:
+                waiting += _halves(own, axis)
+            else:
+                return None
+    return list(tiles)

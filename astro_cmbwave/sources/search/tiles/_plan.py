@@ -56,11 +56,11 @@ def _sides(optics: Sequence[Optics], extent: float) -> _Sides:
 def _tiles(
     first: Optics, sides: _Sides, cores: Sequence[float], vectors: np.ndarray | None = None
 ) -> list[Tile]:
-    """With the first of the ``cores`` at which an image can keep its pixels, or else the last."""
-    if isinstance(grid := first.grid, FlatGrid):
-        for core in cores:
-            if tiles := image_tiles(grid, core, sides.margin, first.phase_centre, vectors):
-                return tiles
+    """With the first of the ``cores`` if an image can keep its pixels, or else with the last."""
+    if isinstance(grid := first.grid, FlatGrid) and (
+        tiles := image_tiles(grid, cores[0], sides.margin, first.phase_centre, vectors)
+    ):
+        return tiles
     return sky_tiles(grid, cores[-1], min(sides.margin, 0.9), sides.cell, vectors)
 
 

@@ -12,9 +12,10 @@ import numpy as np
 from scipy import ndimage
 
 from ....geometry import FACE_AXES, Grid, HealpixGrid, SphereGrid, tangent_basis
+from ....wavelets import fill_gaps
 from .. import _tuning as tuning
 from ._kernels import spread, spreading_table
-from ._tile import Tile, tile_length
+from ._tile import Tile, quadratic_weights, tile_length
 
 # The side in pixels of the pieces that a tile asks for; lazy maps are chunked alike.
 _PIECE = 1024
@@ -25,7 +26,7 @@ _PROBES = np.array([(x, y) for y in (0.2, 0.8) for x in (0.2, 0.8)])
 
 def _quadratic_weights(points: np.ndarray) -> np.ndarray:
     """The weights of the `_NODES`, one to a row, that interpolate to points of the unit square."""
-    x, y = (np.array([(1 - t) * (1 - 2 * t), 4 * t * (1 - t), t * (2 * t - 1)]) for t in points.T)
+    x, y = (quadratic_weights(one) for one in points.T)
     return (y[:, None] * x[None]).reshape(9, -1)
 
 
@@ -211,7 +212,7 @@ class SkyTile(Tile):
         gaps = cover < tuning.LEAST_CELL_COVER
         if gaps.any():
             gaps |= ndimage.maximum_filter(gaps, rim - 1) & (cover < tuning.FULL_CELL_COVER)
-        return total / np.maximum(cover, np.float32(1e-3)), gaps
+        return fill_gaps(total / np.maximum(cover, np.float32(1e-3)), gaps), gaps
 
     def to_vectors(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         plane = np.stack([x, y], axis=-1) * self._cell + self._corner

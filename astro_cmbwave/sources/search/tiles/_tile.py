@@ -17,6 +17,12 @@ def tile_length(least: float) -> int:
     return step * fft.next_fast_len(int(np.ceil(least / step)), real=True)
 
 
+def quadratic_weights(places: np.ndarray) -> np.ndarray:
+    """Of values at 0, 1/2 and 1, one to a row, that interpolate to these places."""
+    t = places
+    return np.array([(1 - t) * (1 - 2 * t), 4 * t * (1 - t), t * (2 * t - 1)])
+
+
 class Tile(ABC):
     """A regular grid of *cells* over a *core* of the map and a margin round it.
 
@@ -54,7 +60,15 @@ class Tile(ABC):
 
     @abstractmethod
     def cells(self, values: np.ndarray, bad: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Gathered single-precision pixels as cells, and where the cells lack data."""
+        """Gathered single-precision pixels as cells, and the gaps, which are filled smoothly."""
+
+    def variances(self, values: np.ndarray, bad: np.ndarray) -> np.ndarray:
+        """The pixels' variances as the cells', up to a factor."""
+        return self.cells(values, bad)[0]
+
+    def areas(self, x: np.ndarray, y: np.ndarray) -> np.ndarray | float:
+        """Of the cells at these places, over the `cell_area`."""
+        return 1.0
 
     @abstractmethod
     def to_vectors(self, x: np.ndarray, y: np.ndarray) -> np.ndarray: ...

@@ -1,0 +1,1 @@
+"""A wide survey as ACT has it: ``python -m tests.benchmarks.wide``."""
