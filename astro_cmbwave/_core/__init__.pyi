@@ -1,3 +1,4 @@
+from ._cached import cached_property as cached_property
 from ._cells import FORMULA_STARTS as FORMULA_STARTS
 from ._delimited import read_delimited as read_delimited
 from ._exceptions import FileFormatError as FileFormatError

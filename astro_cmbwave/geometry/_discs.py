@@ -12,13 +12,16 @@ from ._grid import Grid
 _POINTS_AT_ONCE = 2**19
 
 
-def _probe_spacing(grid: Grid, vectors: np.ndarray) -> float:
-    """A step that cannot jump over any pixel near these positions."""
+def _probe_spacing(grid: Grid, vectors: np.ndarray, radius: float) -> float:
+    """A step that cannot jump over any pixel within a radius of these positions."""
     if grid.n_faces > 1:
         return 0.45 * grid.pixel_size
     _, x, y = grid.vectors_to_face(vectors)
-    sides = np.linalg.norm(grid.pixel_sides(0, x, y), axis=-1)
-    return 0.45 * float(sides[sides > 0].min(initial=grid.pixel_size))
+    sides = grid.pixel_sides(0, x, y)
+    heights = np.linalg.norm(np.cross(*sides), axis=-1) / np.linalg.norm(sides, axis=-1).clip(1e-30)
+    # Any disc 1.42 steps wide holds a probe; but near a pole the pixels shrink within the radius.
+    share = 0.68 if radius < 0.03 * np.hypot(*vectors.T[:2]).min() else 0.45
+    return share * float(heights[heights > 0].min(initial=grid.pixel_size))
 
 
 def pixels_near(
@@ -35,7 +38,7 @@ def pixels_near(
     centres = cache(grid.centres)
     for own in (placed[classes == one] for one in np.unique(classes)):
         outer = radii[own].max() + grid.pixel_size
-        half = int(np.ceil(outer / _probe_spacing(grid, vectors[own])))
+        half = int(np.ceil(outer / _probe_spacing(grid, vectors[own], outer)))
         if half <= max(150, np.sqrt(grid.size / 40)):
             yield from _probed(grid, vectors, radii, own, outer, half)
             continue
@@ -55,9 +58,9 @@ def _probed(
         own = vectors[batch]
         sideways = np.einsum("ap,anj->npj", offsets, np.array(tangent_basis(own)))
         index = grid.nearest(own[:, None] * np.cos(angle) + sideways * np.sinc(angle / np.pi))
-        source, index = np.divmod(
-            np.unique((np.arange(len(batch))[:, None] * grid.size + index)[index >= 0]), grid.size
-        )
+        index.sort()
+        source, probe = np.nonzero(np.diff(index, prepend=-1))
+        index = index[source, probe]
         if index.size:
             centres = grid.centres(index)
             near = np.linalg.norm(centres - own[source], axis=1) <= 2 * np.sin(

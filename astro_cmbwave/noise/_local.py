@@ -89,8 +89,8 @@ def local_sigma(
     """σ from a single-precision image's ``usable`` pixels, in bins of ``size`` pixels a side.
 
     ``correlated_pixels`` is one independent sample's area. The estimate starts from the pattern of
-    the ``pixel_variance`` in each bin, if that is known. Where the noise ``is_uneven`` for certain, the wide
-    windows are believed without a test, which would leave a gradient in terraces.
+    the ``pixel_variance`` in each bin, if that is known. Where the noise ``is_uneven`` for certain,
+    the wide windows are believed without a test, which would leave a gradient in terraces.
     """
     power, everywhere = binned(image, usable, size)
     # Beside a gap a filter sees less, and so looks quieter than the errors there are.

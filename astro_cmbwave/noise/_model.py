@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import fft
 
+from .._core import cached_property
 from ..geometry import mode_turns
 from . import _tuning as tuning
 from ._depth import DepthWeights
@@ -142,6 +142,23 @@ class NoiseModel:
             both = times(turned.spectra, [ratios.mean(axis=0)] * 2)
             turned = _Turned(both, turned.sign, turned.share)
         return replace(self, spectra=times(self.spectra, ratios), turned=turned)
+
+    def recipe(self) -> Callable[[Canvas, float], "NoiseModel"]:
+        """What gives this model on a like canvas, for values so many times as large.
+
+        It holds none of the canvas's own arrays.
+        """
+        turned, transfer = self.turned and self.turned[1:], self.transfer
+        own = [(one.power, one.directions) for one in self.spectra]
+        own += [(one.power, None) for one in self.turned.spectra] if self.turned else []
+        count = len(self.spectra)
+
+        def made(canvas: Canvas, scale: float) -> NoiseModel:
+            spectra = tuple(Spectrum(canvas, power * scale**2, ways) for power, ways in own)
+            both = _Turned(spectra[count:], *turned) if turned else None
+            return NoiseModel(canvas, spectra[:count], transfer, both, is_screened=True)
+
+        return made
 
     @cached_property
     def _weights(self) -> list[DepthWeights | None]:

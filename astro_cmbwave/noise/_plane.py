@@ -1,13 +1,14 @@
 """A tile's Fourier plane, split into wavelet bands whose variance is measured."""
 
 from dataclasses import dataclass, replace
-from functools import cache, cached_property, lru_cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy import fft, ndimage
 from scipy.special import ndtri
 
+from .._core import cached_property
 from ..instrument import FWHM_PER_SIGMA
 from . import _tuning as tuning
 from ._kernels import fold_bands

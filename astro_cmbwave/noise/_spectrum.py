@@ -1,10 +1,10 @@
 """One image's power, by scale and by direction, and how far a filter may lean on it."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from .._core import cached_property
 from . import _tuning as tuning
 from ._depth import Depth
 from ._directions import Directions

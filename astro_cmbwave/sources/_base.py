@@ -2,6 +2,7 @@
 
 import warnings
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -159,18 +160,38 @@ class SkyFinder(StarFinderBase):
     @abstractmethod
     def _table(self, rows: Rows, searched: SearchedMaps, about: dict[str, Any]) -> QTable: ...
 
-    def _detect(self, data: Any, mask: Any, sign: int) -> tuple[Rows, SearchedMaps, dict[str, Any]]:
-        from .search import detect
+    @property
+    def _sign(self) -> int:
+        """That of the rows wanted, or 0 for both."""
+        return 1
 
-        searched = self._searched(data, mask)
-        rows, about = detect(
-            self._target(searched), searched.maps, self.snr, self.fdr, sign, self.progress
-        )
-        return rows, searched, about
+    def _engine(self, searched: SearchedMaps) -> Any:
+        from .search import Search
+
+        return Search(self._target(searched), self.snr, self.fdr, self._sign, self.progress)
+
+    def _found(self, searched: SearchedMaps, rows: Rows, about: dict[str, Any]) -> QTable:
+        return self._table(rows, searched, about)
 
     def _search(self, data: Any, mask: Any) -> QTable:
         """The table, even if it is empty."""
-        return self._table(*self._detect(data, mask, 1))
+        searched = self._searched(data, mask)
+        return self._found(searched, *self._engine(searched)(searched.maps))
+
+    def _repeatable(self, maps: list[SkyMap]) -> tuple[QTable, QTable, Callable[..., QTable]]:
+        """The table; that of the negated maps, but for its signs; and what gives the table once
+        objects have been added to the maps."""
+        searched = self._searched(maps, None)
+        own, mirrored, again = self._engine(searched).repeatable(searched.maps)
+
+        def table(found: tuple[Rows, dict[str, Any]]) -> QTable:
+            return self._table(found[0], searched, found[1])
+
+        return (
+            self._found(searched, *own),
+            table(mirrored),
+            lambda others: table(again(self._searched(others, None).maps)),
+        )
 
     def find_stars(self, data: Any, mask: Any = None) -> QTable | None:
         """Search the map; calling the finder does the same. ``mask`` adds to each map's own."""

@@ -31,7 +31,7 @@ from ._base import SkyFinder
 from ._cluster_finder import ClusterFinder
 
 # Injected sources take at most one square of this side each, in FWHM, so as not to crowd.
-_ROOM = 12
+_ROOM = 8
 _MOST_ROUNDS = 200
 
 
@@ -115,14 +115,11 @@ def _with_objects(
     return results
 
 
-def _reliability(finder: SkyFinder, injection: _Injection, table: Any) -> np.ndarray:
+def _reliability(injection: _Injection, *tables: QTable) -> np.ndarray:
     """1 less the detections in the negated map over those in the map, at or above each flux."""
-    negated = [
-        map_like(sky, -values_of(sky), uncertainty=sky.uncertainty) for sky in injection.maps
-    ]
     found, false = (
         np.array([np.sum(abs(t[injection.column]) >= abs(f)) for f in injection.amounts])
-        for t in (table, finder._search(negated, None))
+        for t in tables
     )
     return np.where(found > 0, np.maximum(1 - false / np.maximum(found, 1), 0), np.nan)
 
@@ -143,7 +140,8 @@ def completeness(
 ) -> QTable:
     """How many sources of each flux a finder recovers from this map.
 
-    Sources are added at random good positions, a few at a time, and the search is repeated.
+    Sources are added at random good positions, well apart, and the search is repeated. It keeps
+    the noise that it measured without them, which their number therefore does not raise.
 
     Parameters
     ----------
@@ -199,7 +197,7 @@ def completeness(
         raise ValueError("Give at least one flux, each finite and not 0, and a count of 1 or more.")
     optics = Optics.of(sky, finder.fwhm, finder.pixel_window)
     reach = width / 2 if radius is None else radius.to_value(u.rad)
-    table = finder._search(injection.maps, None)
+    table, mirrored, search = finder._repeatable(injection.maps)
     existing = optics.locate(table)
 
     area = np.count_nonzero(~bad_pixels(sky)) * optics.grid.pixel_area
@@ -213,10 +211,12 @@ def completeness(
     ratios: list[list[float]] = [[] for _ in fluxes]
     for kinds in np.array_split(waiting, -(-len(waiting) // at_once)):
         vectors = random_positions(sky, optics, len(kinds), rng, apart=3 * width, avoid=existing)
-        rows = finder._search(_with_objects(finder, injection, vectors, fluxes[kinds]), None)
+        rows = search(_with_objects(finder, injection, vectors, fluxes[kinds]))
         distance, nearest = KDTree(optics.locate(rows)).query(vectors)
-        for kind, row in zip(kinds[distance <= reach], nearest[distance <= reach], strict=True):
-            ratios[kind].append(float(u.Quantity(rows[column][row]) / fluxes[kind]))
+        kinds, nearest = kinds[distance <= reach], nearest[distance <= reach]
+        shares = (u.Quantity(rows[column])[nearest] / fluxes[kinds]).to_value(u.one)
+        for kind, own in enumerate(ratios):
+            own += shares[kinds == kind].tolist()
 
     recovered = np.array([len(one) for one in ratios])
     result = QTable(
@@ -225,5 +225,5 @@ def completeness(
     result["completeness"] = recovered / count
     result["completeness_err"] = np.ptp(binom_conf_interval(recovered, count), axis=0) / 2
     result["flux_bias"] = [np.median(one) - 1 if one else np.nan for one in ratios]
-    result["reliability"] = _reliability(finder, injection, table)
+    result["reliability"] = _reliability(injection, table, mirrored)
     return result

@@ -1,5 +1,7 @@
 """The source finder's front."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -167,22 +169,34 @@ class WaveletSourceFinder(SkyFinder):
             meta |= (self.transform or PlanarWavelet("db4"))._settings()
         return source_table(rows, searched, meta | about)
 
+    @property
+    def _sign(self) -> int:
+        return _SIGNS[self.sign]
+
+    def _found(self, searched: SearchedMaps, rows: Rows, about: dict[str, Any]) -> QTable:
+        _warn_of_wrong_beam(rows, min(one.fwhm for one in searched.optics))
+        return self._table(rows, searched, about)
+
+    def _repeatable(self, maps: list[SkyMap]) -> tuple[QTable, QTable, Callable[..., QTable]]:
+        if self.method == "matched":
+            return super()._repeatable(maps)
+        negated = [map_like(sky, -values_of(sky), uncertainty=sky.uncertainty) for sky in maps]
+        search = partial(self._search, mask=None)
+        return search(maps), search(negated), search
+
     def _search(self, data: Any, mask: Any) -> QTable:
         if isinstance(data, StokesMap):
             polarised = PolarisedFinder(self, data)
             if data.i is None:
                 return polarised._search(polarised.pair, mask)
             return polarised.beside(self._search(data.i, mask), mask)
-        sign = _SIGNS[self.sign]
         if self.method == "matched":
-            rows, searched, about = self._detect(data, mask, sign)
-            _warn_of_wrong_beam(rows, min(one.fwhm for one in searched.optics))
-            return self._table(rows, searched, about)
+            return super()._search(data, mask)
         maps = self._maps(data, mask)
         if len(maps) > 1:
             raise ValueError("Several maps at once need method='matched'.")
         optics = [Optics.of(maps[0], self.fwhm, self.pixel_window, required=False)]
-        rows = _paper.field_rows(self._field(maps[0]), optics[0], self.k, self.snr, sign)
+        rows = _paper.field_rows(self._field(maps[0]), optics[0], self.k, self.snr, self._sign)
         return self._table(rows, SearchedMaps(maps, optics, maps, optics), {})
 
     def _group_table(self, groups: Groups, fluxes: list[Any], searched: SearchedMaps) -> Forced:

@@ -1,19 +1,16 @@
 """Fluxes at known positions, beside least squares: ``python -m tests.benchmarks.photometry``."""
 
 import os
-import runpy
 
 import astropy.units as u
 import numpy as np
-from astropy.nddata import StdDevUncertainty
 from astropy.stats import mad_std
 from scipy import ndimage, optimize, sparse
 from scipy.sparse.linalg import spsolve
 
 import astro_cmbwave as cw
-from tests import crowds, deep
+from tests import crowds, deep, wide
 from tests.benchmarks.tools import best_times, peak_allocation, report, run
-from tests.real_data import DATA
 
 FINDER = cw.WaveletSourceFinder(fwhm=crowds.FWHM, pixel_window=False)
 
@@ -124,16 +121,6 @@ def groups():
     report("RMS pull", _rms(pulls))
 
 
-def _survey(size, dec):
-    survey = runpy.run_path(str(DATA.parent / "tools" / "wide_survey.py"))["survey"]
-    values, weights, wcs, _ = survey(size, dec)
-    options = {"unit": "uK_CMB", "beam": 1.4 * u.arcmin, "frequency": 150 * u.GHz}
-    sigma = np.where(weights > 0, weights, np.nan) ** -0.5
-    return cw.FlatMap(
-        values, wcs=wcs, mask=weights == 0, uncertainty=StdDevUncertainty(sigma), **options
-    )
-
-
 def _random_places(sky, count):
     return sky.wcs.pixel_to_world(
         *np.random.default_rng(0).uniform(0, sky.shape[0] - 1, (2, count))
@@ -144,7 +131,7 @@ def speed():
     """Times over that of a search, on wide_survey.py's 2400² pixels, on one thread."""
     finder = cw.WaveletSourceFinder()
     for dec in 0, -50:
-        sky = _survey(2400, dec)
+        sky = wide.piece(2400, dec)[0]
         few, many = (_random_places(sky, count) for count in (10, 10**5))
         finder.measure(sky, few)
         calls = {
@@ -162,7 +149,7 @@ def growth():
     """A million positions on ten times the area, over 100,000 on 2400²."""
     finder, costs = cw.WaveletSourceFinder(), []
     for size, count in (2400, 10**5), (7590, 10**6):
-        sky = _survey(size, 0)
+        sky = wide.piece(size, 0)[0]
         places = _random_places(sky, count)
         finder.measure(sky, places[:3])
         calls = {"": lambda sky=sky, places=places: finder.measure(sky, places)}

@@ -65,7 +65,8 @@ def test_a_group_fit_and_its_covariance_equal_those_of_scipy(rng):
     values = np.array([[[-1, 0, 1, 0, 1, 60], [3.5, -0.5, 0, 0, 0, 30.0]]])
     chi2, covariances = np.empty(1), np.zeros((1, 2, 6, 6))
     solver.fit_groups(
-        solver.Modes(21, ix, iy, reaches.astype("f4"), weights[None]), Templates.of_sources(6).tables,
+        solver.Modes(21, ix, iy, reaches.astype("f4"), weights[None]),
+        Templates.of_sources(6).tables,
         data[None], np.ones((1, 1)), solver.Limits(*np.array([[9.0], [-0.5], [36], [1]])),
         np.array([0]), np.array([[2, 0]]), np.array([[7, 3]]), np.ones((1, 2, len(ix)), "f4"),
         np.array([np.inf]), values, np.zeros((1, 2)), chi2, covariances, np.empty((0, 0)),

@@ -8,12 +8,12 @@ and can follow each pixel's σ.
 import math
 import struct
 import zlib
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import norm
 
+from ..._core import cached_property
 from ...wavelets import fill_gaps
 from .._bytes import Reader, damaged, deflate, inflate, sized
 from ._gains import GAIN, NO_GAINS, best_gains

@@ -1,12 +1,11 @@
 """A map's own spectrum, as a smooth signal over a floor of white noise."""
 
 import warnings
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._core import NoiseWarning
+from ..._core import NoiseWarning, cached_property
 from ...geometry import FaceStack, Grid, over_pixels, rim_of
 from .._robust import robust_sigma
 from ._waves import Waves, places_of

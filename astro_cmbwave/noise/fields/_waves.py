@@ -1,13 +1,12 @@
 """Fields of spin 0 and 2 as waves, on the sphere and on an image, for a solver's inner loop."""
 
 from abc import ABC, abstractmethod
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import fft
 
-from ..._core import thread_count
+from ..._core import cached_property, thread_count
 from ...geometry import (
     FlatGrid,
     Grid,

@@ -10,7 +10,7 @@ holds the constants of them all.
 from ._catalogue import GroupFluxes, measure, measure_groups
 from ._clusters import Clusters, default_sizes, known_clusters, sizes_between
 from ._jobs import Known, widest_allowed
-from ._search import detect, significance
+from ._search import Search, significance
 from ._sources import PolarisedSources, Sources
 from ._tuning import CONTAMINANT_INDICES
 from .fit import FilterOptions, Forcing

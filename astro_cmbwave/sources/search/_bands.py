@@ -1,14 +1,15 @@
 """A tile's bands: each fitted alone, and combined for a spectrum wherever they have data."""
 
+import dataclasses
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import fft, ndimage
 from scipy.spatial import KDTree
 
+from ..._core import cached_property
 from ...geometry import FlatGrid, tangent_basis
 from ...maps import Optics
 from ...noise import Combination, Plane
@@ -19,11 +20,13 @@ from .fit import (
     FilterOptions,
     Forcing,
     Given,
+    Memory,
     Scene,
     Templates,
     at_least,
     detected,
     measured,
+    measured_apart,
     plane_of,
     settle,
     widths_of,
@@ -167,7 +170,8 @@ def load_band(
 class TileBands:
     """The ``bands`` that have data in a tile, by their number among all ``count``.
 
-    Alone, each is searched for sources up to ``widest`` radians.
+    Alone, each is searched for sources up to ``widest`` radians. Each search takes the next of the
+    ``earlier`` memories, if there is one, and adds its own to the ``memories``.
     """
 
     tile: Tile
@@ -175,6 +179,8 @@ class TileBands:
     count: int
     options: FilterOptions
     widest: float
+    earlier: Sequence[Memory] = ()
+    memories: list[Memory] = dataclasses.field(default_factory=list)
 
     def field(
         self, band: Band, modes: np.ndarray, sigmas: Sequence[np.ndarray | None] | None = None
@@ -185,8 +191,14 @@ class TileBands:
             sigmas or [band.sigma], band.transfer,
         )  # fmt: skip
 
+    def settled(self, field: Field, templates: Templates) -> Scene:
+        scene = settle(field, templates, *self.earlier[len(self.memories) :][:1])
+        self.memories.append(Memory.of(scene))
+        return scene
+
     def sources_in(self, field: Field) -> Scene:
-        return settle(field, Templates.of_sources(self.widest / (field.fwhm * field.plane.cell)))
+        widest = self.widest / (field.fwhm * field.plane.cell)
+        return self.settled(field, Templates.of_sources(widest))
 
     @cached_property
     def scenes(self) -> dict[int, Scene]:
@@ -221,11 +233,16 @@ class TileBands:
 
     def fluxes(self, where: Places, forcing: Forcing | None = None) -> BandFluxes:
         """Each band's own measurement, with the places and the shapes held."""
-        columns = np.full((3, len(where.places), self.count), np.nan)
         fits = {
-            k: measured(one, where.given_in(one.field), forcing or Forcing())
+            k: measured(one, where.given_in(one.field), forcing)
+            if forcing
+            else measured_apart(one, where.given_in(one.field))
             for k, one in self.scenes.items()
         }
+        return self._as_fluxes(where, fits)
+
+    def _as_fluxes(self, where: Places, fits: dict[int, Described]) -> BandFluxes:
+        columns = np.full((3, len(where.places), self.count), np.nan)
         is_sized = where.profiles[:, None] > 0
         for k, fit in fits.items():
             field, seen = self.scenes[k].field, fit.cover > tuning.LEAST_COVER
@@ -249,6 +266,8 @@ class TileBands:
             parts.append(Places.of(scene, found[kept]))
             heights.append(height[kept])
             radii.append(0.75 * scene.field.fwhm * np.sqrt(widths_of(found.sources[kept])))
+        if len(parts) == 1:
+            return self._as_fluxes(parts[0], dict.fromkeys(self.scenes, found[kept]))
         where = Places.joined(parts)
         origin = np.repeat(np.arange(len(parts)), list(map(len, radii)))
         return self.fluxes(

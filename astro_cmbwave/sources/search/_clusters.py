@@ -15,7 +15,7 @@ from . import _tuning as tuning
 from ._bands import TileBands
 from ._jobs import Known, Searched, Target
 from ._rows import basic_rows
-from .fit import SIZED, Described, Profile, Scene, Templates, as_matrix, doubted, settle
+from .fit import SIZED, Described, Profile, Scene, Templates, as_matrix, doubted
 
 # A cluster's shape is that of a Gaussian whose σ is this share of θ500: as wide as its core.
 _SIGMA_PER_THETA = 0.5 / FWHM_PER_SIGMA
@@ -100,7 +100,7 @@ class Clusters(Target):
             templates = Templates.of_profile(_as_gaussians(self.profile), widths)
             gaps, usable = field.canvas.gaps | spoilt, field.canvas.usable & ~spoilt
             field = replace(field, canvas=replace(field.canvas, gaps=gaps, usable=usable))
-            groups.append([Searched(settle(field, templates), territory)])
+            groups.append([Searched(bands.settled(field, templates), territory)])
         return groups
 
     def planes(self, bands: TileBands) -> list[tuple[int, Searched]]:

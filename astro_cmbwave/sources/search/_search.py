@@ -1,6 +1,7 @@
 """The tiles' results joined into one table, or into maps."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -11,10 +12,16 @@ from ...geometry import SphereGrid
 from ...maps import SkyMap, values_of
 from .._rows import Rows, SourceFlags
 from . import _tuning as tuning
+from ._bands import TileBands
 from ._jobs import Target, TileRows
-from ._run import run_job
+from ._run import run_job, run_jobs
 from ._sizes import with_likely_sizes
 from ._trials import expected_peaks, reliabilities
+from .fit import Memory
+from .tiles import plan_tiles
+
+# Rows, and what the search says of itself.
+Found = tuple[Rows, dict[str, float]]
 
 
 def joined(tiles: Sequence[TileRows]) -> Rows:
@@ -60,25 +67,14 @@ def with_groups(rows: Rows, target: Target) -> Rows:
     return rows.replace(group=labels[np.argsort(order)][each] + 1)
 
 
-def detect(
-    target: Target,
-    maps: Sequence[SkyMap],
-    snr: float,
-    fdr: float | None,
-    sign: int,
-    progress: bool | None,
-) -> tuple[Rows, dict[str, float]]:
-    """Rows, best first, and what the search says of itself."""
-    # Whole classes of rows are counted, so that a row's reliability does not depend on ``snr``.
-    least = max((k for k in tuning.KNOT_CLASSES if k <= min(snr, tuning.COUNTED)), default=snr)
-    least = least if fdr is None else tuning.LOWEST_SNR
-    tiles = list(
-        run_job(target, partial(target.detect, threshold=least, sign=sign), maps, progress)
-    )
+def _chosen(
+    target: Target, tiles: Sequence[TileRows], snr: float, fdr: float | None, sign: int
+) -> Found:
     rows, trials = joined(tiles), np.concatenate([tile.trials for tile in tiles])
     keep = _once_each(
         rows, tiles, tuning.SAME_SOURCE * np.hypot(target.reference.fwhm, rows.extent)
     )
+    keep &= rows.snr * sign >= 0
     if keep.any():
         keep &= target.reference.grid.nearest(rows.vectors) >= 0
     rows = with_likely_sizes(rows[keep])
@@ -97,6 +93,53 @@ def detect(
         snr = float(heights[len(order) - 1]) if len(order) else np.inf
     about = {"snr": snr, "expected_false": float(signs * expected_peaks(min(snr, 40.0), trials))}
     return with_groups(rows[order], target), about
+
+
+@dataclass(frozen=True)
+class Search:
+    """For rows above an ``snr``, or within a false-discovery rate, best first."""
+
+    target: Target
+    snr: float
+    fdr: float | None
+    sign: int
+    progress: bool | None
+
+    def _detect(self, sign: int) -> Callable[[TileBands], TileRows | None]:
+        # Whole classes of rows are counted, so that a row's reliability does not depend on ``snr``.
+        classes = (k for k in tuning.KNOT_CLASSES if k <= min(self.snr, tuning.COUNTED))
+        least = max(classes, default=self.snr) if self.fdr is None else tuning.LOWEST_SNR
+        return partial(self.target.detect, threshold=least, sign=sign)
+
+    def _found(self, tiles: Iterable[TileRows | None], sign: int) -> Found:
+        return _chosen(self.target, list(filter(None, tiles)), self.snr, self.fdr, sign)
+
+    def __call__(self, maps: Sequence[SkyMap]) -> Found:
+        tiles = run_job(self.target, self._detect(self.sign), maps, self.progress)
+        return self._found(tiles, self.sign)
+
+    def repeatable(
+        self, maps: Sequence[SkyMap]
+    ) -> tuple[Found, Found, Callable[[Sequence[SkyMap]], Found]]:
+        """Its rows; those of the other sign; and a search of the same maps with objects added,
+        which starts from the noise and the sources that this one has found."""
+        tiles = plan_tiles(self.target.optics, self.target.extent)
+
+        def first(bands: TileBands) -> tuple[TileRows | None, list[Memory]]:
+            return self._detect(0)(bands), bands.memories
+
+        def later(memories: list[Memory], bands: TileBands) -> TileRows | None:
+            return self._detect(self.sign)(replace(bands, earlier=memories))
+
+        results = run_jobs(self.target, [(tile, first) for tile in tiles], maps, self.progress)
+        done = [(tile, *one) for tile, one in zip(tiles, results, strict=True) if one]
+        jobs = [(tile, partial(later, memories)) for tile, _, memories in done]
+
+        def again(others: Sequence[SkyMap]) -> Found:
+            return self._found(run_jobs(self.target, jobs, others, self.progress), self.sign)
+
+        reports = [one[1] for one in done]
+        return self._found(reports, self.sign), self._found(reports, -self.sign), again
 
 
 def significance(

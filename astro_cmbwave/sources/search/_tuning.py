@@ -29,8 +29,8 @@ WIDEST_SOURCE = 0.25
 NARROWEST_SOURCE = 1.5
 # Cells. A source's width where we choose the cells: it is then band-limited on them.
 CELLS_PER_FWHM = 3.5
-# Ratios. An image keeps its own pixels while its scale is this constant over a tile, which costs the
-# filter a quarter of a per cent; and while they are no more skewed than a rectangle this oblong.
+# Ratios. An image keeps its own pixels while its scale is this constant over a tile, which costs
+# the filter a quarter of a per cent; and while their skew makes them no more oblong than this.
 MOST_DISTORTION, MOST_OBLONG = 0.1, 1.35
 # Margins. A shorter core is not halved to keep within that, as regridding would be quicker.
 LEAST_HALVED = 8

@@ -16,9 +16,9 @@ At ``_given`` places the fit is ``_linear``, and so takes any number of sources 
 from ._describe import Described, detected, significance_at
 from ._doubt import doubted
 from ._field import Field, FilterOptions, plane_of
-from ._forced import Forcing, measured
+from ._forced import Forcing, measured, measured_apart
 from ._given import Given
-from ._scene import Scene
+from ._scene import Memory, Scene
 from ._settle import settle
 from ._templates import (
     POINT,

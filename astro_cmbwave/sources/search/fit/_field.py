@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
 
+from ...._core import cached_property
 from ....geometry import tangent_basis
 from ....instrument import (
     FWHM_PER_SIGMA,

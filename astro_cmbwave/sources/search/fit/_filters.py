@@ -1,11 +1,11 @@
 """The matched filter at each size of the ladder, and a tile seen through all of them."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 
 import numpy as np
 from scipy import fft
 
+from ...._core import cached_property
 from ....instrument import FWHM_PER_SIGMA
 from ....noise import WAVENUMBERS, LocalSigma, NoiseModel, binned_at, local_sigma, mixed
 from .. import _tuning as tuning
@@ -20,7 +20,7 @@ _DISTANCES = np.arange(256) * ENVELOPE_STEP
 def around(image: np.ndarray, reach: int) -> np.ndarray:
     """The cells within ``reach`` of periodic images' first one."""
     steps = np.arange(-reach, reach + 1)
-    return image[..., steps % image.shape[-2], :][..., steps % image.shape[-1]]
+    return image.take(steps, -2, mode="wrap").take(steps, -1, mode="wrap")
 
 
 def _cropped(modes: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

@@ -212,6 +212,20 @@ def _with_twins(links: np.ndarray, numbers: np.ndarray, each: np.ndarray) -> np.
     return links
 
 
+def measured_apart(scene: Scene, given: Given) -> Described:
+    """As `measured`, but far quicker, for places as far apart as a search's own rows are."""
+    if not len(records := given.records(scene)):
+        return describe(scene, records)
+    sources = with_neighbours(scene, records)
+    sources["number"] = np.arange(len(sources))
+    scene = rescanned(scene, sources, refill=False, keep_sigma=True)
+    change = refitted(scene, scene.blank(0), None)
+    sources = change.sources[np.argsort(change.sources["number"])]
+    sources["number"][: len(records)] = given.numbers
+    scene = rescanned(scene, sources, refill=change.at_gap, keep_sigma=True)
+    return describe(scene)[: len(records)]
+
+
 def measured(scene: Scene, given: Given, forcing: Forcing) -> Described:
     """The sources at these places, fitted together and with their neighbours.
 

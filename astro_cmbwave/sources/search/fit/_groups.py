@@ -81,6 +81,18 @@ def _fade(steps: np.ndarray, end: int, length: np.ndarray | float) -> np.ndarray
     return np.sin(np.pi / 2 * np.clip((end - abs(steps)) / length, 0, 1)) ** 2
 
 
+def _folded(images: np.ndarray, window: np.ndarray, side: int) -> np.ndarray:
+    """Centred images of up to two sides, times a window along each axis, on a periodic box."""
+    reach = len(window) // 2
+    for _ in range(2):
+        images = images * window[:, None]
+        box = np.zeros((len(images), side + 1, images.shape[2]))
+        box[:, : reach + 1] = images[:, reach:]
+        box[:, side - reach : side] += images[:, :reach]
+        images = box[:, :side].swapaxes(1, 2)  # both windows are 0 at a whole side
+    return images
+
+
 def _box_modes(filters: Filters, side: int, steps_wide: int) -> tuple[Modes, np.ndarray]:
     """The modes that sources this wide reach, and which they are."""
     if (key := (side, steps_wide)) not in filters.boxes:
@@ -90,12 +102,11 @@ def _box_modes(filters: Filters, side: int, steps_wide: int) -> tuple[Modes, np.
         window = _fade(np.arange(side) - side // 2, side // 2 + 1, 0.45 * (side // 2))
         overlaps = np.append(np.correlate(window, window, "full")[side - 1 :], 0)
         overlaps /= window @ window
-        response, fold = around(filters.response, reach), steps % side == np.arange(side)[:, None]
         # Folded as it is, a ridge would add up along its whole length. And cutting the box leaks
         # power into modes that had next to none, where a fit must not run away.
         power, leaked = (
-            fft.rfft2(np.einsum("jy,ayx->ajx", one, response, optimize=True) @ one.T).real
-            for one in (fold * _fade(steps, side, 0.6 * side), fold * overlaps.take(np.abs(steps)))
+            fft.rfft2(_folded(around(filters.response, reach), one, side)).real
+            for one in (_fade(steps, side, 0.6 * side), overlaps.take(np.abs(steps)))
         )
         power = np.maximum(power, 0.3 * leaked)
         highest = 5 / np.sqrt(tuning.SIZE_STEP ** (2 * steps_wide) - 1 + 1e-9)

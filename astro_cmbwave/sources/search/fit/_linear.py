@@ -1,11 +1,11 @@
 """The fluxes of any number of sources, with their places and shapes held, all fitted at once."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 from scipy import fft, sparse
 
+from ...._core import cached_property
 from ....noise import mixed
 from .. import _tuning as tuning
 from ._correlations import diagonal, inverse_correlations

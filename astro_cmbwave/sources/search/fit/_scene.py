@@ -1,12 +1,14 @@
 """A field without some sources, its noise measured, and seen through the filters for that."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
 
-from ....noise import NoiseModel, measure_noise, with_directions
+from ...._core import cached_property
+from ....noise import Canvas, LocalSigma, NoiseModel, measure_noise, with_directions
 from .. import _tuning as tuning
 from ._doubt import doubted
 from ._field import Field
@@ -42,6 +44,33 @@ class Scene:
 
     def blank(self, count: int) -> np.ndarray:
         return np.zeros(count, self.sources.dtype)
+
+
+class Memory(NamedTuple):
+    """What a scene has learnt of a tile, without the tile's own cells."""
+
+    noise: Callable[[Canvas, float], NoiseModel]
+    sigmas: list[list[LocalSigma]]
+    sources: np.ndarray
+    unit: float
+
+    @classmethod
+    def of(cls, scene: Scene) -> "Memory":
+        return cls(scene.noise.recipe(), scene.scan.sigmas, scene.sources, scene.field.unit)
+
+    def recalled(self, field: Field, templates: Templates) -> Scene:
+        """The scene of the same tile, to which something may have been added."""
+        scale, sources = self.unit / field.unit, self.sources.copy()
+        for name, power in ("flux", 1), ("height", 1), ("noise", 1), ("doubt", 2):
+            sources[name] *= scale**power
+        sigmas = [
+            [LocalSigma(one.sigma * scale, one.broad * scale, one.size) for one in own]
+            for own in self.sigmas
+        ]
+        filters = Filters.of(noise := self.noise(field.canvas, scale), templates)
+        field = filled(field, noise, model := field.drawn(sources, templates, noise.transfer))
+        left = field.modes - model
+        return Scene(field, sources, left, Scan(filters, *filters.apply(left), sigmas))
 
 
 def filled(field: Field, noise: NoiseModel, model: np.ndarray | float) -> Field:

@@ -15,7 +15,7 @@ from ._filters import Filters
 from ._groups import batches, distances, group_labels, linked_pairs, separations
 from ._peaks import distinct, find_peaks
 from ._pixels import sampled
-from ._scene import Scene, observed, rescanned, scanned
+from ._scene import Memory, Scene, observed, rescanned, scanned
 from ._templates import ABSENT, POINT, Templates, blank_sources, widths_of
 
 # S/N. A little below that at which a source is taken in, so that none comes and goes.
@@ -94,7 +94,7 @@ def refitted(
                 boxes, groups[is_open], fit.members[is_open], fit.chi2[is_open], least
             )[:2]
         changed = np.any(np.sort(fit.members["profile"]) != np.sort(before["profile"]), axis=1)
-        # The boxes overstate χ² beside a gap. One mostly in a gap creeps on for long, but is no row.
+        # The boxes overstate χ² beside a gap. One mostly in it creeps on and on, but is no row.
         cover = np.max(field.cover(members.ravel()).reshape(members.shape) * present, axis=1)
         scale = np.where(cover > tuning.LEAST_COVER, cover, tuning.SECURE**-2)
         gain = np.maximum(scale * abs(start - fit.chi2) / variance, 2 * changed * matters)
@@ -137,8 +137,9 @@ def _candidates(scene: Scene, tried: np.ndarray, *, is_early: bool) -> tuple[np.
     return peaks, np.concatenate([marks[fresh], tried])
 
 
-def _settled(scene: Scene) -> Scene:
-    tried, share, gains, moved = np.empty((0, 3)), 0.0, [], None
+def _settled(scene: Scene, *, is_recalled: bool = False) -> Scene:
+    tried, share, gains = np.empty((0, 3)), 0.0, []
+    moved = scene.blank(0) if is_recalled else None
     for number in range(tuning.MOST_ROUNDS):
         new, tried = _candidates(scene, tried, is_early=number <= tuning.PATIENCE)
         change = refitted(scene, new, _LEAST_KEPT, moved)
@@ -146,7 +147,7 @@ def _settled(scene: Scene) -> Scene:
         gains.append(change.most * scene.scan.typical**2)
         if len(changed := change.sources["place"][~change.sources["is_settled"]]):
             tried = tried[KDTree(changed).query(tried[:, :2])[0] > scene.field.fwhm]
-        if share > tuning.CROWDED or not scene.noise.is_screened:
+        if (share > tuning.CROWDED and not is_recalled) or not scene.noise.is_screened:
             scene, share = observed(scene.field, scene.templates, change.sources, scene), 0.0
             moved = None
         elif change.most < 1:
@@ -154,7 +155,8 @@ def _settled(scene: Scene) -> Scene:
         else:
             # So little cannot have raised the noise, or hidden anything.
             is_slight = change.most < 2 * tuning.COUNTED**2 and change.share < 0.02
-            scene = rescanned(scene, change.sources, refill=change.at_gap, keep_sigma=is_slight)
+            keep_sigma = is_slight or is_recalled
+            scene = rescanned(scene, change.sources, refill=change.at_gap, keep_sigma=keep_sigma)
             if is_slight and not change.at_gap:
                 break
         if number >= tuning.PATIENCE and min(gains) > min(gains[: -tuning.PATIENCE]) / 2:
@@ -204,17 +206,20 @@ def _as_crowd(scene: Scene, sign: int) -> Scene | None:
     return trial if np.median(abs(heights) / trial.scan.noise_at(0, sources["place"])) > 6 else None
 
 
-def settle(field: Field, templates: Templates) -> Scene:
-    """The field's secure sources, of either sign."""
+def settle(field: Field, templates: Templates, memory: Memory | None = None) -> Scene:
+    """The field's secure sources, of either sign. With a ``memory``, its noise is not measured."""
     nothing = blank_sources(0, len(field.modes), len(templates.ladder))
-    scene = _settled(observed(field, templates, nothing))
-    crowd = _as_crowd(scene, sign) if (sign := _crowd_sign(scene)) else None
-    scene = scene if crowd is None else _settled(crowd)
+    if memory is None:
+        scene = _settled(observed(field, templates, nothing))
+        crowd = _as_crowd(scene, sign) if (sign := _crowd_sign(scene)) else None
+        scene = scene if crowd is None else _settled(crowd)
+    else:
+        scene = _settled(memory.recalled(field, templates), is_recalled=True)
     # The last round's sources have yet to be judged by what they leave.
     judged = scene.sources.copy()
     judged["resolution"] = tuning.RESOLUTION[1]
     if len(_lumps(field, judged[field.is_near_core(judged)])):
         change = refitted(replace(scene, sources=judged), nothing, _LEAST_KEPT, nothing)
         if change.most >= 1:
-            scene = rescanned(scene, change.sources, refill=change.at_gap)
+            scene = rescanned(scene, change.sources, refill=change.at_gap, keep_sigma=True)
     return scene

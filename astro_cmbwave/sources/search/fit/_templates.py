@@ -6,10 +6,11 @@ sum of Gaussians with multiples of that covariance.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache
 
 import numpy as np
 
+from ...._core import cached_property
 from .. import _tuning as tuning
 from ._solver import TABLE_REACHES
 

@@ -228,7 +228,8 @@ def image_tiles(
     """
     if grid.wraps is None:
         return None
-    waiting, tiles = _cores(grid, core, margin, vectors), []
+    waiting = _cores(grid, core, margin, vectors)
+    tiles: list[Tile] = []
     while waiting:
         cores, waiting = waiting, []
         ends = np.array([[(one[0], one[-1]) for one in own] for own in cores])
@@ -256,4 +257,5 @@ def image_tiles(
                 waiting += _halves(own, axis)
             else:
                 return None
-    return list(tiles)
+    # The largest first, so that no thread is left with one at the end.
+    return sorted(tiles, key=lambda tile: -math.prod(tile.shape))
