@@ -8,6 +8,8 @@ from ._exceptions import warn_of_metadata as warn_of_metadata
 from ._filters import ignoring as ignoring
 from ._filters import recording as recording
 from ._html import html_summary as html_summary
+from ._jit import LANES as LANES
+from ._jit import add_pairs as add_pairs
 from ._jit import exact_inline as exact_inline
 from ._jit import exact_kernel as exact_kernel
 from ._jit import inline as inline

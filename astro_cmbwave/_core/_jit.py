@@ -15,7 +15,11 @@ from pathlib import Path
 from typing import Any
 
 import numba
+from llvmlite import ir
 from numba.core.caching import FunctionCache
+from numba.extending import intrinsic
+
+LANES = 16
 
 # Reordering sums lets loops vectorise; NaN and infinity must keep their meaning.
 _OPTIONS: dict[str, Any] = {
@@ -115,3 +119,27 @@ def exact_inline(function: Callable[..., Any]) -> Callable[..., Any]:
         "forceinline": True,
     }
     return numba.njit(**options)(function)
+
+
+@intrinsic
+def add_pairs(_: Any, out: Any, at: Any, table: Any, row: Any, even: Any, odd: Any) -> Any:
+    """In a kernel: add `LANES` numbers of a table, times ``even`` and ``odd`` in turn, to ``out``.
+
+    All are in single precision, and ``at`` and ``row`` count through the flattened arrays. numba
+    itself vectorises no loop so short.
+    """
+
+    def code(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        vector, whole = ir.VectorType(ir.FloatType(), LANES), ir.IntType(32)
+
+        def pointer(k: int) -> Any:
+            array = context.make_array(signature.args[k])(context, builder, values[k])
+            return builder.bitcast(builder.gep(array.data, [values[k + 1]]), vector.as_pointer())
+
+        factors = ir.Constant(vector, None)
+        for lane in range(LANES):
+            factors = builder.insert_element(factors, values[4 + lane % 2], whole(lane))
+        old, added = (builder.load(pointer(k), align=4) for k in (0, 2))
+        builder.store(builder.fadd(old, builder.fmul(added, factors)), pointer(0), align=4)
+
+    return numba.void(out, at, table, row, numba.float32, numba.float32), code

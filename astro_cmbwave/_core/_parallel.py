@@ -162,6 +162,9 @@ def run_tasks(
                 *(task(dask.delayed(part, traverse=False), arrays) for part, arrays in batch)
             )
 
+    # glibc keeps twice its largest freed block, up to this size. With less kept, each task's arrays
+    # would be new pages, and faulting those in takes a fifth of the time.
+    np.empty(2**25 - 2**16, np.uint8)
     results = through_dask() if lazy else thread_map(lambda task: work(*task), tasks)
     hidden = None if progress is None else not progress
     return iter(

@@ -258,13 +258,17 @@ def _directions_pay(plain: Spectrum, directional: Spectrum, usable: np.ndarray) 
     return bool(gain > tuning.LEAST_DIRECTIONAL_GAIN + tuning.CHANCE_DIRECTIONS / samples)
 
 
-def with_directions(noise: NoiseModel, modes: np.ndarray, whole: np.ndarray) -> NoiseModel:
+def with_directions(
+    noise: NoiseModel, modes: np.ndarray, whole: np.ndarray, filtered: np.ndarray | None = None
+) -> NoiseModel:
     """The model with its stripes and emptied modes, if it has any.
 
-    The ``modes`` are without the sources, and the ``whole`` ones with them.
+    The ``modes`` are without the sources, and the ``whole`` ones with them. ``filtered`` is
+    what the model's filter makes of the first, if that is at hand.
     """
     canvas, transfer, spectra = noise.canvas, noise.transfer, list(noise.spectra)
-    filtered = fft.irfft2(mixed(noise.gain, noise.weighted(modes)), canvas.plane.shape)
+    if filtered is None:
+        filtered = fft.irfft2(mixed(noise.gain, noise.weighted(modes)), canvas.plane.shape)
     for k, plain in enumerate(noise.spectra):
         region = _places(canvas, k, canvas.usable)[1]
         if not _needs_directions(plain, filtered[k], region):

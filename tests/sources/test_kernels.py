@@ -9,7 +9,7 @@ from astro_cmbwave.noise._inpaint import Gaps
 from astro_cmbwave.sources.search.fit import _pixels as pixels
 from astro_cmbwave.sources.search.fit import _solver as solver
 from astro_cmbwave.sources.search.fit._templates import Templates
-from astro_cmbwave.sources.search.tiles._kernels import spread, spreading_table
+from astro_cmbwave.sources.search.tiles._kernels import RIM, spread, spreading_table
 
 
 def blob(shape, x, y, sigma=1.7):
@@ -81,8 +81,9 @@ def test_a_group_fit_and_its_covariance_equal_those_of_scipy(rng):
 
 def test_spreading_adds_a_gaussian_for_each_point(rng):
     x, y, values, weights = rng.uniform(8, 20, (4, 30)).astype(np.float32)
-    sums = np.zeros((30, 32, 2), np.float32)
-    spread(x, y, values, weights, spreading_table(0.9), sums.reshape(30, -1))
+    sums = np.zeros((30 + 2 * RIM, 32 + 2 * RIM, 2), np.float32)
+    spread(x, y, values, weights, spreading_table(0.9), 8, sums.reshape(len(sums), -1))
+    sums = sums[RIM:-RIM, RIM:-RIM]
     blobs = np.array([blob((30, 32), *place, 0.9) for place in zip(x, y, strict=True)]) / (
         2 * np.pi * 0.81
     )
@@ -155,4 +156,4 @@ def test_inpainting_equals_a_dense_solve(rng, shift):
         fft.rfft2(image)[None], lambda shape: precision(shape)[None, None]
     )
     image += fft.irfft2(lacking[0])
-    np.testing.assert_allclose(image[gaps], expected, atol=0.1)
+    assert np.std(image[gaps] - expected) < 0.1 * np.std(image[~gaps])

@@ -4,11 +4,10 @@ import math
 
 # ---- Tiles
 
-# FWHM. A tile's core: enough modes to measure each band's power to a few per cent.
-CORE = 128
-# FWHM. The same where an image keeps its pixels, and a larger tile only saves margins.
-IMAGE_CORE = 200
-# Ratio. Such a core may be this much longer, if that suits the lengths that are quick to transform.
+# FWHM. A tile's core: enough modes to measure each band's power to a few per cent, and enough
+# work to outweigh the calls that do it.
+CORE = 200
+# Ratio. An image's core may be this much longer, if that suits the lengths that are quick to transform.
 CORE_SLACK = 1.5
 # FWHM of the widest beam, and reach of the widest object. The least core, so that the margin is
 # not most of the work.

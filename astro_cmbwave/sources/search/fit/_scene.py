@@ -130,7 +130,9 @@ def observed(
         if _is_outshone(scene):
             return scene
     if not noise.is_screened:
-        noise = with_directions(noise, field.modes - model, field.modes)
+        noise = with_directions(
+            noise, field.modes - model, field.modes, scene and scene.scan.fluxes
+        )
         if noise.transfer is not transfer and len(sources):  # they were drawn through another
             model = field.drawn(sources, templates, noise.transfer)
             noise = measure_noise(field.canvas, field.modes - model, quiet, noise)

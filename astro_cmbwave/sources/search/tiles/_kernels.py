@@ -2,17 +2,23 @@
 
 import numpy as np
 
-from ...._core import kernel
+from ...._core import LANES, add_pairs, kernel
 
-PHASES = 1024
+PHASES = 512
+# Cells. What `spread` needs round those that it fills.
+RIM = LANES // 2
+
+
+def spreading_width(sigma: float) -> int:
+    return min(2 * int(np.ceil(4 * sigma)), RIM)
 
 
 def spreading_table(sigma: float) -> np.ndarray:
-    """Gaussian weights of the cells round a point, for each of its offsets within a cell."""
-    width = 2 * int(np.ceil(4 * sigma))
-    offsets = np.arange(width) - (width // 2 - 1) - np.arange(PHASES + 1)[:, None] / PHASES
-    weights = np.exp(-0.5 * (offsets / sigma) ** 2)
-    return (weights / weights.sum(axis=1, keepdims=True)).astype(np.float32)
+    """Gaussian weights of the cells round a point, each twice, for each offset within a cell."""
+    width = spreading_width(sigma)
+    offsets = np.arange(RIM) - (width // 2 - 1) - np.arange(PHASES + 1)[:, None] / PHASES
+    weights = np.exp(-0.5 * (offsets / sigma) ** 2) * (np.arange(RIM) < width)
+    return (weights / weights.sum(axis=1, keepdims=True)).astype(np.float32).repeat(2, axis=1)
 
 
 @kernel
@@ -22,22 +28,23 @@ def spread(
     values: np.ndarray,
     weights: np.ndarray,
     table: np.ndarray,
+    width: int,
     out: np.ndarray,
 ) -> None:
     """Add each point's (weight · value, weight) to the cells round it; ``out`` is (y, 2 x)."""
-    width = table.shape[1]
-    rows, columns, line = len(out), out.shape[1] // 2, np.empty(2 * width, np.float32)
-    reach = width // 2 - 1
-    for k in range(x.size):
-        px, py, weight = x[k] - reach, y[k] - reach, weights[k]
-        if not (weight > 0 and 0 <= px < columns - width and 0 <= py < rows - width):
-            continue
-        ix, iy = int(px), int(py)
-        x_phase, y_phase = np.uint64((px - ix) * PHASES + 0.5), np.uint64((py - iy) * PHASES + 0.5)
-        weighted = weight * values[k]
-        for i in range(width):
-            line[2 * i], line[2 * i + 1] = table[x_phase, i] * weighted, table[x_phase, i] * weight
-        for j in range(width):
-            row, start, share = np.uint64(iy + j), np.uint64(2 * ix), table[y_phase, j]
-            for i in range(np.uint64(2 * width)):
-                out[row, start + i] += share * line[i]
+    rows, columns, shift = len(out), out.shape[1] // 2, np.float32(RIM + 1 - width // 2)
+    # Neighbours would wait for each other's sums, so they do not come in turn.
+    for start in range(0, x.size, 1024):
+        for first in range(start, start + 13):
+            for k in range(first, min(start + 1024, x.size), 13):
+                px, py, weight = x[k] + shift, y[k] + shift, weights[k]
+                if not (weight > 0 and 0 <= px < columns - RIM and 0 <= py < rows - RIM):
+                    continue
+                ix, iy = int(px), int(py)
+                across, down = int((px - ix) * PHASES + 0.5), np.uint64((py - iy) * PHASES + 0.5)
+                for j in range(width):
+                    share, at = (
+                        table[down, np.uint64(2 * j)] * weight,
+                        2 * ((iy + j) * columns + ix),
+                    )
+                    add_pairs(out, at, table, across * LANES, share * values[k], share)

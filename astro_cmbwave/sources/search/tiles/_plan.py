@@ -16,11 +16,9 @@ from ._tile import Tile
 
 
 class _Sides(NamedTuple):
-    """In radians: a core's, on the sky and where an image keeps its pixels; the ``small`` one
-    round a few positions; the margin; and a cell."""
+    """In radians: a core's; the ``small`` one round a few positions; the margin; and a cell."""
 
     core: float
-    larger: float
     small: float
     margin: float
     cell: float
@@ -44,30 +42,24 @@ def _sides(optics: Sequence[Optics], extent: float) -> _Sides:
     core = min(tuning.CORE * float(np.median(widths)), tuning.MOST_PIXELS_A_SIDE * grid.pixel_size)
     core = max(core, tuning.LEAST_CORE * widest, tuning.EXTENDED_CORE * extent)
     core = min(core, tuning.WIDEST_CORE)
-    larger = min(
-        tuning.IMAGE_CORE * float(np.median(widths)),
-        tuning.MOST_PIXELS_A_SIDE * grid.pixel_size,
-        tuning.WIDEST_CORE,
-    )
     small = min(max(tuning.SMALL_CORE * widest, 3 * extent), core)
-    return _Sides(core, max(larger, core), small, margin, min(widths) / tuning.CELLS_PER_FWHM)
+    return _Sides(core, small, margin, min(widths) / tuning.CELLS_PER_FWHM)
 
 
 def _tiles(
-    first: Optics, sides: _Sides, cores: Sequence[float], vectors: np.ndarray | None = None
+    first: Optics, sides: _Sides, core: float, vectors: np.ndarray | None = None
 ) -> list[Tile]:
-    """With the first of the ``cores`` if an image can keep its pixels, or else with the last."""
     if isinstance(grid := first.grid, FlatGrid) and (
-        tiles := image_tiles(grid, cores[0], sides.margin, first.phase_centre, vectors)
+        tiles := image_tiles(grid, core, sides.margin, first.phase_centre, vectors)
     ):
         return tiles
-    return sky_tiles(grid, cores[-1], min(sides.margin, 0.9), sides.cell, vectors)
+    return sky_tiles(grid, core, min(sides.margin, 0.9), sides.cell, vectors)
 
 
 def plan_tiles(optics: Sequence[Optics], extent: float) -> list[Tile]:
     """Tiles for these beams, and for objects that reach ``extent`` radians."""
     sides = _sides(optics, extent)
-    return _tiles(optics[0], sides, [sides.larger, sides.core])
+    return _tiles(optics[0], sides, sides.core)
 
 
 def cubes_of(vectors: np.ndarray, side: float) -> np.ndarray:
@@ -83,7 +75,7 @@ def _probes(first: Optics, sides: _Sides) -> list[Tile]:
     y = steps[2 * np.arange(tuning.PROBES) % tuning.PROBES]
     vectors = grid.face_to_vectors(face.astype(int), x * grid.face_shape[1], y * grid.face_shape[0])
     vectors = vectors[np.isfinite(vectors).all(axis=1)]
-    return _tiles(first, sides, [sides.small], vectors) if len(vectors) else []
+    return _tiles(first, sides, sides.small, vectors) if len(vectors) else []
 
 
 def tiles_at(
@@ -96,7 +88,7 @@ def tiles_at(
     """
     first, sides = optics[0], _sides(optics, extent)
     area, found = first.grid.size * first.grid.pixel_area, []
-    is_large = area > 4 * sides.larger**2
+    is_large = area > 4 * sides.core**2
     if not len(vectors):
         return [], _probes(first, sides)
 
@@ -105,7 +97,7 @@ def tiles_at(
         return count * (core + 2 * sides.margin) ** 2
 
     if is_small := is_large and cost(sides.small) < cost(sides.core) / 2:
-        tiles = _tiles(first, sides, [sides.small], vectors)
+        tiles = _tiles(first, sides, sides.small, vectors)
     else:
         tiles = plan_tiles(optics, extent)
     tree = KDTree(vectors, balanced_tree=False, compact_nodes=False)

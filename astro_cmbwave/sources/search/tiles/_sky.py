@@ -14,7 +14,7 @@ from scipy import ndimage
 from ....geometry import FACE_AXES, Grid, HealpixGrid, SphereGrid, tangent_basis
 from ....wavelets import fill_gaps
 from .. import _tuning as tuning
-from ._kernels import spread, spreading_table
+from ._kernels import RIM, spread, spreading_table, spreading_width
 from ._tile import Tile, quadratic_weights, tile_length
 
 # The side in pixels of the pieces that a tile asks for; lazy maps are chunked alike.
@@ -164,9 +164,17 @@ class SkyTile(Tile):
         self.steps = np.array(tangent_basis(self._axes[2])) @ self._axes[:2].T * cell
         self.pixel_sides = np.linalg.cholesky(covariance + 1e-9 * cell**2 * np.eye(2)).T / cell
 
+        coarse = ((nodes - self._corner) / cell).astype(np.float32)
+        is_off = (coarse.max(axis=1) < -RIM) | (coarse.min(axis=1) > np.add(self.shape[::-1], RIM))
+        kept = np.flatnonzero(~is_off.any(axis=1))
+        self._splits = np.searchsorted(kept, self._splits)
+        self._face, self._x, self._y, coarse, nodes, probes = (
+            one[kept] for one in (self._face, self._x, self._y, coarse, nodes, probes)
+        )
         inner = np.stack(np.meshgrid(*[np.linspace(0, 1, side)] * 2), axis=-1).reshape(-1, 2)
-        coarse = ((nodes - self._corner) / cell).astype(np.float32).transpose(2, 0, 1)
-        positions = np.einsum("ank,kp->anp", coarse, _quadratic_weights(inner).astype(np.float32))
+        weights = quadratic_weights(np.linspace(0, 1, side, dtype=np.float32))
+        across = np.einsum("anji,ix->anjx", coarse.transpose(2, 0, 1).reshape(2, -1, 3, 3), weights)
+        positions = (weights.T @ across).reshape(2, len(kept), -1)
         error = abs(np.einsum("nka,kp->npa", nodes, _quadratic_weights(_PROBES)) - probes).max(
             axis=(1, 2)
         )
@@ -198,20 +206,17 @@ class SkyTile(Tile):
         )
         nested = np.concatenate([p.reshape(-1, area)[r] for p, r in zip(pieces, rows, strict=True)])
         dy, dx = np.indices((self._side,) * 2, sparse=True)
-        return np.take(nested, grid.nested_index(0, dx, dy), axis=1)
+        return np.take(nested, grid.nested_index(0, dx, dy), axis=1, mode="clip")
 
     def cells(self, values: np.ndarray, bad: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        table = spreading_table(self.smoothing)
-        rim = table.shape[1]
-        sums = np.zeros((self.shape[0] + 2 * rim, self.shape[1] + 2 * rim, 2), np.float32)
-        x, y = (self._positions + np.float32(rim)).reshape(2, -1)
-        spread(
-            x, y, values.ravel(), (self._areas * ~bad).ravel(), table, sums.reshape(len(sums), -1)
-        )
-        total, cover = np.moveaxis(sums[rim:-rim, rim:-rim], -1, 0)
+        table, width = spreading_table(self.smoothing), spreading_width(self.smoothing)
+        sums = np.zeros((self.shape[0] + 2 * RIM, self.shape[1] + 2 * RIM, 2), np.float32)
+        (x, y), weights = self._positions.reshape(2, -1), (self._areas * ~bad).ravel()
+        spread(x, y, values.ravel(), weights, table, width, sums.reshape(len(sums), -1))
+        total, cover = np.moveaxis(sums[RIM:-RIM, RIM:-RIM], -1, 0)
         gaps = cover < tuning.LEAST_CELL_COVER
         if gaps.any():
-            gaps |= ndimage.maximum_filter(gaps, rim - 1) & (cover < tuning.FULL_CELL_COVER)
+            gaps |= ndimage.maximum_filter(gaps, width - 1) & (cover < tuning.FULL_CELL_COVER)
         return fill_gaps(total / np.maximum(cover, np.float32(1e-3)), gaps), gaps
 
     def to_vectors(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -255,9 +260,10 @@ def sky_tiles(
     those in which some ``vectors`` lie."""
     side = 32 if core > 200 * grid.pixel_size or vectors is not None else 8
     blocks = Blocks(grid, min(side, grid.side) if isinstance(grid, SphereGrid) else side)
-    count = int(np.ceil(np.pi / 2 / core)) | 1
+    count = int(np.ceil(np.pi / 2 / core - 1e-9))
     turn = np.eye(3)
     if not isinstance(grid, SphereGrid):  # centre a tile on the image
+        count |= 1
         middle = blocks.centres[np.argmax(blocks.centres @ blocks.centres.sum(axis=0))]
         turn = np.array([middle, *tangent_basis(middle)])
     edges = np.linspace(-np.pi / 4, np.pi / 4, count + 1)
