@@ -11,6 +11,7 @@ import dask.array as da
 import healpy as hp
 import numpy as np
 import pytest
+from astropy.nddata import InverseVariance
 from distributed import Client, LocalCluster, SchedulerPlugin
 
 import astro_cmbwave as cw
@@ -209,3 +210,29 @@ def test_a_lazy_map_goes_into_asdf_without_being_loaded(kind, rng, monkeypatch):
         list(range(9)),
         ["lazy.asdf"],
     )
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda sky: 2 * sky - sky / (3 * u.s) * u.s + np.arange(sky.data.size) * u.uK,
+        lambda sky: sky.to("mK_RJ"),
+        lambda sky: sky.with_data(sky.data, uncertainty=2 * u.mK).with_mask(False),
+        lambda sky: -sky.with_data(sky.data, uncertainty=sky * sky / u.uK),
+    ],
+)
+def test_work_on_the_pixels_of_a_lazy_ring_map_needs_no_reordering(rng, change):
+    values, noise = rng.normal(size=(2, 3072)).astype("f4")
+    options = {"order": "ring", "unit": "uK_CMB", "frequency": 100 * u.GHz}
+    sky = cw.HealpixMap(values, uncertainty=InverseVariance(noise**2), mask=values > 2, **options)
+    sky.write("ring.fits")
+    found, expected = change(cw.read_map("ring.fits", lazy=True)), change(sky)
+    nested = found.reorder("nested")
+    for array in nested.data, nested.mask, nested.uncertainty.array:
+        needed = array.dask.cull_layers([array.name]).layers
+        assert not any(name.startswith(("ring-of", "nested-of")) for name in needed)
+    assert (found.unit, found.data.dtype) == (expected.unit, expected.data.dtype)
+    good = ~expected.mask
+    np.testing.assert_allclose(found.filled(), expected.filled(), rtol=1e-5)
+    sigmas = (np.asarray(one.uncertainty.array)[good] for one in (found, expected))
+    np.testing.assert_allclose(*sigmas, rtol=1e-5)

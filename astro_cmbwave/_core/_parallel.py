@@ -127,6 +127,20 @@ def over_parts(function: Callable[..., T], inputs: Sequence[Array], count: int) 
     return list(dask.compute(*(task(*parts) for parts in _delayed_parts(inputs, count))))
 
 
+def lazy_results(
+    work: Callable[[Any], Sequence[np.ndarray]],
+    arrays: Any,
+    shape: tuple[int, ...],
+    dtypes: Sequence[Any],
+) -> list[Array]:
+    """What ``work(arrays)`` will give, once the lazy ones among those are in memory."""
+    import dask
+    import dask.array as da
+
+    results = dask.delayed(work, traverse=False)(arrays)
+    return [da.from_delayed(results[k], shape, dtype) for k, dtype in enumerate(dtypes)]
+
+
 def dask_batch_size() -> int:
     """How many tasks to hand dask at a time: a few for each of its threads."""
     distributed = sys.modules.get("distributed")

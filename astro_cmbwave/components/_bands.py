@@ -5,10 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..geometry import Gain, Grid, Modes, SphereGrid, band_limit, modes_of
+from .._core import is_lazy
+from ..geometry import FlatGrid, Gain, Grid, Modes, Panels, SphereGrid, band_limit, modes_of
 from ..geometry import pixel_window as window_of_pixels
 from ..instrument import beam_transfer, beam_window, blurred, check_round, is_per_pixel
 from ..maps import (
+    FlatMap,
     SkyMap,
     as_brightness,
     bad_pixels,
@@ -23,6 +25,8 @@ from ..wavelets import filled_values
 # A band is not sharpened where its beam has fallen below this share of the best one's.
 _LEAST_BEAM = 1e-3
 _NODES = 4096
+# Gains differ by more between an image's middle and its edge only where a band counts for nothing.
+_MOST_RATIO = 4
 
 
 class Beams(NamedTuple):
@@ -49,7 +53,8 @@ def shares_harmonics(sky: SkyMap, grid: Grid) -> bool:
 
 def placed(sky: SkyMap, like: SkyMap) -> SkyMap:
     """The band on the pixels of ``like``. A coarser sphere stays so, as harmonics carry it over."""
-    sky = as_brightness(sky.compute())
+    is_kept = isinstance(sky, FlatMap) and is_lazy(sky.data) and not is_per_pixel(sky.unit)
+    sky = as_brightness(sky if is_kept else sky.compute())
     if shares_harmonics(sky, grid_of(like)) and sky.data.size != like.data.size:
         return sky
     if is_per_pixel(sky.unit):  # it is to keep the value that it has on its own pixels
@@ -69,6 +74,23 @@ def values_on(sky: SkyMap, like: SkyMap, modes: Modes, gaps: np.ndarray) -> np.n
         own = modes_of(grid_of(sky))
         values = modes.synthesis(modes.taken(own.estimate(filled_values(sky)), own))
     return filled_values(map_like(like, np.where(gaps, 0, values), mask=gaps))
+
+
+def as_at_middle(values: np.ndarray, modes: Any, gain: Gain) -> np.ndarray:
+    """An image's values, changed so that the ``gain`` for its middle pixels is right for all."""
+    if not isinstance(grid := modes.grid, FlatGrid) or not grid.on_sky:
+        return values
+    ((panel,),) = Panels(grid, 0, is_whole=True).all
+    if panel.is_uniform:
+        return values
+    known, middle = modes.estimate(values), modes.gains(gain)
+
+    def change(steps: np.ndarray) -> np.ndarray:
+        own = modes.with_steps(steps).gains(gain)
+        ratio = np.divide(own, middle, out=np.ones(own.shape), where=(own > 0) & (middle > 0))
+        return modes.synthesis(known * (ratio.clip(1 / _MOST_RATIO, _MOST_RATIO) - 1))
+
+    return values + panel.filtered(change)
 
 
 def beams_of(

@@ -3,32 +3,21 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-import astropy.units as u
 import numpy as np
 from astropy.table import QTable
 
 from ..geometry import FaceStack, Modes, modes_of
 from ..instrument import (
-    beam_area,
-    beam_fwhm,
     blurred,
-    checked_beam,
-    is_per_beam,
-    is_per_pixel,
-    is_tabulated,
 )
 from ..maps import (
     SkyMap,
-    as_one_parameter,
-    finest_of,
     grid_of,
-    map_like,
-    observed_bands,
     values_of,
 )
 from ..wavelets import NeedletBank, Needlets, mean_on
-from ._bands import Beams, beams_of, gaps_on, placed
-from ._components import can_tell_apart, responses
+from ._bands import Beams, beams_of, gaps_on
+from ._components import can_tell_apart
 from ._local import LocalWeights, local_weights
 from ._weights import ILCWeights, WeightSet, gaps_of, needlet_levels, set_result
 
@@ -39,32 +28,12 @@ _LEAST_TILT = 0.03
 # Cut away, it leaves a wide level's few modes to fit the component by chance, so that level starts
 # from the weights of the next finer one.
 _CUT = 0.05
-_MOST_SETS, _MOST_BANDS = 6, 62
+_MOST_SETS = 6
 
 
-def _default_transform(modes: Modes, count: int) -> Needlets:
+def default_transform(modes: Modes, count: int) -> Needlets:
     held = modes.counts()[1].sum() / (_COARSEST_MODES * count)
     return Needlets(int(np.log2(max(held, 1)) / 2) + 1, multiresolution=True)
-
-
-def _wanted_beam(maps: Sequence[SkyMap], beam: Any, constraints: int) -> dict[str, Any]:
-    """By default that of the sharpest band, or the next ones if others are nulled."""
-    known = [sky.beam is not None for sky in maps]
-    if any(known) and not all(known):
-        raise ValueError(
-            f"{maps[known.index(False)]!r} has no beam, though others have; give it one."
-        )
-    if (beam is not None or any(known)) and not grid_of(maps[0]).on_sky:
-        raise ValueError("Beams need a celestial WCS to scale them by; give the images one.")
-    if beam is not None or not any(known):
-        return {"beam": checked_beam(beam), "blur": None}
-    ranked = sorted(maps, key=lambda sky: beam_fwhm(blurred(sky.beam, sky.blur)))
-    sky = ranked[constraints - 1]
-    is_round = is_tabulated(sky.beam) or sky.beam.isscalar
-    return {
-        "beam": sky.beam if is_round else (beam_fwhm(sky.beam) * u.rad).to(u.arcmin),
-        "blur": sky.blur,
-    }
 
 
 def _band_sets(coverage: np.ndarray, count: int) -> Iterator[list[int]]:
@@ -137,38 +106,19 @@ def _table(bank: NeedletBank, found: list[LocalWeights], members: list[int], cou
     )
 
 
-def _band_labels(sky: SkyMap) -> dict[str, Any]:
-    labels = {name: getattr(sky, name) for name in ("unit", "temperature_scale", "frequency")}
-    labels["fwhm"] = None if sky.beam is None else (beam_fwhm(sky.beam) * u.rad).to(u.arcmin)
-    return {"shape": list(sky.shape)} | {k: v for k, v in labels.items() if v is not None}
-
-
-def fit_ilc(
-    given: Sequence[SkyMap],
-    component: Any,
-    deproject: Any,
-    beam: Any,
+def fit_placed(
+    maps: Sequence[SkyMap],
+    like: SkyMap,
+    matrix: np.ndarray,
     transform: Needlets | None,
     pixel_window: bool,
-) -> tuple[SkyMap, ILCWeights]:
-    if not 2 <= len(given) <= _MOST_BANDS:
-        raise ValueError(f"An ILC takes a list of 2 to {_MOST_BANDS} maps, not {len(given)}.")
-    given = observed_bands(as_one_parameter(list(given)))
-    matrix, labels = responses(given, component, deproject)
-    like = finest_of(given).compute()
-    like = map_like(like, np.zeros(like.shape, np.int8), mask=None)
-    maps, grid = [placed(sky, like) for sky in given], grid_of(like)
-    labels |= _wanted_beam(maps, beam, matrix.shape[1])
-    # A unit per beam or per pixel was the first map's.
-    if is_per_beam(labels["unit"]):
-        matrix[:, 0] *= beam_area(given[0].beam) / beam_area(labels["beam"])
-    elif is_per_pixel(labels["unit"]):
-        matrix[:, 0] *= grid_of(given[0]).pixel_area / grid.pixel_area
-    transform = transform or _default_transform(modes_of(grid), len(maps))
+    bands: list[dict[str, Any]],
+) -> tuple[SkyMap, ILCWeights] | None:
+    """For `placed` bands. ``like`` has the result's pixels and labels. None without enough."""
+    grid, maps = grid_of(like), [sky.compute() for sky in maps]
+    transform = transform or default_transform(modes_of(grid), len(maps))
     bank = transform._checked_bank(like, exact=False)
-    beams = beams_of(
-        maps, like, blurred(labels["beam"], labels["blur"]), bank.modes.lmax, pixel_window
-    )
+    beams = beams_of(maps, like, blurred(like.beam, like.blur), bank.modes.lmax, pixel_window)
     coverage = np.zeros(like.shape, np.min_scalar_type(-(2 ** len(maps))))
     for k, sky in enumerate(maps):
         coverage[~gaps_on(sky, like)] |= 1 << k
@@ -187,12 +137,6 @@ def fit_ilc(
         parts.append(set_result(levels, sets[-1], maps, gaps, bank, beams))
         tables.append(_table(bank, found, members, len(maps)))
     if not sets:
-        raise ValueError(
-            "Nowhere do enough bands have data at all the scales that the beam passes; check the "
-            "masks, choose a wider beam, or null fewer components."
-        )
-    labelled = like.with_data(coverage, meta={}, **labels)
-    weights = ILCWeights(
-        transform, tables[0], labelled, list(map(_band_labels, given)), beams, sets
-    )
+        return None
+    weights = ILCWeights(transform, tables[0], like.with_data(coverage), bands, beams, sets)
     return weights._result(iter(parts), values_of(maps[0]).dtype), weights

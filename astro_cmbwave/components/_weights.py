@@ -22,7 +22,7 @@ from ..maps import (
     values_of,
 )
 from ..wavelets import NeedletBank, Needlets
-from ._bands import Beams, gaps_on, placed, values_on
+from ._bands import Beams, as_at_middle, gaps_on, placed, values_on
 from ._local import on_pixels
 from ._noise import noise_variances
 
@@ -54,7 +54,8 @@ def needlet_levels(
         np.empty((len(members), one.grid.n_faces, *one.grid.face_shape), dtype) for one in stacks
     ]
     for place, k in enumerate(members):
-        parts = bank.split(values_on(maps[k], like, bank.modes, gaps), beams.gain(k))
+        values = values_on(maps[k], like, bank.modes, gaps)
+        parts = bank.split(as_at_middle(values, bank.modes, beams.gain(k)), beams.gain(k))
         for level, faces, part in zip(levels, stacks, parts, strict=True):
             level[place] = faces.stack(part)
     return levels
@@ -179,11 +180,13 @@ class ILCWeights:
         """The combination of these maps, of the first one's type."""
         if not is_list_of_maps(bands) or len(bands) != len(self._bands):
             raise ValueError(f"These weights take a list of {len(self._bands)} maps; pass that.")
-        like = self._coverage
-        maps = [
-            placed(self._checked(as_map(one), band), like)
-            for one, band in zip(bands, self._bands, strict=True)
-        ]
+        pairs = zip(bands, self._bands, strict=True)
+        maps = [placed(self._checked(as_map(one), band), self._coverage) for one, band in pairs]
+        return like_bands(self._applied(maps), bands)
+
+    def _applied(self, maps: Sequence[SkyMap]) -> SkyMap:
+        """To `placed` bands."""
+        maps, like = [sky.compute() for sky in maps], self._coverage
         bank = self.transform._bank(grid_of(like), exact=False)
 
         def parts() -> Iterator[SetResult]:
@@ -197,7 +200,7 @@ class ILCWeights:
                 levels = needlet_levels(maps, own.members, like, gaps, bank, self._beams)
                 yield set_result(levels, own, maps, gaps, bank, self._beams)
 
-        return like_bands(self._result(parts(), values_of(maps[0]).dtype), bands)
+        return self._result(parts(), values_of(maps[0]).dtype)
 
     def __repr__(self) -> str:
         return f"<ILCWeights of {len(self._bands)} bands in {len(self.table)} levels>"

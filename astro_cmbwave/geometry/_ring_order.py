@@ -42,14 +42,17 @@ def reorder(values: Array, *, to_ring: bool) -> Array:
 
 
 def pixelwise(function: Callable[..., Array], *arrays: Array) -> Array:
-    """``function(*arrays)``, which must treat each pixel alone.
+    """``function(*arrays)``, which must treat each pixel alone. Any may be a number, or None.
 
     Lazy RING arrays are read in nested order. Working there keeps the way back to it free.
     """
-    if all(map(is_lazy, arrays)):
+    if any(map(is_lazy, arrays)):
         from ._lazy_order import before_reordering
 
-        nested = [before_reordering(array, was_ring=False) for array in arrays]
-        if all(array is not None for array in nested):
-            return reorder(function(*nested), to_ring=True)
+        for one in filter(is_lazy, arrays):
+            if before_reordering(one, was_ring=False) is not None:
+                is_map = (getattr(a, "shape", ()) == one.shape for a in arrays)
+                pairs = zip(arrays, is_map, strict=True)
+                nested = (reorder(a, to_ring=False) if moves else a for a, moves in pairs)
+                return reorder(function(*nested), to_ring=True)
     return function(*arrays)

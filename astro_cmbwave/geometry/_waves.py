@@ -88,7 +88,10 @@ class Cosines(Modes):
 
     @classmethod
     def of(cls, grid: FlatGrid) -> "Cosines":
-        return cls(grid, 1 / np.linalg.norm(np.linalg.inv(pixel_steps(grid)), axis=1)[::-1])
+        return cls(grid, np.ones(2)).with_steps(pixel_steps(grid))
+
+    def with_steps(self, steps: np.ndarray) -> "Cosines":
+        return Cosines(self.grid, 1 / np.linalg.norm(np.linalg.inv(steps), axis=1)[::-1])
 
     def estimate(self, values: np.ndarray) -> np.ndarray:
         return fft.dctn(np.asarray(values, float), norm="forward", workers=thread_count())

@@ -1,27 +1,71 @@
 """Arithmetic on maps. astropy combines the units, masks and uncertainties."""
 
 import copy
-from typing import Any, Self
+from functools import partial
+from typing import Any, NamedTuple, Self
 
 import astropy.units as u
 import numpy as np
 from astropy.nddata import NDDataRef, StdDevUncertainty
 
-from .._core import warn_of_metadata
+from .._core import Array, is_lazy, warn_of_metadata
 from ..instrument import beams_differ, is_per_beam, split_scale
-from ._arrays import float_type
+from ._arrays import chunkwise, float_type, standard_deviation
 from ._brightness import in_map_unit
 from ._labels import STOKES_CARD, without_mark
-from .gaps import either, unusable
+from .gaps import either, unusable, unwrapped
 
 
-def _plain(sky: Any) -> NDDataRef:
-    sky = sky.compute()
-    sigma = sky._sigma()
-    uncertainty = None if sigma is None else StdDevUncertainty(sigma.astype(float))
-    # Errors are propagated through squares, which may not fit single precision.
-    values = sky.filled() if sigma is None else sky.filled().astype(float)
-    return NDDataRef(values, unit=sky.unit, mask=sky.mask, uncertainty=uncertainty)
+class _Operand(NamedTuple):
+    values: Array
+    sigma: Array | None
+    mask: Array | None
+    unit: u.UnitBase | None
+
+    @classmethod
+    def of_map(cls, sky: Any) -> "_Operand":
+        sky = sky if is_lazy(sky.data) else sky.compute()
+        return cls(sky.filled(), sky._sigma(), sky.mask, sky.unit)
+
+    @classmethod
+    def of(cls, value: Any) -> "_Operand":
+        if is_lazy(value):
+            values, blank = unwrapped(value)
+            return cls(values, None, either(blank, unusable(values)), None)
+        value = NDDataRef(value)
+        sigma = value.uncertainty and standard_deviation(value.uncertainty, value.unit)
+        blank = unusable(value.data) if np.ndim(value.data) else None
+        return cls(value.data, sigma, either(value.mask, blank), value.unit)
+
+
+def _result(operation: str, kinds: list[tuple[Any, bool]], *arrays: np.ndarray) -> NDDataRef:
+    """``kinds`` are each operand's unit, and whether its σ follows its values in the arrays."""
+    given, operands = iter(arrays), []
+    for unit, has_sigma in kinds:
+        values = next(given)
+        sigma = StdDevUncertainty(next(given).astype(float), copy=False) if has_sigma else None
+        # Errors are propagated through squares, which may not fit single precision.
+        values = values.astype(float) if has_sigma else values
+        operands.append(NDDataRef(values, unit=unit, uncertainty=sigma))
+    with np.errstate(divide="ignore", invalid="ignore"):  # such pixels end up masked
+        return getattr(NDDataRef, operation)(*operands)
+
+
+def _outcome(operation: str, operands: list[_Operand], dtype: Any) -> tuple[Array, Any, Any]:
+    """The values, their σ and their unit."""
+    work = partial(_result, operation, [(one.unit, one.sigma is not None) for one in operands])
+    arrays = [array for one in operands for array in one[:2] if array is not None]
+
+    def values(*own: np.ndarray) -> np.ndarray:
+        return work(*own).data.astype(dtype)
+
+    def sigma(*own: np.ndarray) -> np.ndarray:
+        result = work(*own)
+        found = standard_deviation(result.uncertainty, result.unit)
+        return np.broadcast_to(found, result.data.shape).copy()
+
+    noise = chunkwise(sigma, float, *arrays) if len(arrays) > 2 else None
+    return chunkwise(values, dtype, *arrays), noise, work(*np.ones((len(arrays), 1))).unit
 
 
 def _combine(sky: Any, other: Any, operation: str, *, reflected: bool = False) -> Any:
@@ -46,26 +90,18 @@ def _combine(sky: Any, other: Any, operation: str, *, reflected: bool = False) -
                 "bring them to one scale first."
             )
         dtype = np.promote_types(dtype, float_type(other.data.dtype))
-        scale, other = scale or other.temperature_scale, _plain(other)
+        scale, other = scale or other.temperature_scale, _Operand.of_map(other)
     else:
         if additive and split_scale(other)[1]:
             other = in_map_unit(other, sky, "value") * sky.unit
-        other = NDDataRef(other)
-        if np.ndim(other.data) and (blank := unusable(other.data)) is not None:
-            other.mask = either(other.mask, blank)
-    operands = [other, _plain(sky)] if reflected else [_plain(sky), other]
-    with np.errstate(divide="ignore", invalid="ignore"):  # such pixels end up masked
-        result = getattr(NDDataRef, operation)(*operands)
-    sigma = result.uncertainty
-    if sigma is not None and sigma.array is not None:
-        sigma = StdDevUncertainty(np.broadcast_to(sigma.array, sky.shape).copy(), unit=sigma.unit)
-    else:
-        sigma = None
-    mask = None if result.mask is None else np.broadcast_to(result.mask, sky.shape).copy()
+        other = _Operand.of(other)
+    operands = [_Operand.of_map(sky), other][:: -1 if reflected else 1]
+    values, sigma, unit = _outcome(operation, operands, dtype)
+    mask = either(*(one.mask for one in operands))
     return sky.with_data(
-        result.data.astype(dtype),
-        unit=result.unit,
-        mask=mask,
+        values,
+        unit=unit,
+        mask=mask if mask is None or is_lazy(mask) else np.broadcast_to(mask, sky.shape).copy(),
         uncertainty=sigma,
         temperature_scale=scale,
         meta=copy.deepcopy(meta),

@@ -2,6 +2,7 @@
 
 import copy
 import numbers
+import operator
 from typing import Any
 
 import astropy.units as u
@@ -11,6 +12,7 @@ from astropy.nddata import NDData, NDUncertainty
 from astropy.utils.masked import Masked
 
 from .._core import Array, is_lazy, warn_of_metadata
+from ..geometry import pixelwise
 from ..instrument import on_scale
 from ._arrays import as_floats, blanks_as_nan, checked_uncertainty, standard_deviation
 from ._brightness import conversion_factor, in_map_unit
@@ -138,10 +140,11 @@ def pixel_values(value: Any, sky: SkyMap, name: str) -> Array:
         if None not in (other.unit, sky.unit, other.frequency) and not other.unit.is_equivalent(
             sky.unit
         ):
-            return other.filled() * abs(conversion_factor(other, sky.unit, sky.temperature_scale))
-        one = 1.0 if other.unit is None else on_scale(1.0 * other.unit, other.temperature_scale)
-        factor = float(in_map_unit(one, sky, name))
-        return other.filled() * factor
+            factor = abs(conversion_factor(other, sky.unit, sky.temperature_scale))
+        else:
+            one = 1.0 if other.unit is None else on_scale(1.0 * other.unit, other.temperature_scale)
+            factor = float(in_map_unit(one, sky, name))
+        return pixelwise(operator.mul, other.filled(), factor)
     if np.ndim(value) == 0:
         return float(in_map_unit(value, sky, name))
     if np.shape(value) != sky.shape:

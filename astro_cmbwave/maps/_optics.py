@@ -59,7 +59,7 @@ def width_in_pixels(fwhm: Any) -> float | None:
     return float(fwhm)
 
 
-def _phase_centre(sky: SkyMap) -> tuple[float, float] | None:
+def phase_centre(sky: SkyMap) -> tuple[float, float] | None:
     """An interferometer's image is in the SIN projection, about a point inside it."""
     wcs = sky.wcs
     if not isinstance(grid_of(sky), FlatGrid) or not wcs.wcs.ctype[0].endswith(("SIN", "NCP")):
@@ -145,7 +145,7 @@ class Optics:
             jansky,
             beam,
             per_pixel,
-            _phase_centre(sky) if per_beam and on_sky and not is_varying(beam) else None,
+            phase_centre(sky) if per_beam and on_sky and not is_varying(beam) else None,
             per_beam,
         )
 

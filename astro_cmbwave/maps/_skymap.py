@@ -1,6 +1,7 @@
 """The base of all maps."""
 
 import copy
+import operator
 from abc import abstractmethod
 from typing import TYPE_CHECKING, Any, Self
 
@@ -185,7 +186,7 @@ class SkyMap(MapArithmetic, MapLabels, NDData):
             value = pixel_values(value, self, "uncertainty")
         elif split_scale(value)[1]:
             value = in_map_unit(value, self, "uncertainty")
-        self._uncertainty = _arrays.checked_uncertainty(value, self.data.shape, self.unit)
+        self._uncertainty = _arrays.checked_uncertainty(value, self.data, self.unit)
         if self._uncertainty is not None:
             self._uncertainty.parent_nddata = self
 
@@ -326,9 +327,9 @@ class SkyMap(MapArithmetic, MapLabels, NDData):
             u.K if self.temperature_scale != "y" else u.one
         )
         return self.with_data(
-            self.filled() * factor,
+            pixelwise(operator.mul, self.filled(), factor),
             unit=unit,
-            uncertainty=None if sigma is None else sigma * abs(factor),
+            uncertainty=None if sigma is None else pixelwise(operator.mul, sigma, abs(factor)),
             temperature_scale=scale or (self.temperature_scale if keeps_scale else None),
         )
 

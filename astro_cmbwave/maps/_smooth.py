@@ -1,13 +1,15 @@
 """Smoothing to a wider beam."""
 
 from collections.abc import Callable
+from functools import partial
 from itertools import compress
 from typing import Any
 
 import numpy as np
 from scipy import fft
 
-from ..geometry import band_limit, multipoles, pixel_steps
+from .._core import Array, is_lazy, warn_of_metadata
+from ..geometry import Panel, Panels, band_limit, multipoles, over_panels
 from ..instrument import (
     beam_area,
     beam_ellipse,
@@ -22,6 +24,7 @@ from ..instrument import (
 )
 from ._brightness import as_brightness, from_brightness
 from ._flat import FlatMap
+from ._optics import phase_centre
 from ._skymap import SkyMap
 from .gaps import with_known_noise
 
@@ -29,6 +32,10 @@ from .gaps import with_known_noise
 _DEAD = 1e-7
 # A gain that does not matter; and the tolerance of the fit past the band limit.
 _NEGLIGIBLE, _ROUGHLY = 1e-3, 0.02
+# Pixels. A beam that the pixels do not resolve rings, and so reaches further than its width.
+_LEAST_MARGIN = 32
+# The share by which the pixels may change over a FWHM; that moves a source by 1 % of it.
+_MOST_BENDING = 0.1
 
 Filter = Callable[[np.ndarray], np.ndarray]
 
@@ -37,11 +44,11 @@ def _transfer(beam: Any, east: np.ndarray, north: np.ndarray) -> np.ndarray:
     return np.ones(east.shape) if beam is None else beam_modes(beam, east, north)
 
 
-def _gains(new: np.ndarray, old: np.ndarray, sky: SkyMap) -> np.ndarray:
+def _gains(new: np.ndarray, old: np.ndarray, name: str) -> np.ndarray:
     # Measured beams ripple in their tails.
     if np.any(abs(new) - abs(old) > 0.002):
         raise ValueError(
-            f"The beam of {sky!r} is already wider than that, at least in some direction; "
+            f"The beam of {name} is already wider than that, at least in some direction; "
             "smoothing cannot sharpen a map, so choose a wider one."
         )
     held = (abs(new) > _DEAD) & (abs(old) > 0 if np.iscomplexobj(old) else old > 0)
@@ -77,7 +84,7 @@ def beam_gain(sky: SkyMap, beam: Any, lmax: int) -> np.ndarray:
         from ..geometry import pixel_window
 
         window *= pixel_window(sky._grid, lmax)
-    return _gains(windows[0], windows[1], sky)
+    return _gains(windows[0], windows[1], repr(sky))
 
 
 def sphere_filter(sky: SkyMap, beam: Any, spin: int = 0) -> Filter:
@@ -102,7 +109,10 @@ def sphere_filter(sky: SkyMap, beam: Any, spin: int = 0) -> Filter:
 
 def smoothed_cover(smooth: Filter, good: np.ndarray) -> np.ndarray:
     """The share of the beam that lies on good pixels."""
-    cover = smooth(good.astype(float))
+    return _checked_cover(smooth(good.astype(float)), good)
+
+
+def _checked_cover(cover: np.ndarray, good: np.ndarray) -> np.ndarray:
     if good.any() and cover[good].mean() < _NEGLIGIBLE * good.mean():
         raise ValueError(
             "The beam passes none of the lowest multipoles, so gaps and edges cannot be allowed "
@@ -111,20 +121,45 @@ def smoothed_cover(smooth: Filter, good: np.ndarray) -> np.ndarray:
     return np.maximum(cover, 1e-6)
 
 
-def _on_image(sky: Any, beam: Any) -> Filter:
-    _check_beams(sky.beam, beam)
-    steps = pixel_steps(sky._grid)
-    # Zeros beyond the edges keep opposite ones apart, and count as a gap like any other.
-    reach = beam_reach(beam) if is_psf(beam) else 2 * beam_ellipse(beam)[:2].max()
-    margin = int(reach / np.linalg.norm(steps, -2)) + 1
-    shape = tuple(fft.next_fast_len(n + min(margin, 2 * n), real=True) for n in sky.shape)
-    modes = [
-        _transfer(one, *multipoles(steps, shape)) for one in (beam, blurred(sky.beam, sky.blur))
-    ]
-    for one in compress(modes, _lack_pixel(sky, beam)):
+def _image_gains(
+    beams: list[Any], lack_pixel: list[bool], name: str, steps: np.ndarray, shape: tuple[int, ...]
+) -> np.ndarray:
+    modes = [_transfer(one, *multipoles(steps, shape)) for one in beams]
+    for one in compress(modes, lack_pixel):
         one *= np.sinc(fft.fftfreq(shape[0]))[:, None] * np.sinc(fft.rfftfreq(shape[1]))
-    gains, (rows, columns) = _gains(modes[0], modes[1], sky), sky.shape
-    return lambda values: fft.irfft2(fft.rfft2(values, shape) * gains, shape)[:rows, :columns]
+    return _gains(modes[0], modes[1], name)
+
+
+def _smoothed_panel(
+    gains: Callable[..., np.ndarray], reach: float, panel: Panel, cuts: list[np.ndarray]
+) -> list[np.ndarray]:
+    values, good = cuts[0].astype(float), ~np.isnan(cuts[0])
+    # Zeros beyond the edges keep opposite ones apart, and count as a gap like any other.
+    margins = reach * np.linalg.norm(np.linalg.inv(panel.steps), axis=-1).max(axis=(0, 1))[::-1]
+    shape = tuple(
+        fft.next_fast_len(n + min(int(margin) + 1, 2 * n), real=True)
+        for n, margin in zip(good.shape, margins, strict=True)
+    )
+    modes = fft.rfft2([np.where(good, values, 0), good], shape)
+    total, cover = panel.filtered(lambda steps: fft.irfft2(modes * gains(steps, shape), shape))
+    return [total / _checked_cover(cover, good[panel.y.inner, panel.x.inner])]
+
+
+def _on_image(sky: Any, beam: Any) -> Array:
+    _check_beams(sky.beam, beam)
+    beams, width = [beam, blurred(sky.beam, sky.blur)], beam_ellipse(beam)[:2].max()
+    gains = partial(_image_gains, beams, _lack_pixel(sky, beam), repr(sky))
+    reach = beam_reach(beam) if is_psf(beam) else 2 * width
+    fixed = phase_centre(sky) if is_per_beam(sky.unit) else None
+    panels = Panels(sky._grid, max(reach, beam_reach(beam)), _LEAST_MARGIN, fixed=fixed).all
+    gains(panels[len(panels) // 2][0].steps[1, 1], (256, 256))  # so that a lazy map fails now
+    if any(one.bending * width > _MOST_BENDING for row in panels for one in row):
+        warn_of_metadata(
+            "In part of the image, as at a pole, the pixels change their shape within the beam, so "
+            "smoothing is only roughly right there; use to_healpix."
+        )
+    work = partial(_smoothed_panel, gains, reach)
+    return over_panels(panels, work, [as_brightness(sky).filled()], [float])[0]
 
 
 def with_beam(sky: SkyMap, brightness: np.ndarray, beam: Any) -> Any:
@@ -144,12 +179,13 @@ def smoothed_values(sky: SkyMap, beam: Any) -> np.ndarray:
             "Smoothing needs a beam, such as 1 * u.deg, and a map with a celestial WCS."
         )
     sky = with_known_noise(sky)
-    good, is_image = ~sky._bad(), isinstance(sky, FlatMap)
-    smooth = (_on_image if is_image else sphere_filter)(sky, beam)
+    if isinstance(sky, FlatMap):
+        return _on_image(sky, beam)
+    good, smooth = ~sky._bad(), sphere_filter(sky, beam)
     values = smooth(as_brightness(sky).filled(0).astype(float))
-    return values / smoothed_cover(smooth, good) if is_image or not good.all() else values
+    return values / smoothed_cover(smooth, good) if not good.all() else values
 
 
 def smoothed(sky: SkyMap, beam: Any) -> Any:
-    sky = sky.compute()
+    sky = sky if isinstance(sky, FlatMap) and is_lazy(sky.data) else sky.compute()
     return with_beam(sky, smoothed_values(sky, beam), beam_on(beam, sky._grid))

@@ -1,12 +1,13 @@
 """A whole map's local bands, patch by patch: sampled for a fit, or weighted and taken off."""
 
+import itertools
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._core import Array, is_lazy, run_tasks
+from ..._core import Array, is_lazy, lazy_results, run_tasks
 from ...geometry import Patch, Patches
 from ...maps import grid_of, unmasked_count, values_of
 from .._noise import MapNoise, random_signs
@@ -147,15 +148,9 @@ class LocalMap:
         del self.sample
         if not self._is_lazy:
             return self._patches.joined(self._run(work, values, "Denoising"))
-        import dask
-        import dask.array as da
 
-        task = dask.delayed(work, traverse=False)
-        return self._patches.joined(
-            [
-                da.from_delayed(
-                    task(dask.delayed(part, traverse=False), pieces), part[1].shape, values.dtype
-                )
-                for part, pieces in self._tasks(values)
-            ]
-        )
+        def core(part: Any, pieces: Any) -> Array:
+            layout = part[1].shape, [values.dtype]
+            return lazy_results(lambda own: [work(part, own)], pieces, *layout)[0]
+
+        return self._patches.joined(list(itertools.starmap(core, self._tasks(values))))

@@ -9,6 +9,7 @@ from ._methods import (
     ILCConverter,
     MatchConverter,
     ModelConverter,
+    PanelILCConverter,
     RecordConverter,
     SettingsConverter,
     SparseConverter,
@@ -43,6 +44,7 @@ def extensions() -> list[Any]:
         SparseConverter,
         StokesConverter,
         ILCConverter,
+        PanelILCConverter,
         StokesILCConverter,
         BeamConverter,
     )

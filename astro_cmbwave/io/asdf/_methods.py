@@ -158,6 +158,32 @@ class ILCConverter(Converter):
         )
 
 
+class PanelILCConverter(Converter):
+    classes: ClassVar = {"panel_ilc_weights": "components._panels.PanelWeights"}
+
+    def to_yaml_tree(self, ilc: Any, tag: str, ctx: Any) -> dict[str, Any]:
+        def span(one: Any) -> dict[str, Any]:
+            return vars(one) | {"core": [one.core.start, one.core.stop]}
+
+        panels = [
+            [node_of(rows=span(y), columns=span(x), weights=own) for y, x, own in row]
+            for row in ilc._panels
+        ]
+        return node_of(table=ilc.table, result=ilc._coverage, panels=panels)
+
+    def from_yaml_tree(self, node: dict[str, Any], tag: str, ctx: Any) -> Any:
+        from ...geometry import Span
+
+        def span(one: dict[str, Any]) -> Span:
+            return Span(**dict(one) | {"core": range(*one["core"])})
+
+        panels = [
+            [(span(one["rows"]), span(one["columns"]), one.get("weights")) for one in row]
+            for row in node["panels"]
+        ]
+        return self.class_of(tag).of(node["table"].copy(), node["result"], panels)
+
+
 class StokesILCConverter(Converter):
     classes: ClassVar = {"stokes_ilc_weights": "components._polarised.StokesILCWeights"}
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from ..._core import Array, is_lazy
 from ...geometry import Grid
-from .._rows import write_rows
+from .._rows import reserve, write_images, write_rows
 
 BLOCK_MAGIC = b"\xd3BLK"
 # Flags and compression; the bytes allocated, used and unpacked; the MD5 digest.
@@ -51,7 +51,11 @@ def _write_array(array: Array, grid: Grid, path: Path, out: BinaryIO) -> None:
     start, digest = out.tell() + _BLOCK_HEAD.size, hashlib.md5(usedforsecurity=False)
     out.write(bytes(_BLOCK_HEAD.size))
     stored = array.dtype.newbyteorder("<")
-    write_rows(out, path, grid, [array], stored, lambda _, run: run[0].astype(stored))
+    if array.ndim == 2:
+        reserve(out, array.nbytes)
+        write_images(path, [(start, stored, array)])
+    else:
+        write_rows(out, path, grid, [array], stored, lambda _, run: run[0].astype(stored))
     out.seek(start)
     for run in _runs(out, array.nbytes):
         digest.update(run)

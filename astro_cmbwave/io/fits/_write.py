@@ -4,7 +4,7 @@ import gzip
 import re
 import shutil
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,11 +14,11 @@ import numpy as np
 from astropy.io import fits
 from astropy.table import Table
 
-from ..._core import Array, MetadataWarning, split_plain, to_json
+from ..._core import Array, MetadataWarning, is_lazy, split_plain, to_json
 from ...instrument import beam_ellipse, is_in_pixels, is_per_pixel, is_tabulated, is_window
 from ...maps import UNSEEN, FlatMap, HealpixMap, SkyMap, SphericalMap, float_type, grid_of, sigma_of
 from .._files import PathLike, atomic
-from .._rows import write_rows
+from .._rows import reserve, write_images, write_rows
 from ._beams import beam_extension
 from ._cards import OF_THE_OLD_FILE, STRUCTURAL, suits_its_keyword
 from ._file import BANDPASS_EXTENSION, META_EXTENSION
@@ -115,7 +115,8 @@ def _labels(sky: SkyMap, header: fits.Header) -> list[fits.ImageHDU]:
 
 
 def _write_image(maps: Sequence[FlatMap], path: Path) -> None:
-    maps = [one.compute() for one in maps]
+    if not all(is_lazy(one.data) and one.mask is not None for one in maps):
+        maps = [one.compute() for one in maps]
     sky = maps[0]
     placed, *distortions = [fits.PrimaryHDU()] if sky.wcs is None else sky.wcs.to_fits(relax=True)
     header = placed.header
@@ -136,26 +137,50 @@ def _write_image(maps: Sequence[FlatMap], path: Path) -> None:
         header.update(CTYPE3="STOKES", CRPIX3=1, CRVAL3=4 - len(maps), CDELT3=1)
         header.update({"WCSAXES": 3} if "WCSAXES" in header else {})
 
-    def planes(of: Callable[[Any], Any]) -> np.ndarray:
-        stack = np.array([of(one) for one in maps])
-        return stack if len(maps) > 1 else stack[0]
-
     is_masked = any(one.mask is not None for one in maps)
     exact = not is_masked and all(one.data.dtype.kind in "iu" for one in maps)
-    hdus = fits.HDUList(
-        [fits.PrimaryHDU(planes(lambda one: one.data if exact else one.filled()), header)]
-    )
+    planes = [[one.data if exact else one.filled() for one in maps]]
+    hdus = fits.HDUList([fits.PrimaryHDU(_stack(planes[-1]), header)])
     if is_masked:
-        mask = planes(lambda one: np.zeros(one.shape, bool) if one.mask is None else one.mask)
-        hdus.append(fits.ImageHDU(mask.astype(np.uint8), name=MASK_EXTENSION))
+        masks = (np.zeros(one.shape, bool) if one.mask is None else one.mask for one in maps)
+        planes.append([mask.astype(np.uint8) for mask in masks])
+        hdus.append(fits.ImageHDU(_stack(planes[-1]), name=MASK_EXTENSION))
     if len({one.uncertainty is None for one in maps}) > 1:
         raise ValueError("FITS holds the uncertainty of all an image's planes or none; write ASDF.")
     if sky.uncertainty is not None:
-        hdus.append(fits.ImageHDU(planes(sigma_of), name=UNCERTAINTY_EXTENSION))
+        planes.append(list(map(sigma_of, maps)))
+        hdus.append(fits.ImageHDU(_stack(planes[-1]), name=UNCERTAINTY_EXTENSION))
         hdus[-1].header["UTYPE"] = "StdDevUncertainty"
     for extension in extensions:
         hdus.append(extension)  # unlike extend, this sets the EXTEND card
-    hdus.writeto(path)
+    if is_lazy(sky.data):
+        _write_lazily(hdus, planes, path)
+    else:
+        hdus.writeto(path)
+
+
+def _stack(planes: list[Array]) -> np.ndarray:
+    """An HDU's data; for lazy planes, a pixel that stands for each."""
+    if any(map(is_lazy, planes)):
+        planes = [np.zeros((1, 1), one.dtype) for one in planes]
+    return np.array(planes) if len(planes) > 1 else planes[0]
+
+
+def _write_lazily(hdus: fits.HDUList, planes: list[list[Array]], path: Path) -> None:
+    """The first HDUs get these planes, a few chunks at a time."""
+    hdus.verify("exception")
+    images = []
+    with path.open("wb") as stream:
+        for hdu, own in zip(hdus, planes, strict=False):
+            header, dtype = hdu.header.copy(), hdu.data.dtype.newbyteorder(">")
+            header["NAXIS2"], header["NAXIS1"] = own[0].shape
+            stream.write(header.tostring().encode("ascii"))
+            size = own[0].size * dtype.itemsize
+            images += [(stream.tell() + k * size, dtype, one) for k, one in enumerate(own)]
+            reserve(stream, len(own) * size + -len(own) * size % 2880)
+    write_images(path, images)
+    for extension in hdus[len(planes) :]:
+        fits.append(path, extension.data, extension.header, verify=False)
 
 
 def _table_header(row: np.dtype, count: int, unit: u.UnitBase | None) -> fits.Header:

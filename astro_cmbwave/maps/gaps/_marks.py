@@ -91,7 +91,7 @@ def checked_mask(mask: Any, data: Array) -> Array | None:
     if not is_lazy(mask):
         mask = np.asarray(mask)
         if mask.ndim == 0 and mask.dtype == bool:
-            return np.full(data.shape, mask)
+            return pixelwise(lambda own: np.full_like(own, mask, dtype=bool, order="C"), data)
     if mask.shape != data.shape:
         raise ValueError(
             f"The mask has shape {mask.shape} but the data {data.shape}; "
@@ -104,4 +104,4 @@ def checked_mask(mask: Any, data: Array) -> Array | None:
         )
     if mask.dtype != bool and not is_lazy(mask):
         _warn_if_inverted(mask, data)
-    return either(mask if mask.dtype == bool else mask != 0, blank)
+    return either(mask if mask.dtype == bool else pixelwise(operator.ne, mask, 0), blank)

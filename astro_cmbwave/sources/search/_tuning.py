@@ -7,7 +7,7 @@ import math
 # FWHM. A tile's core: enough modes to measure each band's power to a few per cent, and enough
 # work to outweigh the calls that do it.
 CORE = 200
-# Ratio. An image's core may be this much longer, if that suits the lengths that are quick to transform.
+# Ratio. An image's core may be this much longer, to suit the lengths that are quick to transform.
 CORE_SLACK = 1.5
 # FWHM of the widest beam, and reach of the widest object. The least core, so that the margin is
 # not most of the work.
@@ -28,10 +28,9 @@ WIDEST_SOURCE = 0.25
 NARROWEST_SOURCE = 1.5
 # Cells. A source's width where we choose the cells: it is then band-limited on them.
 CELLS_PER_FWHM = 3.5
-# Ratios. An image keeps its own pixels while its scale is this constant over a tile, which costs
-# the filter a quarter of a per cent; and while their skew makes them no more oblong than this.
-MOST_DISTORTION, MOST_OBLONG = 0.1, 1.35
-# Margins. A shorter core is not halved to keep within that, as regridding would be quicker.
+# Ratio of axes. Pixels so skewed that a beam on them is more oblong are regridded.
+MOST_OBLONG = 1.35
+# Margins. A shorter core is not halved for its projection's sake, as regridding would be quicker.
 LEAST_HALVED = 8
 # Ratio of a pixel's sides. Squarer ones are cells as they are.
 LEAST_SQUEEZE = 1.1

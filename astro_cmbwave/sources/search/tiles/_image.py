@@ -7,28 +7,24 @@ which leaves both the beam and white noise as they were.
 import itertools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import fft
 
-from ....geometry import FlatGrid, tangent_basis
+from ....geometry import MOST_DISTORTION, FlatGrid, Shapes, Span, even_parts, tangent_basis
 from ....wavelets import fill_gaps
 from .. import _tuning as tuning
-from ._tile import Tile, quadratic_weights, tile_length
+from ._tile import Tile, tile_length
 
 Core = tuple[range, range]
 
 
-class _Axis(NamedTuple):
-    """So many ``pixels`` from the ``first`` on make the ``cells``. The image has ``length``."""
+@dataclass(frozen=True)
+class _Axis(Span):
+    """Its pixels make so many ``cells``."""
 
-    core: range
-    first: int
-    pixels: int
     cells: int
-    length: int
-    wraps: bool
 
     @classmethod
     def of(cls, core: range, margin: float, squeeze: float, length: int, wraps: bool) -> "_Axis":
@@ -36,17 +32,11 @@ class _Axis(NamedTuple):
         pixels = cells = tile_length(least / squeeze if squeeze > tuning.LEAST_SQUEEZE else least)
         if squeeze > tuning.LEAST_SQUEEZE:
             pixels = fft.next_fast_len(max(int(0.98 * cells * squeeze), least))
-        return cls(core, core.start - (pixels - len(core)) // 2, pixels, cells, length, wraps)
+        return cls(core, core.start - (pixels - len(core)) // 2, pixels, length, wraps, cells)
 
     @property
     def squeeze(self) -> float:
         return self.pixels / self.cells
-
-    @property
-    def slices(self) -> list[slice]:
-        ends = (self.first - turn * self.length for turn in ((-1, 0, 1) if self.wraps else (0,)))
-        parts = (slice(max(end, 0), min(end + self.pixels, self.length)) for end in ends)
-        return [part for part in parts if part.stop > part.start]
 
     @property
     def padding(self) -> tuple[int, int]:
@@ -138,12 +128,8 @@ class ImageTile(Tile):
         return fill_gaps(*(self._y.nearest(self._x.nearest(one, 1), 0) for one in both))
 
     def _area_weights(self, x: np.ndarray, y: np.ndarray) -> list[np.ndarray]:
-        return [
-            quadratic_weights(
-                ((cells + 0.5) * axis.squeeze + axis.first - axis.core.start) / len(axis.core)
-            ).astype(np.float32)
-            for cells, axis in ((x, self._x), (y, self._y))
-        ]
+        pairs = (x, self._x), (y, self._y)
+        return [axis.weights((at + 0.5) * axis.squeeze - 0.5).astype("f4") for at, axis in pairs]
 
     def areas(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         across, down = self._area_weights(x, y)
@@ -178,8 +164,7 @@ def _cut(length: int, side: float, margin: float, squeeze: float) -> list[range]
 
     most = max(round(length / side), 1)
     count = min(range(most, math.ceil(most / tuning.CORE_SLACK) - 1, -1), key=cells)
-    cuts = np.linspace(0, length, count + 1).astype(int).tolist()
-    return list(itertools.starmap(range, itertools.pairwise(cuts)))
+    return even_parts(range(length), count)
 
 
 def _nearest(parts: list[range], places: np.ndarray) -> np.ndarray:
@@ -208,11 +193,6 @@ def _cores(grid: FlatGrid, side: float, margin: float, vectors: np.ndarray | Non
     return cores
 
 
-def _halves(core: Core, axis: int) -> list[Core]:
-    part, middle = core[axis], len(core[axis]) // 2
-    return [(core[0], one) if axis else (one, core[1]) for one in (part[:middle], part[middle:])]
-
-
 def image_tiles(
     grid: FlatGrid,
     core: float,
@@ -231,31 +211,24 @@ def image_tiles(
     waiting = _cores(grid, core, margin, vectors)
     tiles: list[Tile] = []
     while waiting:
-        cores, waiting = waiting, []
-        ends = np.array([[(one[0], one[-1]) for one in own] for own in cores])
-        y, x = np.linspace(*ends.T, 3, axis=-1)
-        x, y = (np.array(one) for one in np.broadcast_arrays(x[:, None], y[..., None]))
-        if phase_centre is not None:
-            x[:], y[:] = phase_centre
-        sides = np.moveaxis(grid.pixel_sides(0, x, y), 0, -2)
-        metric = sides @ sides.swapaxes(-1, -2)
-        if not np.all(np.linalg.det(np.nan_to_num(metric)) > 0):
+        own = waiting.pop(0)
+        shapes = Shapes.of(grid, *own, phase_centre)
+        if not (areas := shapes.areas).all():
             return None
-        middle, areas = metric[:, 1, 1], np.sqrt(np.linalg.det(metric))
-        skew = abs(middle[:, 0, 1]) / np.sqrt(middle[:, 0, 0] * middle[:, 1, 1])
-        if np.any(1 + skew > tuning.MOST_OBLONG**2 * (1 - skew)):
+        lengths, axis = np.linalg.norm(shapes.sides[1, 1], axis=-1)[::-1], shapes.worst_axis()
+        skew = abs(shapes.metric[1, 1, 0, 1]) / lengths.prod()
+        if 1 + skew > tuning.MOST_OBLONG**2 * (1 - skew):
             return None
-        changes = np.linalg.eigvals(np.linalg.solve(middle[:, None, None], metric)).real
-        changes = abs(np.log(changes)).max(axis=-1) / 2
-        axes = np.stack(tangent_basis(grid.face_to_vectors(0, x[:, 1, 1], y[:, 1, 1])), axis=1)
-        steps = axes @ sides[:, 1, 1].swapaxes(-1, -2)
-        for own, change, step, area in zip(cores, changes, steps, areas, strict=True):
-            axis = int(change[1].max() > change[:, 1].max())
-            if change.max() <= tuning.MOST_DISTORTION:
-                tiles.append(ImageTile(grid, own, margin, step, area / area[1, 1]))
-            elif len(own[axis]) * np.linalg.norm(step[:, 1 - axis]) > tuning.LEAST_HALVED * margin:
-                waiting += _halves(own, axis)
-            else:
-                return None
+        if shapes.changes().max() <= MOST_DISTORTION:
+            x, y = phase_centre or [(part[0] + part[-1]) / 2 for part in own[::-1]]
+            axes = np.array(tangent_basis(grid.face_to_vectors(0, np.array(x), np.array(y))))
+            steps = axes @ shapes.sides[1, 1].T
+            tiles.append(ImageTile(grid, own, margin, steps, areas / areas[1, 1]))
+        elif len(own[axis]) * lengths[axis] > tuning.LEAST_HALVED * margin:
+            waiting += [
+                (own[0], one) if axis else (one, own[1]) for one in even_parts(own[axis], 2)
+            ]
+        else:
+            return None
     # The largest first, so that no thread is left with one at the end.
     return sorted(tiles, key=lambda tile: -math.prod(tile.shape))

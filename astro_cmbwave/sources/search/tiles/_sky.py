@@ -11,11 +11,11 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
-from ....geometry import FACE_AXES, Grid, HealpixGrid, SphereGrid, tangent_basis
+from ....geometry import FACE_AXES, Grid, HealpixGrid, SphereGrid, quadratic_weights, tangent_basis
 from ....wavelets import fill_gaps
 from .. import _tuning as tuning
 from ._kernels import RIM, spread, spreading_table, spreading_width
-from ._tile import Tile, quadratic_weights, tile_length
+from ._tile import Tile, tile_length
 
 # The side in pixels of the pieces that a tile asks for; lazy maps are chunked alike.
 _PIECE = 1024

@@ -17,12 +17,6 @@ def tile_length(least: float) -> int:
     return step * fft.next_fast_len(int(np.ceil(least / step)), real=True)
 
 
-def quadratic_weights(places: np.ndarray) -> np.ndarray:
-    """Of values at 0, 1/2 and 1, one to a row, that interpolate to these places."""
-    t = places
-    return np.array([(1 - t) * (1 - 2 * t), 4 * t * (1 - t), t * (2 * t - 1)])
-
-
 class Tile(ABC):
     """A regular grid of *cells* over a *core* of the map and a margin round it.
 

@@ -65,6 +65,9 @@ tags:
   - tag_uri: asdf://astro-cmbwave/tags/ilc_weights-1.0.0
     schema_uri: asdf://astro-cmbwave/schemas/ilc_weights-1.0.0
     title: The weights of a needlet ILC
+  - tag_uri: asdf://astro-cmbwave/tags/panel_ilc_weights-1.0.0
+    schema_uri: asdf://astro-cmbwave/schemas/panel_ilc_weights-1.0.0
+    title: The weights of a needlet ILC of a large or a wide image
   - tag_uri: asdf://astro-cmbwave/tags/beam-1.0.0
     schema_uri: asdf://astro-cmbwave/schemas/beam-1.0.0
     title: The response of an instrument to a point

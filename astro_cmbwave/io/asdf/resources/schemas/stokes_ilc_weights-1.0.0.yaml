@@ -8,7 +8,7 @@ properties:
   weights:
     description: Those for E, for B and perhaps for I.
     type: object
-    additionalProperties: {tag: "asdf://astro-cmbwave/tags/ilc_weights-1.*"}
+    additionalProperties: {tag: "asdf://astro-cmbwave/tags/*ilc_weights-1.*"}
     required: [e, b]
   gaps:
     description: Maps that are true where some band had no Q and U.
