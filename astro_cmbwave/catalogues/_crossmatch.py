@@ -11,7 +11,7 @@ from ._columns import add_rows, float_values
 from ._errors import Errors, stated_errors
 from ._likelihood import Likelihood, sample_of
 from ._listing import Listing
-from ._pairs import Pairs, offsets_of, tree_of
+from ._pairs import Pairs, offsets_of, place_order
 from ._positions import coord_column
 from ._reach import Reach
 from ._result import FOOTPRINT_KEY, CrossMatch
@@ -32,7 +32,7 @@ class _Found(NamedTuple):
 
 
 def _nearest(vectors: np.ndarray, reach: Reach) -> _Found:
-    order = tree_of(vectors).indices
+    order = place_order(vectors)
     pairs = reach.closest(vectors, np.arange(len(vectors)), order)
     matched = tried = 0
     for numbers, places in reach.moved(vectors, order[reach.covers(vectors)[order]]):

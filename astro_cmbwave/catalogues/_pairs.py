@@ -45,7 +45,36 @@ def offsets_of(pairs: Pairs, sources: np.ndarray, rows: np.ndarray) -> np.ndarra
 
 
 def tree_of(vectors: np.ndarray) -> KDTree:
-    return KDTree(vectors, balanced_tree=False, compact_nodes=False)  # quick to build
+    return KDTree(vectors, 24, balanced_tree=False, compact_nodes=False)  # quick to build
+
+
+def place_order(vectors: np.ndarray) -> np.ndarray:
+    """An order in which positions that lie close come together, found in linear time."""
+    if len(vectors) <= _PATCH:
+        return np.arange(len(vectors))
+    some, keys = vectors[:: len(vectors) // _PATCH], np.empty(len(vectors), np.uint16)
+    low, scale = some.min(axis=0), 32 / (np.ptp(some, axis=0).max() + 1e-30)
+    # Each of a number's five bits, moved to every third place.
+    spread = (np.arange(32)[:, None] >> np.arange(5) & 1) @ 8 ** np.arange(5)
+    for start in range(0, len(vectors), _PATCH):
+        cells = ((vectors[start : start + _PATCH] - low) * scale).astype(np.intp)
+        x, y, z = spread.take(cells, mode="clip").T
+        keys[start : start + _PATCH] = x + 2 * y + 4 * z
+    return np.argsort(keys, kind="stable")
+
+
+class SortedTree:
+    """A tree of rows that are put in `place_order` first; in any other it outruns the cache."""
+
+    def __init__(self, vectors: np.ndarray) -> None:
+        self.order = place_order(vectors)
+        self._tree = tree_of(vectors.take(self.order, 0))
+
+    def nearest(self, vectors: np.ndarray, count: int, chord: float) -> tuple[np.ndarray, ...]:
+        """The chords to so many rows, infinite past that one; and the rows' own numbers."""
+        options = {"distance_upper_bound": chord, "workers": thread_count()}
+        chords, rows = self._tree.query(vectors, count, **options)
+        return chords, self.order.take(rows, mode="clip") if len(self.order) else rows
 
 
 def patches_of(vectors: np.ndarray) -> list[np.ndarray]:
@@ -69,9 +98,28 @@ def pairs_within(vectors: np.ndarray, tree: KDTree, radius: float) -> Pairs:
 
 
 def one_to_one(pairs: Pairs) -> Pairs:
-    kept = np.bincount(pairs.source)[pairs.source] + np.bincount(pairs.row)[pairs.row] == 2
+    """The closest pair, then the closest of those whose members are both free, and so on."""
+    # For each source, and each row: some number that only its own pairs read.
+    notes = [np.empty(numbers.max(initial=0) + 1, np.int32) for numbers in pairs[:2]]
+    kept, every = np.ones(len(pairs.row), bool), np.arange(len(pairs.row), dtype=np.int32)
+    for note, numbers in zip(notes, pairs, strict=False):
+        note[numbers] = every
+        is_overwritten = (last := note[numbers]) != every
+        kept[last[is_overwritten]] = kept[is_overwritten] = False
     rivals = np.flatnonzero(~kept)
-    rivals = rivals[np.lexsort((pairs.row[rivals], pairs.source[rivals], pairs.chord[rivals]))]
+    rivals = rivals[np.argsort(pairs.chord[rivals])]
+    if not np.diff(pairs.chord[rivals]).all():
+        rivals = rivals[np.lexsort((pairs.row[rivals], pairs.source[rivals], pairs.chord[rivals]))]
+    while count := len(rivals):  # one that is the closest of both its members waits for no other
+        members = [(note, numbers[rivals]) for note, numbers in zip(notes, pairs, strict=False)]
+        for note, numbers in members:
+            note[numbers] = count
+            np.minimum.at(note, numbers, every[:count])
+        first, second = (note[numbers] for note, numbers in members)
+        is_best = (first == every[:count]) & (second == first)
+        kept[rivals[is_best]], rivals = True, rivals[~(is_best[first] | is_best[second])]
+        if len(rivals) > 0.9 * count:  # a long chain, as of repeated rows
+            break
     sources, rows = set(), set()
     for k, source, row in zip(
         rivals.tolist(), pairs.source[rivals].tolist(), pairs.row[rivals].tolist(), strict=True
@@ -83,7 +131,7 @@ def one_to_one(pairs: Pairs) -> Pairs:
     return pairs.where(kept)
 
 
-def closest_first(vectors: np.ndarray, tree: KDTree, radius: float, order: np.ndarray) -> Pairs:
+def closest_first(vectors: np.ndarray, tree: SortedTree, radius: float, order: np.ndarray) -> Pairs:
     """Pairs within the radius, the closest taken first and each member used once.
 
     Only a source that loses its nearest rows to others looks further. ``order`` runs through the
@@ -92,9 +140,7 @@ def closest_first(vectors: np.ndarray, tree: KDTree, radius: float, order: np.nd
     pool = matches = Pairs.none()
     has_more, wanted, count = np.ones(len(vectors), bool), order, 2
     while wanted.size:
-        chords, rows = tree.query(
-            vectors[wanted], count, distance_upper_bound=_chord(radius), workers=thread_count()
-        )
+        chords, rows = tree.nearest(vectors.take(wanted, 0), count, _chord(radius))
         # The last is left out with all as far as it, so that a tie is never split.
         source, rank = np.nonzero(chords < chords[:, -1:])
         has_more[wanted] = np.isfinite(chords[:, -1])
@@ -104,7 +150,7 @@ def closest_first(vectors: np.ndarray, tree: KDTree, radius: float, order: np.nd
         matches, waiting = one_to_one(pool), has_more.copy()
         waiting[matches.source] = False
         wanted = order[waiting[order]]
-        count = min(3 * count, tree.n + 1)
+        count = min(3 * count, len(tree.order) + 1)
     return matches
 
 

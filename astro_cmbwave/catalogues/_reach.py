@@ -7,10 +7,11 @@ import astropy.units as u
 import numpy as np
 from scipy.spatial import KDTree
 
+from .._core import cached_property
 from ..instrument import angle_in_radians
 from ._footprint import as_footprint
 from ._listing import Listing
-from ._pairs import Pairs, closest_first, one_to_one, pairs_within, shifted, tree_of
+from ._pairs import Pairs, SortedTree, closest_first, one_to_one, pairs_within, shifted, tree_of
 
 # Where the catalogue's rows have the radii, sources are moved by multiples of this quantile.
 _WIDE_ROW = 0.95
@@ -52,8 +53,16 @@ class Reach:
         )
         if self._of_rows is not None and len(radii):
             self._steps = np.broadcast_to(np.quantile(radii, _WIDE_ROW), len(ours.placed))
-        self.tree = tree_of(theirs.vectors)
+        self._rows = theirs.vectors
         self.footprint = as_footprint(footprint, theirs.vectors)
+
+    @cached_property
+    def tree(self) -> KDTree:
+        return tree_of(self._rows)
+
+    @cached_property
+    def _sorted(self) -> SortedTree:
+        return SortedTree(self._rows)
 
     def covers(self, vectors: np.ndarray) -> np.ndarray:
         if self.footprint is None:
@@ -66,13 +75,13 @@ class Reach:
             return pairs_within(vectors, self.tree, self.typical)
         if self._of_rows is None:
             return _within_own(vectors, self.tree, self.radii[numbers])
-        row, source, chord = _within_own(self.tree.data, tree_of(vectors), self._of_rows)
+        row, source, chord = _within_own(self._rows, tree_of(vectors), self._of_rows)
         return Pairs(source, row, chord)
 
     def closest(self, vectors: np.ndarray, numbers: np.ndarray, order: np.ndarray) -> Pairs:
         """Those of the `pairs` that are taken one to one, the closest first."""
         if self._is_one:
-            return closest_first(vectors, self.tree, self.typical, order)
+            return closest_first(vectors, self._sorted, self.typical, order)
         return one_to_one(self.pairs(vectors, numbers))
 
     def moved(

@@ -16,6 +16,11 @@ from astropy.coordinates import (
 from astropy.wcs import WCS
 from astropy.wcs.utils import wcs_to_celestial_frame
 
+from .._core import thread_map
+
+# Positions that are converted at once, so that they stay in the cache.
+_RUN = 2**16
+
 FRAMES = {"galactic": Galactic(), "ecliptic": BarycentricMeanEcliptic(), "equatorial": ICRS()}
 
 _SPELLINGS = {
@@ -78,7 +83,15 @@ def to_vectors(coords: SkyCoord, frame: BaseCoordinateFrame) -> np.ndarray:
     direction = plain.transform_to(frame, merge_attributes=False).frame.represent_as(
         UnitSphericalRepresentation
     )
-    vectors = lonlat_to_vectors(direction.lon.deg, direction.lat.deg)
+    lon, lat = (one.ravel() for one in (direction.lon, direction.lat))
+    vectors = np.empty((len(lon), 3))
+
+    def fill(start: int) -> None:
+        run = slice(start, start + _RUN)
+        vectors[run] = lonlat_to_vectors(lon[run].deg, lat[run].deg)
+
+    list(thread_map(fill, range(0, len(lon), _RUN)))
+    vectors = vectors.reshape(*direction.shape, 3)
     return np.where(coords.mask[..., None], np.nan, vectors) if coords.masked else vectors
 
 
@@ -95,8 +108,8 @@ def change_frame(
 def tangent_basis(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Unit vectors to the east and to the north; on a pole, those of longitude 0."""
     lon = np.arctan2(vectors[..., 1], vectors[..., 0])
-    east = np.stack([-np.sin(lon), np.cos(lon), np.zeros_like(lon)], axis=-1)
-    return east, np.cross(vectors, east)
+    (x, y, z), c, s = np.moveaxis(vectors, -1, 0), np.cos(lon), np.sin(lon)
+    return np.stack([-s, c, np.zeros_like(c)], -1), np.stack([-z * c, -z * s, x * c + y * s], -1)
 
 
 def north_angle(
