@@ -248,7 +248,8 @@ def _cut(
     least = field.least_variance if templates.has_points else templates.ladder[0]
     variance = np.where(present, own_noise(scan, members), np.inf).min(axis=1) ** 2
     limits = Limits(half - 0.5 * room, np.full(len(room), least), np.maximum(most, least), variance)
-    boxes = Boxes(field, scan, modes, data.reshape(len(data), -1), origins, planes, limits)
+    data = np.ascontiguousarray(data.reshape(len(data), -1))
+    boxes = Boxes(field, scan, modes, data, origins, planes, limits)
     taken = members.copy()
     taken["profile"], taken["flux"] = np.where(known, members["profile"], ABSENT), -members["flux"]
     return replace(boxes, data=boxes.fit(np.arange(len(room)), taken, False, left=True).left)

@@ -159,7 +159,7 @@ def _solve(matrix: np.ndarray, size: int, damping: float, work: np.ndarray, x: n
 @pasted
 def _number(free: np.ndarray, planes: int, owners: np.ndarray, firsts: np.ndarray) -> int:
     """List each free parameter's source and column, and each source's first; returns how many."""
-    size = 0
+    size = np.int64(0)  # a plain 0 would have what it is passed to compiled twice
     for member in range(len(free)):
         firsts[member] = size
         for column in range(5 + planes):
