@@ -3,6 +3,7 @@
 import runpy
 
 import astropy.units as u
+import dask.array as da
 import numpy as np
 from astropy.nddata import StdDevUncertainty
 
@@ -31,3 +32,20 @@ def piece(size=2400, dec=-50.0, seed=1, frequency=150):
 def bands(size=2400, dec=-50.0, seed=1):
     """Three of one sky. A source is as high in each, which makes its spectrum a falling one."""
     return [piece(size, dec, seed, frequency)[0] for frequency in BANDS]
+
+
+def whole(frequency=150):
+    """A lazy map of ACT's size, from -63° round the sky: for each belt, a piece and its mirror
+    image in turn."""
+    side = 2136  # over which the depth repeats along y
+    pieces = [piece(side, -63 + (k + 0.5) * side / 120, 1, frequency)[0] for k in range(5)]
+
+    def tiled(of):
+        pairs = (da.from_array(np.hstack([of(one), of(one)[:, ::-1]]), side // 2) for one in pieces)
+        return da.concatenate([da.tile(one, (1, 11)) for one in pairs])[:10320, :43200]
+
+    first = pieces[0]
+    (wcs := first.wcs.deepcopy()).wcs.crpix[0] = 21600.5
+    noise = tiled(lambda one: one.uncertainty.array)
+    labels = {name: getattr(first, name) for name in ("beam", "frequency")}
+    return cw.FlatMap(tiled(cw.FlatMap.filled), wcs=wcs, unit="uK_CMB", uncertainty=noise, **labels)

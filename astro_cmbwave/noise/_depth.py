@@ -8,12 +8,14 @@ cells exactly, where multiplying by weights would cut the CMB into steps that pa
 import numpy as np
 from scipy import fft, ndimage
 
+from .._core import cached_property
 from . import _tuning as tuning
 from ._inpaint import conjugate_gradients
 from ._local import binned_variance
 
 # The extra variances, over the deep cells' own, at which the loss of sensitivity is tabulated.
 _LEVELS = np.append(0, np.geomspace(0.25, 1e4, 12))
+_FINE_LEVELS = np.linspace(0, np.log1p(_LEVELS[-1]), 4096)
 
 
 def _is_gradual(logs: np.ndarray, side: int) -> bool:
@@ -61,31 +63,43 @@ class DepthWeights:
 
     def __init__(self, excess: np.ndarray, precision: np.ndarray) -> None:
         self._excess, self._precision = excess, precision
+        self._total = 1 + excess * np.float32(precision.mean())
+        self._scale = np.sqrt(excess / self._total)  # which makes the system's diagonal 1
+        self._noisy = np.flatnonzero(excess > tuning.LEAST_EXCESS)
+        # The last solution and its product. The next modes mostly differ by a few sources.
+        self._last: tuple[np.ndarray, np.ndarray] | None = None
 
     def weighted(self, modes: np.ndarray) -> np.ndarray:
         """The modes less the likeliest extra noise."""
-        shape, total = self._excess.shape, 1 + self._excess * np.float32(self._precision.mean())
-        scale = np.sqrt(self._excess / total)  # which makes the system's diagonal 1
+        shape, scale = self._excess.shape, self._scale
 
-        def pushed(values: np.ndarray) -> np.ndarray:
-            return values / total + scale * fft.irfft2(
-                fft.rfft2(scale * values) * self._precision, shape
-            )
+        def product(values: np.ndarray) -> np.ndarray:
+            spread = fft.irfft2(fft.rfft2(scale * values) * self._precision, shape)
+            return values / self._total + scale * spread
 
-        force = scale * fft.irfft2(modes * self._precision, shape)
+        force, start = scale * fft.irfft2(modes * self._precision, shape), np.float32(0)
         # By the median, so that a bright source does not make the rest look settled.
-        noisy = abs(force[self._excess > tuning.LEAST_EXCESS])
-        enough = tuning.DEPTH_TOLERANCE * noisy.size * float(np.median(noisy[::7])) ** 2
-        return modes - fft.rfft2(scale * conjugate_gradients(pushed, force, enough))
+        typical = float(np.median(abs(force.take(self._noisy[::7]))))
+        enough = tuning.DEPTH_TOLERANCE * len(self._noisy) * typical**2
+        left = force.copy()
+        if self._last is not None and np.std(force - self._last[1]) < 0.5 * np.std(force):
+            start, left = self._last[0], force - self._last[1]
+        solution = start + conjugate_gradients(product, left, enough)
+        self._last = solution, force - left
+        return modes - fft.rfft2(scale * solution)
+
+    @cached_property
+    def _levels(self) -> np.ndarray:
+        """Each cell's excess, as its place among the `_FINE_LEVELS`."""
+        return np.rint(np.log1p(self._excess) / _FINE_LEVELS[1]).astype(np.int16)
 
     def sensitivity(self, response: np.ndarray) -> np.ndarray:
         """The root of the share of a source's peak that is left at each cell, given its modes."""
         shape, every = self._excess.shape, slice(None, None, response.size // 20_000 | 1)
         peak, precision = response.ravel()[every], self._precision.ravel()[every]
         shares = [np.sum(peak / (1 + level * precision)) / peak.sum() for level in _LEVELS]
-        even = np.exp(np.interp(np.log1p(self._excess), np.log1p(_LEVELS), np.log(shares))).astype(
-            np.float32
-        )
+        table = np.exp(np.interp(_FINE_LEVELS, np.log1p(_LEVELS), np.log(shares)))
+        even = table.astype(np.float32).take(self._levels, mode="clip")
         kernel = fft.irfft2(np.sqrt(response), shape) ** 2
         spread = fft.irfft2(fft.rfft2(even) * fft.rfft2(kernel / kernel.sum()), shape)
         return np.sqrt(np.maximum(spread, even.min()))

@@ -128,14 +128,15 @@ class DirectionMeter:
         typical = np.flatnonzero(typical)
         typical = typical[:: len(typical) // 20_000 | 1]
         # Whitening anew each time stops strong modes from leaking into weak ones at the gaps.
-        for _ in range(3 if start is None else 1):
-            # Whitening a notch would smear the tile's rim along it.
-            self._whitened = np.maximum(ratio, 0.5 * np.median(ratio, axis=1, keepdims=True))
-            white = fft.irfft2(self._modes * plane.of_table(self._whitened**-0.5), plane.shape)
-            periodogram = abs(fft.rfft2(_evened(white, self._usable, round(self._fwhm)))) ** 2
-            self._level = float(np.median(periodogram.take(typical)) / np.log(2)) + 1e-30
-            # Sources on a grid pile their power into a few modes, which the ceiling discounts.
-            sums = _table(plane, np.minimum(periodogram / self._level, tuning.MODE_CEILING))
+        for number in range(3 if start is None else 1):
+            if not number or np.any(ratio > tuning.WHITE_ENOUGH * self._whitened):
+                # Whitening a notch would smear the tile's rim along it.
+                self._whitened = np.maximum(ratio, 0.5 * np.median(ratio, axis=1, keepdims=True))
+                white = fft.irfft2(self._modes * plane.of_table(self._whitened**-0.5), plane.shape)
+                periodogram = abs(fft.rfft2(_evened(white, self._usable, round(self._fwhm)))) ** 2
+                self._level = float(np.median(periodogram.take(typical)) / np.log(2)) + 1e-30
+                # Sources on a grid pile their power into a few modes, which the ceiling discounts.
+                sums = _table(plane, np.minimum(periodogram / self._level, tuning.MODE_CEILING))
             self._refine(ratio, sums * self._whitened)
         return ratio
 

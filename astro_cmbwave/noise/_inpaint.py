@@ -32,7 +32,7 @@ def conjugate_gradients(
     *,
     looks_ahead: bool = False,
 ) -> np.ndarray:
-    """The x for which ``product(x)`` is the ``residual``, which is used up.
+    """The x for which ``product(x)`` is the ``residual``, which becomes what is left of that.
 
     It stops after a step that gains less than ``enough`` or, if it ``looks_ahead``, before one.
     """
@@ -44,9 +44,9 @@ def conjugate_gradients(
             break
         step = size / curvature
         change += step * direction
+        residual -= step * pushed
         if step * size < enough:
             break
-        residual -= step * pushed
         size, last = _dot(residual, residual), size
         if looks_ahead and step * size < enough:
             break

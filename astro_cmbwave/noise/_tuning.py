@@ -32,6 +32,8 @@ DIRECTION_WINDOWS = ((6, 1), (6, 4), (8, 12), (6, 2), (5, 0), (3, 6), (2, 2), (1
 DIRECTION_CUT = 3.0
 # Ratio to the mean. One mode counts for no more; Gaussian ones seldom pass it.
 MODE_CEILING = 8.0
+# Ratio to the mean. While no direction has more, the ceiling and the gaps' leak cost it little.
+WHITE_ENOUGH = 3.0
 # Ratio of variances. A place this much brighter than the tile's median is dimmed to that.
 BRIGHT_PLACE = 2.0
 # Shares of the power round about. Modes with less are empty; or, in a narrow valley, filtered.

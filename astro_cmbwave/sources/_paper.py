@@ -10,7 +10,6 @@ from ..denoising import Magnitudes, shrink, sure_threshold
 from ..geometry import FaceStack
 from ..maps import Optics, SkyMap, grid_of
 from ..noise import robust_sigma
-from ..statistics import z_statistic
 from ..wavelets import PlanarWavelet
 from ._rows import Rows, SourceFlags
 
@@ -34,6 +33,8 @@ def _patch_field(
         sigma = robust_sigma(level[valid]) if valid.any() else 0.0
         if sigma > 0:
             y = level[valid] / sigma
+            from ..statistics import z_statistic  # which is slow to import
+
             scores.append(z_statistic(np.sum(y**2), y.size))
             level = shrink(level, sigma * sure_threshold(Magnitudes.of(y)), "soft")
         details.append(level)

@@ -1,8 +1,9 @@
 """Large maps, and start-up: ``python -m tests.benchmarks.scale``.
 
-It needs 7 GB of disk and 12 GB of memory.
+It needs 10 GB of disk and 12 GB of memory.
 """
 
+import compileall
 import os
 import subprocess
 import sys
@@ -40,6 +41,19 @@ def file_to_file():
                     f"from astro_cmbwave.cli import main; assert main({arguments}) == 0"
                 )
                 report(f"{order}, {command}: peak GB (in {seconds:.0f} s)", peak, at_most=2)
+
+
+def lazy_ring():
+    """Arithmetic, a new unit and an uncertainty on a lazy RING map at nside 8192, file to file."""
+    with tempfile.TemporaryDirectory() as folder:
+        noise_map(8192).reorder("ring").write(source := Path(folder, "in.fits"))
+        seconds, peak = in_new_process(f"""
+import astro_cmbwave as cw
+sky = cw.read_map({str(source)!r}, lazy=True)
+sky = sky.with_data(sky.data, uncertainty=2 * sky.unit)
+(3 * sky - sky.to("mK")).write({str(Path(folder, "out.fits"))!r})
+""")
+        report(f"peak GB (in {seconds:.0f} s)", peak, at_most=2)
 
 
 def time_per_pixel():
@@ -116,6 +130,7 @@ DAOStarFinder(5 * sigma, 3.6)(image - median, mask=np.isnan(image)).write("b.ecs
             [sys.executable, *arguments], cwd=folder, env=env, check=True, capture_output=True
         )
 
+    compileall.compile_dir(Path(cw.__file__).parent, quiet=1)  # as installing does
     with tempfile.TemporaryDirectory() as folder:
         times = best_times(
             {
@@ -125,9 +140,9 @@ DAOStarFinder(5 * sigma, 3.6)(image - median, mask=np.isnan(image)).write("b.ecs
             },
             5,
         )
-    report(f"first run ({times['first']:.1f} s)", times["first"] / times["peer"], at_most=6)
-    report(f"later runs ({times['ours']:.1f} s)", times["ours"] / times["peer"], at_most=1.7)
+    report(f"first run ({times['first']:.1f} s)", times["first"] / times["peer"], at_most=4)
+    report(f"later runs ({times['ours']:.1f} s)", times["ours"] / times["peer"], at_most=1.4)
 
 
 if __name__ == "__main__":
-    run([file_to_file, time_per_pixel, start_up, first_run])
+    run([file_to_file, lazy_ring, time_per_pixel, start_up, first_run])

@@ -1,18 +1,22 @@
 """A wide survey as ACT has it: ``python -m tests.benchmarks.wide``.
 
-Run it with ``OMP_NUM_THREADS=1``, which holds pixell to one thread.
+Run it with ``OMP_NUM_THREADS=1``, which holds pixell to one thread. It needs 17 GB of disk.
 """
 
 import os
+import tempfile
+from pathlib import Path
 
 import astropy.units as u
 import numpy as np
+from astropy.table import Table
+from distributed import LocalCluster
 from pixell import analysis, enmap, uharm
 from scipy.spatial import KDTree
 
 import astro_cmbwave as cw
 from tests import wide
-from tests.benchmarks.tools import best_times, report, run
+from tests.benchmarks.tools import best_times, in_new_process, report, run
 
 
 def on_threads(count, call):
@@ -62,5 +66,47 @@ def search():
     report(f"true rows of {len(table)}, for {len(places)} sources", int(np.sum(apart < 2)))
 
 
+def _command(*arguments):
+    words = list(map(str, arguments))
+    return in_new_process(f"from astro_cmbwave.cli import main; assert main({words}) == 0")
+
+
+def whole_file():
+    """The command on 43200 x 10320 pixels from -63° to 23°, with an uncertainty and a mask."""
+    os.environ["CMBWAVE_THREADS"] = "2"
+    sky, finder = wide.piece()[0], cw.WaveletSourceFinder(progress=False)
+    with tempfile.TemporaryDirectory() as folder:
+        path, alone, shared = (Path(folder, name) for name in ("in.fits", "a.fits", "b.fits"))
+        (whole := wide.whole()).write(path)
+        before = best_times({"piece": lambda: finder(sky)})["piece"]
+        seconds, peak = _command("sources", path, "-o", alone)
+        piece = (before + best_times({"piece": lambda: finder(sky)})["piece"]) / 2
+        report(f"peak GB (in {seconds:.0f} s)", peak, at_most=2)
+        cost = seconds / whole.data.size / (piece / sky.data.size)
+        report("time per pixel, over that of the 2400² piece in memory", cost, at_most=1.2)
+        options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+        with LocalCluster(n_workers=2, **options) as cluster:
+            address = cluster.scheduler_address
+            seconds, _ = _command("sources", path, "-o", shared, "--scheduler", address)
+        first, second = (Table.read(one) for one in (alone, shared))
+        is_same = len(first) == len(second) and all(first["snr"] == second["snr"])
+        report(f"two workers ({seconds:.0f} s) give the same {len(first)} rows", is_same)
+
+
+def whole_file_filters():
+    """Smoothing such a file, and the ILC of three, from file to file."""
+    with tempfile.TemporaryDirectory() as folder:
+        paths = [str(Path(folder, f"{frequency}.fits")) for frequency in wide.BANDS]
+        for path, frequency in zip(paths, wide.BANDS, strict=True):
+            wide.whole(frequency).write(path)
+        seconds, peak = in_new_process(f"""
+import astropy.units as u, astro_cmbwave as cw
+cw.read_map({paths[0]!r}, lazy=True).smooth(3 * u.arcmin).write({folder!r} + "/smooth.fits")
+""")
+        report(f"smoothing: peak GB (in {seconds:.0f} s)", peak, at_most=2)
+        seconds, peak = _command("ilc", *paths, "-o", Path(folder, "ilc.fits"))
+        report(f"ILC: peak GB (in {seconds:.0f} s)", peak, at_most=2)
+
+
 if __name__ == "__main__":
-    run([search])
+    run([search, whole_file, whole_file_filters])

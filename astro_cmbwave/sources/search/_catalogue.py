@@ -6,7 +6,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, sparse
+from scipy import sparse
 
 from ...maps import SkyMap
 from .._rows import Rows, SourceFlags
@@ -132,7 +132,9 @@ def _solved_groups(keys: np.ndarray, values: np.ndarray, is_bound: bool) -> Grou
     if is_bound and np.any(flux < 0):
         sizes, axes = np.linalg.eigh((normal + normal.T) / 2 / np.outer(roots, roots))
         design = (axes * np.sqrt(abs(sizes))).T
-        flux = optimize.nnls(design, design @ (flux * roots))[0] / roots
+        from scipy.optimize import nnls  # which is slow to import
+
+        flux = nnls(design, design @ (flux * roots))[0] / roots
     result.flux[seen], result.counts[seen] = flux, np.round(sums[:, 0])
     result.covariance[np.ix_(seen, seen)] = covariance + formal * np.outer(lacking, lacking)
     return result

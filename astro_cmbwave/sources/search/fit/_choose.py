@@ -95,7 +95,8 @@ class _Choice:
 
     def reshape(self, slot: int) -> None:
         """A disc for a Gaussian, or the reverse."""
-        groups = self._pliant(slot, SIZED)
+        if not len(groups := self._pliant(slot, SIZED)):
+            return
         groups = groups[axes_of(self.members["shape"][groups, slot])[0] > 0]
         trial = self.members[groups]
         trial["profile"][:, slot] = 2 * SIZED + 1 - trial["profile"][:, slot]
@@ -103,7 +104,8 @@ class _Choice:
 
     def split(self, slot: int) -> None:
         """Two points for one long source."""
-        groups = self._pliant(slot, SIZED)
+        if not len(groups := self._pliant(slot, SIZED)):
+            return
         major, minor, angle = axes_of(self.members["shape"][groups, slot])
         fit = (
             (major > 2 * minor)
@@ -111,7 +113,8 @@ class _Choice:
             & ~(self.members["is_held"] | self.members["is_whole"])[groups, slot]
             & (self.members["profile"][groups, -1] == ABSENT)
         )
-        trial = self.members[groups[fit]]
+        if not len(trial := self.members[groups[fit]]):
+            return
         step = np.column_stack([np.sin(angle), np.cos(angle)])[fit] * np.sqrt(major[fit])[:, None]
         trial["profile"][:, slot], trial["shape"][:, slot] = POINT, 0
         trial["flux"][:, slot], trial["resolution"][:, slot] = trial["flux"][:, slot] / 2, 0
@@ -122,7 +125,11 @@ class _Choice:
 
     def drop(self, slot: int, *, merge: bool) -> None:
         """One source fewer. To ``merge`` is to make its nearest neighbour as wide as both."""
-        members, field = self.members, self.boxes.field
+        own = np.flatnonzero(self.members["profile"][:, slot] > ABSENT)
+        own = own[np.count_nonzero(self.members["profile"][own] > ABSENT, axis=1) > 1]
+        if not len(members := self.members[own]):
+            return
+        field = self.boxes.field
         apart = separations(field, members, members[:, slot, None])
         apart[members["profile"] == ABSENT] = apart[:, slot] = np.inf
         if merge:
@@ -130,9 +137,8 @@ class _Choice:
                 (members["height"] * members["height"][:, slot, None] < 0) | members["is_held"]
             ] = np.inf
         is_close = apart.min(axis=1) < tuning.GROUP * (0.75 if merge else np.inf)
-        groups = np.flatnonzero(
-            is_close & (members["profile"][:, slot] > ABSENT) & ~members["is_held"][:, slot]
-        )
+        if not len(groups := np.flatnonzero(is_close & ~members["is_held"][:, slot])):
+            return
         trial, other = members[groups], (np.arange(len(groups)), apart[groups].argmin(axis=1))
         forced = np.zeros(len(groups), bool)
         if merge:
@@ -146,7 +152,7 @@ class _Choice:
                 trial["profile"][other] = pair["profile"].max(axis=1).clip(SIZED)
             trial["flux"][other] = pair["flux"].sum(axis=1)
         trial["profile"][:, slot] = ABSENT
-        self._offer(groups, slot, trial, forced=forced)
+        self._offer(own[groups], slot, trial, forced=forced)
 
 
 def chosen(

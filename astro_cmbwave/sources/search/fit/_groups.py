@@ -7,7 +7,8 @@ What a box leaves out only slows the fit: each round filters the whole tile's re
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from itertools import chain
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import fft
@@ -27,17 +28,22 @@ _SIDES = np.array([21, 27, 35, 45, 63, 81, 105, 135, 189, 243, 315, 441, 567, 72
 _MOST_CELLS = 2_000_000
 
 
+def _squared_separations(field: Field, first: np.ndarray, second: np.ndarray) -> tuple[Any, Any]:
+    """And the ratios of their widths."""
+    offsets, own, other = first["place"] - second["place"], widths_of(first), widths_of(second)
+    squares = offsets[..., 0] ** 2 + offsets[..., 1] ** 2
+    return squares / (own**2 + other**2) * (2 / field.fwhm**2), own / other
+
+
 def separations(field: Field, first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Between sources, in their root-mean-square width."""
-    squares = (widths_of(first) ** 2 + widths_of(second) ** 2) / 2
-    return np.linalg.norm(first["place"] - second["place"], axis=-1) / np.sqrt(squares) / field.fwhm
+    return np.sqrt(_squared_separations(field, first, second)[0])
 
 
 def distances(field: Field, first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """In place and in size, as a point on something far wider shares little with it."""
-    ratio = widths_of(first) / widths_of(second)
-    unlikeness = np.log2((ratio + 1 / ratio) / 2) + 1e-12
-    return np.sqrt(separations(field, first, second) ** 2 + unlikeness)
+    squares, ratio = _squared_separations(field, first, second)
+    return np.sqrt(squares + np.log2(ratio + 1 / ratio) + (1e-12 - 1))
 
 
 def linked_pairs(field: Field, sources: np.ndarray) -> np.ndarray:
@@ -45,8 +51,10 @@ def linked_pairs(field: Field, sources: np.ndarray) -> np.ndarray:
     if len(sources) < 2:
         return np.empty((0, 2), int)
     places, widths = sources["place"], widths_of(sources)
-    near = KDTree(places).query_ball_point(places, tuning.GROUP * field.fwhm * widths)
-    first, second = np.repeat(np.arange(len(near)), list(map(len, near))), np.concatenate(near)
+    tree, radii = KDTree(places), tuning.GROUP * field.fwhm * widths
+    some = np.flatnonzero(tree.query_ball_point(places, radii, return_length=True) > 1)
+    near = tree.query_ball_point(places[some], radii[some])
+    first, second = np.repeat(some, list(map(len, near))), np.array([*chain(*near)], int)
     once = (widths[first] > widths[second]) | (widths[first] == widths[second]) & (first < second)
     first, second = first[once], second[once]
     apart = distances(field, sources[first], sources[second])

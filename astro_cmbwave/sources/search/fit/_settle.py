@@ -20,6 +20,8 @@ from ._templates import ABSENT, POINT, Templates, blank_sources, widths_of
 
 # S/N. A little below that at which a source is taken in, so that none comes and goes.
 _LEAST_KEPT = tuning.SECURE - 0.25
+# χ². A smaller gain is not worth filtering the tile again: the last fit of each source makes it.
+_SETTLED = 4.0
 
 
 class Round(NamedTuple):
@@ -97,7 +99,7 @@ def refitted(
         # The boxes overstate χ² beside a gap. One mostly in it creeps on and on, but is no row.
         cover = np.max(field.cover(members.ravel()).reshape(members.shape) * present, axis=1)
         scale = np.where(cover > tuning.LEAST_COVER, cover, tuning.SECURE**-2)
-        gain = np.maximum(scale * abs(start - fit.chi2) / variance, 2 * changed * matters)
+        gain = np.maximum(scale * abs(start - fit.chi2) / variance, _SETTLED * changed * matters)
         fit.members["is_settled"] = gain[:, None] < 1
         widest = np.round(scene.templates.rung(members["shape"]).max(axis=1)).astype(int)
         share += float(abs(start - fit.chi2) @ areas[widest])
@@ -150,7 +152,7 @@ def _settled(scene: Scene, *, is_recalled: bool = False) -> Scene:
         if (share > tuning.CROWDED and not is_recalled) or not scene.noise.is_screened:
             scene, share = observed(scene.field, scene.templates, change.sources, scene), 0.0
             moved = None
-        elif change.most < 1:
+        elif change.most < _SETTLED:
             break
         else:
             # So little cannot have raised the noise, or hidden anything.
@@ -220,6 +222,6 @@ def settle(field: Field, templates: Templates, memory: Memory | None = None) -> 
     judged["resolution"] = tuning.RESOLUTION[1]
     if len(_lumps(field, judged[field.is_near_core(judged)])):
         change = refitted(replace(scene, sources=judged), nothing, _LEAST_KEPT, nothing)
-        if change.most >= 1:
+        if change.most >= _SETTLED:
             scene = rescanned(scene, change.sources, refill=change.at_gap, keep_sigma=True)
     return scene

@@ -17,6 +17,7 @@ from ._solver import TABLE_REACHES
 # What a record's ``profile`` may be. Numbers above `POINT` count a `Templates`' own.
 ABSENT, POINT, SIZED = -1, 0, 1
 ROUND = np.array([1.0, 0.0, 1.0])
+_MEAN_AND_STRETCH = np.array([[0.5, 0.5, 0], [0, 0, 1], [0.5, -0.5, 0]])
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,10 +176,8 @@ def at_least(shape: np.ndarray, least: float) -> np.ndarray:
 
 def widths_of(sources: np.ndarray) -> np.ndarray:
     """The greatest FWHM of each as it is seen, in beams."""
-    own, excess = sources["shape"], sources["excess"]
-    east, cross, north = (own[..., k] + excess[..., k] for k in range(3))
-    gap = np.sqrt((north - east) ** 2 + 4 * cross**2)
-    return np.sqrt(1 + np.maximum(east + north + gap, 0) / 2)
+    parts = (sources["shape"] + sources["excess"]) @ _MEAN_AND_STRETCH
+    return np.sqrt(np.maximum(parts[..., 0] + np.hypot(parts[..., 1], parts[..., 2]), 0) + 1)
 
 
 def ranks_of(heights: np.ndarray) -> np.ndarray:
