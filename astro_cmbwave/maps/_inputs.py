@@ -162,7 +162,7 @@ def noise_sigma(noise: Any, sky: SkyMap) -> Any:
     Where σ is NaN or infinite, a pixel carries no information and counts as masked.
     """
     if isinstance(noise, NDUncertainty):
-        noise = standard_deviation(checked_uncertainty(noise, sky.shape, sky.unit), sky.unit)
+        noise = standard_deviation(checked_uncertainty(noise, sky.data, sky.unit), sky.unit)
     sigma = sky._sigma() if noise is None else pixel_values(noise, sky, "noise")
     if sigma is None:
         return None

@@ -29,12 +29,10 @@ def conjugate_gradients(
     residual: np.ndarray,
     enough: float,
     most: int = tuning.MOST_INPAINT_STEPS,
-    *,
-    looks_ahead: bool = False,
 ) -> np.ndarray:
     """The x for which ``product(x)`` is the ``residual``, which becomes what is left of that.
 
-    It stops after a step that gains less than ``enough`` or, if it ``looks_ahead``, before one.
+    It stops after a step that gains less than ``enough``.
     """
     change, direction, size = np.zeros_like(residual), residual.copy(), _dot(residual, residual)
     for _ in range(most):
@@ -48,8 +46,6 @@ def conjugate_gradients(
         if step * size < enough:
             break
         size, last = _dot(residual, residual), size
-        if looks_ahead and step * size < enough:
-            break
         direction *= size / last
         direction += residual
     return change
@@ -101,5 +97,5 @@ class Gaps:
         # For the background, the force's mean square is about the energy of one cell.
         energy = float(np.median(abs(force[:, self._probes]))) ** 2 if len(self._probes) else 0.0
         enough = tuning.INPAINT_TOLERANCE * energy * self._edge
-        change = conjugate_gradients(pushed, -force.take(self._cells, 1), enough, looks_ahead=True)
+        change = conjugate_gradients(pushed, -force.take(self._cells, 1), enough)
         return drawn(change, self._shape, self._cells)

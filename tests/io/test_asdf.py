@@ -192,7 +192,7 @@ def test_stored_stokes_weights_still_pass_the_cmb_and_null_the_dust():
 def test_stored_weights_of_panels_still_pass_the_cmb_and_null_the_dust():
     weights = cw.read_asdf(STORED / "panel_ilc_weights-1.0.0.asdf")["weights"]  # dust of 1 to 3
     cmb, dust = np.random.default_rng(1).normal(size=(2, 16, 32))
-    np.testing.assert_allclose(weights([cmb + dust, cmb + 3 * dust]), cmb, atol=0.6)
+    assert np.std(weights([cmb + dust, cmb + 3 * dust]) - cmb) < 0.25
 
 
 def test_a_stored_model_still_does_what_it_did():

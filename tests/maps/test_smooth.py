@@ -48,7 +48,7 @@ def test_no_map_is_sharpened():
         blank_healpix(16, beam=10 * u.deg).smooth(9 * u.deg)
     with pytest.raises(ValueError, match="celestial WCS"):
         cw.FlatMap(np.zeros((9, 9))).smooth(1 * u.deg)
-    with pytest.warns(cw.MetadataWarning, match="too wide to be flat"):
+    with pytest.warns(cw.MetadataWarning, match="as at a pole"):
         cw.FlatMap(np.zeros((160, 90)), wcs=image_wcs((160, 90), 1, (0, 0), "CAR")).smooth(
             5 * u.deg
         )

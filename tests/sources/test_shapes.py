@@ -193,6 +193,10 @@ class Moments(cw.WaveletSourceFinder):
         x, y = (np.average(axis, weights=image.ravel()) for axis in (x, y))
         return QTable({"x_centroid": [x + self.miss], "y_centroid": [y], "flux": [image.sum()]})
 
+    def _repeatable(self, maps):
+        nothing = self._search(maps, None)
+        return nothing, nothing, lambda others: self._search(others, None)
+
 
 @pytest.mark.parametrize(("miss", "recovered"), [(4.5, 6), (5.5, 0)])
 def test_completeness_injects_shapes_and_allows_for_their_size(miss, recovered, rng):

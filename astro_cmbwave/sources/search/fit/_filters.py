@@ -184,6 +184,18 @@ class Filters:
         return fluxes, heights
 
 
+def _sigmas(
+    filters: Filters, rung: Rung, images: np.ndarray, usable: np.ndarray
+) -> list[LocalSigma]:
+    size = max(round(tuning.NOISE_BIN * rung.width / rung.step), 2)
+    cells, area = usable[:: rung.step, :: rung.step].copy(), rung.sample_area / rung.step**2
+    cells = cells if cells.any() else ~cells
+    return [
+        local_sigma(image, cells, size, area, depth and depth.in_bins(rung.step, size))
+        for image, depth in zip(images, filters.noise.canvas.depths, strict=True)
+    ]
+
+
 @dataclass(frozen=True, eq=False)
 class Scan:
     """A filtered tile.
@@ -205,24 +217,24 @@ class Scan:
 
     @classmethod
     def of(
-        cls, filters: Filters, modes: np.ndarray, usable: np.ndarray, brightest: float
+        cls,
+        filters: Filters,
+        modes: np.ndarray,
+        noise: np.ndarray | list[list[LocalSigma]],
+        brightest: float,
     ) -> "Scan":
-        """With the ``usable`` cells' noise. A source now gone had the ``brightest`` height."""
-        (fluxes, heights), sigmas = filters.apply(modes), []
+        """``noise`` is the `sigmas`, or the cells from which to measure them. A source now gone
+        had the ``brightest`` height."""
+        fluxes, heights = filters.apply(modes)
         brightest = max(brightest, float(heights[0].max()), -float(heights[0].min()))
         least = tuning.DYNAMIC_RANGE * brightest + 1e-12
-        for rung, images in zip(filters.rungs, heights, strict=True):
-            every = (slice(None, None, rung.step),) * 2
-            size = max(round(tuning.NOISE_BIN * rung.width / rung.step), 2)
-            cells, area = np.ascontiguousarray(usable[every]), rung.sample_area / rung.step**2
-            cells = cells if cells.any() else ~cells
-            found = (
-                local_sigma(image, cells, size, area, depth and depth.in_bins(rung.step, size))
-                for image, depth in zip(images, filters.noise.canvas.depths, strict=True)
-            )
-            sigmas.append(
-                [LocalSigma(one.sigma.clip(least), one.broad.clip(least), size) for one in found]
-            )
+        if isinstance(noise, np.ndarray):
+            pairs = zip(filters.rungs, heights, strict=True)
+            noise = [_sigmas(filters, rung, images, noise) for rung, images in pairs]
+        sigmas = [
+            [LocalSigma(one.sigma.clip(least), one.broad.clip(least), one.size) for one in own]
+            for own in noise
+        ]
         return cls(filters, fluxes, heights, sigmas)
 
     def again(self, modes: np.ndarray) -> "Scan":

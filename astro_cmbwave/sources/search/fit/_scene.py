@@ -69,8 +69,7 @@ class Memory(NamedTuple):
         ]
         filters = Filters.of(noise := self.noise(field.canvas, scale), templates)
         field = filled(field, noise, model := field.drawn(sources, templates, noise.transfer))
-        left = field.modes - model
-        return Scene(field, sources, left, Scan(filters, *filters.apply(left), sigmas))
+        return scanned(field, filters, sources, model, sigmas)
 
 
 def filled(field: Field, noise: NoiseModel, model: np.ndarray | float) -> Field:
@@ -95,11 +94,12 @@ def scanned(
     filters: Filters,
     sources: np.ndarray,
     model: np.ndarray | float,
-    quiet: np.ndarray,
+    noise: np.ndarray | list[list[LocalSigma]],
 ) -> Scene:
+    """``noise`` is as in `Scan.of`."""
     brightest = float(abs(sources["height"]).max(initial=0))
     left = field.modes - model
-    return Scene(field, sources, left, Scan.of(filters, left, quiet, brightest))
+    return Scene(field, sources, left, Scan.of(filters, left, noise, brightest))
 
 
 def _is_outshone(scene: Scene) -> bool:
@@ -133,6 +133,8 @@ def observed(
         noise = with_directions(
             noise, field.modes - model, field.modes, scene and scene.scan.fluxes
         )
+        if noise.transfer is not transfer and scene is not None:
+            return scene  # wide sources that are still in may pass for a filter's cliff
         if noise.transfer is not transfer and len(sources):  # they were drawn through another
             model = field.drawn(sources, templates, noise.transfer)
             noise = measure_noise(field.canvas, field.modes - model, quiet, noise)
@@ -150,7 +152,5 @@ def rescanned(
     """Without these sources, under the same noise model."""
     model = scene.drawn(sources)
     field = filled(scene.field, scene.noise, model) if refill else scene.field
-    if keep_sigma:
-        left = field.modes - model
-        return Scene(field, sources, left, scene.scan.again(left))
-    return scanned(field, scene.scan.filters, sources, model, _quiet_cells(scene, sources))
+    noise = scene.scan.sigmas if keep_sigma else _quiet_cells(scene, sources)
+    return scanned(field, scene.scan.filters, sources, model, noise)
