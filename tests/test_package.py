@@ -6,6 +6,7 @@ import os
 import shutil
 import subprocess
 import sys
+import threading
 from collections import Counter
 from importlib.metadata import version
 from pathlib import Path
@@ -14,6 +15,7 @@ from typing import NamedTuple
 import pytest
 
 import astro_cmbwave as cw
+from astro_cmbwave._core import cached_property, thread_map
 
 PACKAGE = Path(cw.__file__).parent
 LAYERS = [
@@ -234,3 +236,14 @@ def test_kernels_work_when_the_cache_is_full_or_half_written():
     (index,) = Path().rglob("*.nbi")
     index.write_bytes(b"")
     assert python(code, env=env) == "2.0\n"
+
+
+def test_two_threads_can_work_out_a_cached_property_at_once():
+    both = threading.Barrier(2, timeout=20)
+
+    class Tile:
+        @cached_property
+        def scene(self):
+            return both.wait()
+
+    assert sorted(thread_map(lambda one: one.scene, [Tile(), Tile()], workers=2)) == [0, 1]

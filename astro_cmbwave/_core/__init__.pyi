@@ -18,9 +18,10 @@ from ._jit import pasted as pasted
 from ._parallel import Array as Array
 from ._parallel import computed as computed
 from ._parallel import dask_batch_size as dask_batch_size
+from ._parallel import deferred as deferred
 from ._parallel import fill_parts as fill_parts
 from ._parallel import is_lazy as is_lazy
-from ._parallel import lazy_results as lazy_results
+from ._parallel import lazy_arrays as lazy_arrays
 from ._parallel import over_parts as over_parts
 from ._parallel import run_tasks as run_tasks
 from ._parallel import thread_count as thread_count

@@ -121,8 +121,7 @@ def exact_inline(function: Callable[..., Any]) -> Callable[..., Any]:
     return numba.njit(**options)(function)
 
 
-@intrinsic
-def add_pairs(_: Any, out: Any, at: Any, table: Any, row: Any, even: Any, odd: Any) -> Any:
+def _add_pairs(_: Any, out: Any, at: Any, table: Any, row: Any, even: Any, odd: Any) -> Any:
     """In a kernel: add `LANES` numbers of a table, times ``even`` and ``odd`` in turn, to ``out``.
 
     All are in single precision, and ``at`` and ``row`` count through the flattened arrays. numba
@@ -143,3 +142,6 @@ def add_pairs(_: Any, out: Any, at: Any, table: Any, row: Any, even: Any, odd: A
         builder.store(builder.fadd(old, builder.fmul(added, factors)), pointer(0), align=4)
 
     return numba.void(out, at, table, row, numba.float32, numba.float32), code
+
+
+add_pairs: Callable[..., None] = intrinsic(_add_pairs)

@@ -127,17 +127,17 @@ def over_parts(function: Callable[..., T], inputs: Sequence[Array], count: int) 
     return list(dask.compute(*(task(*parts) for parts in _delayed_parts(inputs, count))))
 
 
-def lazy_results(
-    work: Callable[[Any], Sequence[np.ndarray]],
-    arrays: Any,
-    shape: tuple[int, ...],
-    dtypes: Sequence[Any],
-) -> list[Array]:
-    """What ``work(arrays)`` will give, once the lazy ones among those are in memory."""
+def deferred(work: Callable[..., Any], *arguments: Any) -> Any:
+    """The call, for dask to make once the lazy ones among its arguments are in memory."""
     import dask
+
+    return dask.delayed(work, traverse=False)(*arguments)
+
+
+def lazy_arrays(results: Any, shape: tuple[int, ...], dtypes: Sequence[Any]) -> list[Array]:
+    """Those that a `deferred` call will give."""
     import dask.array as da
 
-    results = dask.delayed(work, traverse=False)(arrays)
     return [da.from_delayed(results[k], shape, dtype) for k, dtype in enumerate(dtypes)]
 
 

@@ -17,8 +17,9 @@ from ..wavelets import Needlets
 from ._fit import default_transform, fit_placed
 from ._weights import ILCWeights
 
-# FWHM of the widest beam, and pixels. A panel's margin, in which its mirrored edge fades.
-_MARGIN, _LEAST_MARGIN = 5, 64
+# FWHM of the widest beam, and pixels. A panel's margin: in half of it the next panel takes over,
+# and the other half keeps its mirrored edge away.
+_MARGIN, _LEAST_MARGIN = 6, 96
 # Pixels. A narrower panel would hold too few of the waves by which the bands differ most.
 _LEAST_SIDE = 256
 
@@ -49,7 +50,7 @@ def _arrays(maps: Sequence[SkyMap]) -> list[Array]:
 class _Cutter:
     """Makes maps again of a panel's part of the `_arrays`: the result's pixels, then the bands."""
 
-    grid: FlatGrid
+    grid: Any
     labels: list[dict[str, Any]]
 
     @classmethod
@@ -70,11 +71,9 @@ def _cores(
     """The values, and their σ if every band has one."""
     like, *maps = cutter(panel, cuts)
     result, count = combine(panel, maps, like), 1 + all(one is not None for one in cuts)
-    arrays = [None] * 2 if result is None else [result.data, sigma_of(result)]
-    return [
-        np.full(panel.shape, np.nan, dtype) if one is None else one[panel.y.inner, panel.x.inner]
-        for one in arrays[:count]
-    ]
+    found = [None] * 2 if result is None else [result.data, sigma_of(result)]
+    arrays = [np.full(like.shape, np.nan, dtype) if one is None else one for one in found[:count]]
+    return [one[panel.y.overlapping, panel.x.overlapping].copy() for one in arrays]
 
 
 def _assembled(
@@ -83,7 +82,8 @@ def _assembled(
     """``combine(panel, maps, like)`` gives each panel's result, or None."""
     arrays, dtype = _arrays(maps), values_of(maps[0]).dtype
     work = partial(_cores, _Cutter.of(like, maps), combine, dtype)
-    found = over_panels(panels, work, arrays, [dtype] * (1 + all(a is not None for a in arrays)))
+    dtypes = [dtype] * (1 + all(one is not None for one in arrays))
+    found = over_panels(panels, work, arrays, dtypes, fades=True)
     if is_per_pixel(like.unit):
         found = [from_brightness(like, one).astype(dtype) for one in found]
     return like.with_data(found[0], uncertainty=found[1] if len(found) > 1 else None)

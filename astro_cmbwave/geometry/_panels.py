@@ -5,6 +5,7 @@ interpolated. So it is right at every declination, and only a panel need be in m
 """
 
 import itertools
+import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -12,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core import Array, cached_property, is_lazy, lazy_results, thread_map
+from .._core import Array, cached_property, deferred, is_lazy, lazy_arrays, thread_map
 from ._flat_grid import FlatGrid, binned_wcs
 from ._frames import tangent_basis
 from ._waves import pixel_steps
@@ -57,6 +58,11 @@ class Span:
     def inner(self) -> slice:
         """The core, among the ``pixels``."""
         return slice(self.core.start - self.first, self.core.stop - self.first)
+
+    @property
+    def overlapping(self) -> slice:
+        """The core, and half of the pixels after it."""
+        return slice(self.inner.start, (self.inner.stop + self.pixels) // 2)
 
     def weights(self, places: np.ndarray) -> np.ndarray:
         """Of the core's first, middle and last pixel, at places among the ``pixels``."""
@@ -228,29 +234,48 @@ class Panels:
         return [[self._panel((j, i)) for i in self._cuts[1]] for j in self._cuts[0]]
 
 
+def _faded(
+    axis: int, length: int, own: Sequence[np.ndarray], before: Sequence[np.ndarray] | None, end: int
+) -> list[np.ndarray]:
+    """The first ``length`` along an axis, faded in from what those before have past ``end``."""
+    results = [np.moveaxis(one, axis, 0)[:length].copy() for one in own]
+    for result, other in zip(results, before or (), strict=False):
+        other = np.moveaxis(other, axis, 0)[end : end + length]
+        share = np.cos(np.pi / 2 * (np.arange(len(other)) + 0.5) / max(len(other), 1)) ** 2
+        result[: len(other)] += share[:, None] * np.nan_to_num(other - result[: len(other)])
+    return [np.moveaxis(one, 0, axis) for one in results]
+
+
 def over_panels(
-    panels: Sequence[Sequence[Any]],
-    work: Callable[[Any, list[Any]], Sequence[np.ndarray]],
+    panels: Sequence[Sequence[Panel]],
+    work: Callable[[Panel, list[Any]], Sequence[np.ndarray]],
     arrays: Sequence[Array | None],
     dtypes: Sequence[Any],
+    *,
+    fades: bool = False,
 ) -> list[Array]:
-    """Whole images, from the cores that ``work(panel, cuts)`` gives; lazy if any array is."""
-    if any(map(is_lazy, arrays)):
-        cores = [
-            [
-                lazy_results(partial(work, one), list(map(one.cut, arrays)), one.shape, dtypes)
-                for one in row
-            ]
-            for row in panels
-        ]
-        return [np.block([[one[k] for one in row] for row in cores]) for k in range(len(dtypes))]
-    last = panels[-1][-1]
-    images = [np.empty((last.y.length, last.x.length), dtype) for dtype in dtypes]
+    """Whole images, from the cores that ``work(panel, cuts)`` gives; lazy if any array is.
 
-    def fill(panel: Any) -> None:
-        core = tuple(slice(one.core.start, one.core.stop) for one in (panel.y, panel.x))
-        for image, own in zip(images, work(panel, list(map(panel.cut, arrays))), strict=True):
-            image[core] = own
+    If each ``fades`` into the next, it gives its spans' `Span.overlapping` pixels instead.
+    """
+    lazy = any(map(is_lazy, arrays))
+    call: Any = deferred if lazy else operator.call
+    every = {(j, i): one for j, row in enumerate(panels) for i, one in enumerate(row)}
 
-    list(thread_map(fill, list(itertools.chain(*panels))))
-    return images
+    def first(one: Panel) -> Any:
+        return call(partial(work, one), list(map(one.cut, arrays)))
+
+    found = thread_map(first, list(every.values()), workers=1 if lazy else None)
+    parts = dict(zip(every, found, strict=True))
+    for axis in (1, 0) if fades else ():
+        earlier = parts.copy()
+        for (j, i), one in every.items():
+            last = (j, (i - 1) % len(panels[0]) if one.x.wraps else i - 1) if axis else (j - 1, i)
+            end = every[last].shape[axis] if last in every else 0
+            parts[j, i] = call(_faded, axis, one.shape[axis], earlier[j, i], earlier.get(last), end)
+    if lazy:
+        parts = {key: lazy_arrays(one, every[key].shape, dtypes) for key, one in parts.items()}
+    return [
+        np.block([[parts[j, i][k] for i in range(len(row))] for j, row in enumerate(panels)])
+        for k in range(len(dtypes))
+    ]

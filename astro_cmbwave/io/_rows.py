@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterator
+from math import isqrt
 from pathlib import Path
 from typing import BinaryIO
 
@@ -30,9 +31,12 @@ def write_images(path: Path, images: list[tuple[int, np.dtype, Array]]) -> None:
     """
     chunks = next(array.chunks for *_, array in images if is_lazy(array))
     cuts = (itertools.pairwise(np.cumsum([0, *sizes]).tolist()) for sizes in chunks)
-    blocks = list(itertools.product(*([slice(*ends) for ends in one] for one in cuts)))
-    for first in range(0, len(blocks), step := dask_batch_size()):
-        batch = list(itertools.product(blocks[first : first + step], images))
+    slices, side = [[slice(*ends) for ends in one] for one in cuts], isqrt(2 * dask_batch_size())
+    # In squares, as a chunk may need its neighbours.
+    for rows, columns in itertools.product(
+        *([one[k : k + side] for k in range(0, len(one), side)] for one in slices)
+    ):
+        batch = list(itertools.product(itertools.product(rows, columns), images))
         found = computed([array[block] for block, (*_, array) in batch])
         for (block, (offset, dtype, array)), values in zip(batch, found, strict=True):
             np.memmap(path, dtype, "r+", offset, array.shape)[block] = values

@@ -77,11 +77,11 @@ class DepthWeights:
             spread = fft.irfft2(fft.rfft2(scale * values) * self._precision, shape)
             return values / self._total + scale * spread
 
-        force, start = scale * fft.irfft2(modes * self._precision, shape), np.float32(0)
+        force = scale * fft.irfft2(modes * self._precision, shape)
         # By the median, so that a bright source does not make the rest look settled.
         typical = float(np.median(abs(force.take(self._noisy[::7]))))
         enough = tuning.DEPTH_TOLERANCE * len(self._noisy) * typical**2
-        left = force.copy()
+        start, left = np.zeros_like(force), force.copy()
         if self._last is not None and np.std(force - self._last[1]) < 0.5 * np.std(force):
             start, left = self._last[0], force - self._last[1]
         solution = start + conjugate_gradients(product, left, enough)

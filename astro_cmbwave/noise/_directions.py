@@ -109,7 +109,7 @@ class DirectionMeter:
         self._counts = counts = _table(plane, None)
         self._supports = {reach: _tent(counts, reach) + 1e-3 for reach in tuning.DIRECTION_WINDOWS}
         self._whitening = plane.per_mode(power**-0.5 * (WAVENUMBERS[-1] > WAVENUMBERS))
-        self._modes = modes * self._whitening
+        self._modes, self._whitened = modes * self._whitening, np.zeros((RINGS, ANGLES))
 
     def _refine(self, ratio: np.ndarray, sums: np.ndarray) -> None:
         for reach, support in self._supports.items():
@@ -125,16 +125,15 @@ class DirectionMeter:
         typical = plane.bins < len(WAVENUMBERS) // 2
         if start is not None and np.any(whole := typical & (plane.of_table(start.kept) >= 1)):
             typical = whole
-        typical = np.flatnonzero(typical)
-        typical = typical[:: len(typical) // 20_000 | 1]
+        some = np.flatnonzero(typical)[:: np.count_nonzero(typical) // 20_000 | 1]
         # Whitening anew each time stops strong modes from leaking into weak ones at the gaps.
-        for number in range(3 if start is None else 1):
-            if not number or np.any(ratio > tuning.WHITE_ENOUGH * self._whitened):
+        for _ in range(3 if start is None else 1):
+            if np.any(ratio > tuning.WHITE_ENOUGH * self._whitened):
                 # Whitening a notch would smear the tile's rim along it.
                 self._whitened = np.maximum(ratio, 0.5 * np.median(ratio, axis=1, keepdims=True))
                 white = fft.irfft2(self._modes * plane.of_table(self._whitened**-0.5), plane.shape)
                 periodogram = abs(fft.rfft2(_evened(white, self._usable, round(self._fwhm)))) ** 2
-                self._level = float(np.median(periodogram.take(typical)) / np.log(2)) + 1e-30
+                self._level = float(np.median(periodogram.take(some)) / np.log(2)) + 1e-30
                 # Sources on a grid pile their power into a few modes, which the ceiling discounts.
                 sums = _table(plane, np.minimum(periodogram / self._level, tuning.MODE_CEILING))
             self._refine(ratio, sums * self._whitened)

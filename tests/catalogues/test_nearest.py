@@ -1,7 +1,7 @@
 import astropy.units as u
 import numpy as np
 import pytest
-from astropy.coordinates import SkyCoord
+from astropy.coordinates import SkyCoord, search_around_sky
 from astropy.table import MaskedColumn, QTable, Table
 
 import astro_cmbwave as cw
@@ -86,3 +86,18 @@ def test_astrometry_is_the_plain_mean_and_scatter(rng):
     )
     assert u.allclose(unstated.astrometry["offset_err"], report["offset_err"])
     assert np.isnan(unstated.astrometry["ratio"]).all()
+
+
+def test_long_crowded_lists_with_repeats_match_as_a_plain_loop_over_all_pairs_does(rng):
+    ours, theirs = (
+        SkyCoord(*rng.uniform(0, 1, (2, count)).round(digits), unit="deg")
+        for count, digits in ((9000, 9), (12_000, 2))
+    )
+    source, row, apart, _ = search_around_sky(ours, theirs, 0.8 * u.arcmin)
+    expected, taken = np.full(len(ours), -1), set()
+    for k in np.lexsort((row, source, apart.value)):
+        if expected[source[k]] < 0 and row[k] not in taken:
+            expected[source[k]] = row[k]
+            taken.add(row[k])
+    found = cw.crossmatch(ours, theirs, radius=0.8 * u.arcmin).table["catalogue_index"]
+    np.testing.assert_array_equal(found, expected)

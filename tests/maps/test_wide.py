@@ -124,3 +124,13 @@ def test_a_lazy_image_is_written_as_one_in_memory_is(rng, name):
     assert back.meta["long name"] == [1, 2]
     if name.endswith("fits"):
         assert fits.FITSDiff(name, f"eager_{name}").identical
+
+
+def test_the_ilc_has_no_step_where_two_panels_choose_other_weights(rng):
+    shape, wcs = (640, 300), plate((640, 300), 3, -47)
+    dust = 5 + rng.normal(size=shape).cumsum(axis=1) / 10
+    ratio = np.linspace(2, 4, 640)[:, None]
+    bands = [cw.FlatMap(k * dust + rng.normal(size=shape), wcs=wcs) for k in (1, ratio)]
+    _, weights = cw.needlet_ilc(bands, return_weights=True)
+    level = weights([np.ones(shape), np.zeros(shape)]).data
+    assert abs(np.diff(level, axis=0)).max() < 0.1 * np.ptp(level)

@@ -107,3 +107,11 @@ def test_subtracting_from_a_map_of_unknown_frequency_is_reported(rng):
     with pytest.warns(cw.MetadataWarning, match="fluxes at 30 GHz"):
         left = cw.remove_sources(sky.with_data(sky.data, frequency=None), table, method="subtract")
     assert left.data.max() < 0.01 * sky.data.max()
+
+
+def test_crowding_the_injected_sources_does_not_lower_the_completeness(rng):
+    patch = PlanckPatch(768)
+    finder, image = cw.WaveletSourceFinder(fwhm=patch.fwhm), patch.background(rng)
+    table = cw.completeness(finder, image, [4.83 * patch.flux_error], count=1500, rng=rng)
+    # Half are found where the peak, which stands a little above the true height, is at S/N 5.
+    assert table["completeness"][0] == pytest.approx(0.5, abs=0.07)

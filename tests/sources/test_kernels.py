@@ -157,3 +157,9 @@ def test_inpainting_equals_a_dense_solve(rng, shift):
     )
     image += fft.irfft2(lacking[0])
     assert np.std(image[gaps] - expected) < 0.1 * np.std(image[~gaps])
+
+
+def test_interpolation_goes_round_the_seam(rng):
+    image, places = rng.normal(size=(1, 9, 30)).astype("f4"), rng.uniform(-3, 33, (40, 2))
+    inside = pixels.sampled(np.tile(image, (1, 9, 3)), places + np.array([30, 27]))
+    np.testing.assert_allclose(pixels.sampled(image, places), inside, atol=1e-6)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._core import Array, is_lazy, lazy_results, run_tasks
+from ..._core import Array, deferred, is_lazy, lazy_arrays, run_tasks
 from ...geometry import Patch, Patches
 from ...maps import grid_of, unmasked_count, values_of
 from .._noise import MapNoise, random_signs
@@ -150,7 +150,7 @@ class LocalMap:
             return self._patches.joined(self._run(work, values, "Denoising"))
 
         def core(part: Any, pieces: Any) -> Array:
-            layout = part[1].shape, [values.dtype]
-            return lazy_results(lambda own: [work(part, own)], pieces, *layout)[0]
+            found = deferred(lambda own: [work(part, own)], pieces)
+            return lazy_arrays(found, part[1].shape, [values.dtype])[0]
 
         return self._patches.joined(list(itertools.starmap(core, self._tasks(values))))

@@ -175,7 +175,9 @@ class PanelILCConverter(Converter):
         from ...geometry import Span
 
         def span(one: dict[str, Any]) -> Span:
-            return Span(**dict(one) | {"core": range(*one["core"])})
+            return Span(
+                range(*one["core"]), one["first"], one["pixels"], one["length"], one["wraps"]
+            )
 
         panels = [
             [(span(one["rows"]), span(one["columns"]), one.get("weights")) for one in row]

@@ -132,7 +132,7 @@ class Search:
             return self._detect(self.sign)(replace(bands, earlier=memories))
 
         results = run_jobs(self.target, [(tile, first) for tile in tiles], maps, self.progress)
-        done = [(tile, *one) for tile, one in zip(tiles, results, strict=True) if one]
+        done = [(tile, one[0], one[1]) for tile, one in zip(tiles, results, strict=True) if one]
         jobs = [(tile, partial(later, memories)) for tile, _, memories in done]
 
         def again(others: Sequence[SkyMap]) -> Found:

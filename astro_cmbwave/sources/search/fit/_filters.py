@@ -191,7 +191,7 @@ def _sigmas(
     cells, area = usable[:: rung.step, :: rung.step].copy(), rung.sample_area / rung.step**2
     cells = cells if cells.any() else ~cells
     return [
-        local_sigma(image, cells, size, area, depth and depth.in_bins(rung.step, size))
+        local_sigma(image, cells, size, area, depth.in_bins(rung.step, size) if depth else None)
         for image, depth in zip(images, filters.noise.canvas.depths, strict=True)
     ]
 

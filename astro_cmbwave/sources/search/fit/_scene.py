@@ -131,7 +131,7 @@ def observed(
             return scene
     if not noise.is_screened:
         noise = with_directions(
-            noise, field.modes - model, field.modes, scene and scene.scan.fluxes
+            noise, field.modes - model, field.modes, scene.scan.fluxes if scene else None
         )
         if noise.transfer is not transfer and scene is not None:
             return scene  # wide sources that are still in may pass for a filter's cliff

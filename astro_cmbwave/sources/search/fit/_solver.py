@@ -157,7 +157,7 @@ def _solve(matrix: np.ndarray, size: int, damping: float, work: np.ndarray, x: n
 
 
 @pasted
-def _number(free: np.ndarray, planes: int, owners: np.ndarray, firsts: np.ndarray) -> int:
+def _number(free: np.ndarray, planes: int, owners: np.ndarray, firsts: np.ndarray) -> np.int64:
     """List each free parameter's source and column, and each source's first; returns how many."""
     size = np.int64(0)  # a plain 0 would have what it is passed to compiled twice
     for member in range(len(free)):

@@ -124,8 +124,10 @@ class ImageTile(Tile):
         return values, self._y.greatest(self._x.greatest(bad, 1), 0)
 
     def variances(self, values: np.ndarray, bad: np.ndarray) -> np.ndarray:
-        both = self._padded(values, bad)
-        return fill_gaps(*(self._y.nearest(self._x.nearest(one, 1), 0) for one in both))
+        values, bad = (
+            self._y.nearest(self._x.nearest(one, 1), 0) for one in self._padded(values, bad)
+        )
+        return fill_gaps(values, bad)
 
     def _area_weights(self, x: np.ndarray, y: np.ndarray) -> list[np.ndarray]:
         pairs = (x, self._x), (y, self._y)

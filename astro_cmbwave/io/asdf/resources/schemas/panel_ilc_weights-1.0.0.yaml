@@ -14,8 +14,9 @@ properties:
   panels:
     description: >-
       Rows of rectangles. Along each axis, so many pixels from the first on are combined, and those
-      from the start of the core to before its end are kept. If the axis wraps, pixels are counted
-      modulo its length. A panel without weights had too few bands.
+      from the start of the core to before its end are kept. Over the first half of the pixels after
+      that, the panel's share falls as a squared cosine, and the next one's rises. If the axis
+      wraps, pixels are counted modulo its length. A panel without weights had too few bands.
     type: array
     items:
       type: array
