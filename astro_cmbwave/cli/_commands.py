@@ -90,7 +90,11 @@ def ilc(args: argparse.Namespace) -> None:
     options["transform"] = args.levels and cw.Needlets(args.levels, multiresolution=True)
     options = {name: value for name, value in options.items() if value is not None}
     if args.weights is None:
-        sky, weights = cw.needlet_ilc(input_maps(args), return_weights=True, **options)
+        maps, is_stored = input_maps(args), args.output.lower().endswith(".asdf")
+        if is_stored or args.stokes or not is_lazy(maps[0].data):
+            sky, weights = cw.needlet_ilc(maps, return_weights=True, **options)
+        else:  # they would take as much memory as a band
+            sky, weights = cw.needlet_ilc(maps, **options), {}
     elif options or not isinstance(
         weights := cw.read_asdf(args.weights).get("weights"),
         cw.StokesILCWeights if args.stokes else cw.ILCWeights,

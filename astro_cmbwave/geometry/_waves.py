@@ -5,13 +5,15 @@ import itertools
 import numpy as np
 from scipy import fft
 
-from .._core import thread_count, warn_of_metadata
+from .._core import cached_property, thread_count, warn_of_metadata
 from ._flat_grid import FlatGrid, binned_wcs
 from ._frames import tangent_basis
 from ._modes import Gain, Modes
 
 # Pixels whose sides differ from the central one's by more than this make an image too wide.
 _MOST_DISTORTION = 0.25
+# So many are counted in narrow rings, and not one by one.
+_MANY_WAVES = 2**19
 
 
 def pixel_steps(grid: FlatGrid) -> np.ndarray:
@@ -99,6 +101,7 @@ class Cosines(Modes):
     def synthesis(self, coefficients: np.ndarray) -> np.ndarray:
         return fft.idctn(coefficients, norm="forward", workers=thread_count())
 
+    @cached_property
     def _ell(self) -> np.ndarray:
         y, x = (
             np.pi * np.arange(n) / (n * size)
@@ -107,10 +110,19 @@ class Cosines(Modes):
         return np.hypot(y[:, None], x)
 
     def gains(self, gain: Gain) -> np.ndarray:
-        return gain(self._ell())
+        return gain(self._ell)
 
     def counts(self) -> tuple[np.ndarray, np.ndarray]:
-        return self._ell().ravel(), np.ones(self.grid.size)
+        return self._counts
+
+    @cached_property
+    def _counts(self) -> tuple[np.ndarray, np.ndarray]:
+        ell = self._ell.ravel()
+        if len(ell) < _MANY_WAVES:
+            return ell, np.ones(len(ell))
+        bins = (ell * (4 * max(self.grid.shape) / ell[-1])).astype(np.intp)
+        counts = np.bincount(bins).astype(float)
+        return np.bincount(bins, ell)[counts > 0] / counts[counts > 0], counts[counts > 0]
 
     def up_to(self, lmax: float, *, coarse: bool) -> "Cosines":
         step = 2 ** int(np.log2(self.lmax / lmax) + 1e-9) if coarse and lmax < self.lmax else 1

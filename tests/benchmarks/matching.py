@@ -2,8 +2,8 @@
 
 import contextlib
 import io
-import time
 import warnings
+from functools import partial
 
 import astropy.units as u
 import numpy as np
@@ -168,7 +168,7 @@ def speed():
 
     calls = {"astropy": astropy, "nearest": lambda: cw.crossmatch(*one[:2], radius=RADIUS)}
     times = best_times(calls | {"likelihood": lambda: likelihood(one)}, 3)
-    report("nearest over match_to_catalog_sky", times["nearest"] / times["astropy"], at_most=3)
+    report("nearest over match_to_catalog_sky", times["nearest"] / times["astropy"], at_most=1)
     times |= best_times({"NWAY": lambda: nway(one, mag_include_radius=30)}, 1)
     report("NWAY over likelihood", times["NWAY"] / times["likelihood"], at_least=10)
     for name, seconds in times.items():
@@ -181,13 +181,12 @@ def growth():
     for one in mock(0, 100_000, 925_000), mock(0, 1_000_000, 9_250_000):
         for method in "nearest", "likelihood":
             options = {"method": method, "prior": "flux" if method == "likelihood" else None}
-            start = time.perf_counter()
-            cw.crossmatch(*one[:2], radius=RADIUS, **options)
-            seconds = time.perf_counter() - start
-            memory = peak_allocation(lambda: cw.crossmatch(*one[:2], radius=RADIUS, **options))  # noqa: B023
+            call = partial(cw.crossmatch, *one[:2], radius=RADIUS, **options)
+            seconds = best_times({method: call}, 3 if method == "nearest" else 1)[method]
+            memory = peak_allocation(call)
             costs.setdefault(method, []).append((seconds, memory / 1e9))
     for method, (small, large) in costs.items():
-        report(f"{method}: time grows by", large[0] / small[0])
+        report(f"{method}: time grows by", large[0] / small[0], at_most=11)
         report(f"{method}: memory grows by", large[1] / small[1])
         report(f"{method}: GB at the larger size", large[1])
 

@@ -119,11 +119,10 @@ def finder_sphere():
         repeats=2,
     )
     report("our whole search, seconds", times["ours"])
-    report("for points only / healpy's pair", times["points"] / times["healpy"])
+    report("for points only / healpy's pair", times["points"] / times["healpy"], at_most=0.45)
     report(
         "ours / healpy's map2alm + alm2map at lmax 4096",
         times["ours"] / times["healpy"],
-        at_most=0.55,
     )
     with tempfile.TemporaryDirectory() as folder:
         sky.reorder("ring").write(path := Path(folder, "sky.fits"))

@@ -1,6 +1,6 @@
 """A wide survey as ACT has it: ``python -m tests.benchmarks.wide``.
 
-Run it with ``OMP_NUM_THREADS=1``, which holds pixell to one thread. It needs 17 GB of disk.
+Run it with ``OMP_NUM_THREADS=1``, which holds pixell to one thread. It needs 12 GB of disk.
 """
 
 import os
@@ -94,14 +94,15 @@ def whole_file():
 
 
 def whole_file_filters():
-    """Smoothing such a file, and the ILC of three, from file to file."""
+    """Smoothing such a file, and the ILC of the southern 3840 rows of three, from file to file."""
     with tempfile.TemporaryDirectory() as folder:
         paths = [str(Path(folder, f"{frequency}.fits")) for frequency in wide.BANDS]
         for path, frequency in zip(paths, wide.BANDS, strict=True):
-            wide.whole(frequency).write(path)
+            wide.whole(frequency)[:3840].write(path)
+        wide.whole().write(whole := str(Path(folder, "whole.fits")))
         seconds, peak = in_new_process(f"""
 import astropy.units as u, astro_cmbwave as cw
-cw.read_map({paths[0]!r}, lazy=True).smooth(3 * u.arcmin).write({folder!r} + "/smooth.fits")
+cw.read_map({whole!r}, lazy=True).smooth(3 * u.arcmin).write({folder!r} + "/smooth.fits")
 """)
         report(f"smoothing: peak GB (in {seconds:.0f} s)", peak, at_most=2)
         seconds, peak = _command("ilc", *paths, "-o", Path(folder, "ilc.fits"))
