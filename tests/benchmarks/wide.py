@@ -8,6 +8,7 @@ import tempfile
 from pathlib import Path
 
 import astropy.units as u
+import dask
 import numpy as np
 from astropy.table import Table
 from distributed import LocalCluster
@@ -85,7 +86,9 @@ def whole_file():
         cost = seconds / whole.data.size / (piece / sky.data.size)
         report("time per pixel, over that of the 2400² piece in memory", cost, at_most=1.2)
         options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
-        with LocalCluster(n_workers=2, **options) as cluster:
+        # By default a worker hands each freed array back to the system, and so takes it anew.
+        keeping = {"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}
+        with dask.config.set(keeping), LocalCluster(n_workers=2, **options) as cluster:
             address = cluster.scheduler_address
             seconds, _ = _command("sources", path, "-o", shared, "--scheduler", address)
         first, second = (Table.read(one) for one in (alone, shared))
