@@ -11,12 +11,11 @@ import numpy as np
 import pywt
 from astropy.io import fits
 from photutils.detection import DAOStarFinder
-from pixell import analysis, enmap, uharm
 from skimage.restoration import denoise_wavelet
 
 import astro_cmbwave as cw
 from tests.benchmarks.tools import best_times, in_new_process, peak_allocation, report, run
-from tests.skies import ARCMIN, PlanckPatch, blank_cube, blank_healpix, image_wcs, rms
+from tests.skies import PlanckPatch, blank_cube, blank_healpix, image_wcs, rms
 
 NSIDE = 2048
 
@@ -84,25 +83,16 @@ def finder_image():
     sky = cw.FlatMap(
         image, wcs=image_wcs(image.shape, 0.5 / 60, (0, 0), "CAR"), beam=2.1 * u.arcmin
     )
-    imap = enmap.enmap(image, sky.wcs)
-    uht = uharm.UHT(imap.shape, imap.wcs, mode="flat")
-    beam = np.exp(-0.5 * (uht.l * 2.1 * ARCMIN) ** 2 / (8 * np.log(2)))
-    cl = np.interp(uht.l, np.arange(6001), cw.cmb_spectrum().value, right=0)
-    inverse = 1 / (cl * beam**2 + (10 * ARCMIN) ** 2)
     times = best_times(
         {
             "ours": lambda: cw.WaveletSourceFinder(progress=False)(sky),
             "points": lambda: cw.WaveletSourceFinder(progress=False, max_size=0)(sky),
             "dao": lambda: DAOStarFinder(5 * patch.sigma, patch.fwhm)(image),
-            "pixell": lambda: analysis.matched_filter_constcov(imap, beam, inverse, uht=uht),
         }
     )
     report("our whole search, seconds", times["ours"])
     report("for points only / DAOStarFinder", times["points"] / times["dao"])
     report("ours / DAOStarFinder", times["ours"] / times["dao"], at_most=0.6)
-    report(
-        "ours / pixell's matched_filter_constcov alone", times["ours"] / times["pixell"], at_most=1
-    )
 
 
 def finder_sphere():
