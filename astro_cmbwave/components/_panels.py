@@ -33,6 +33,9 @@ def panels_for(
     widest = max((beam_fwhm(sky.beam) for sky in (like, *maps) if sky.beam is not None), default=0)
     least = max(_LEAST_SIDE, 1.5 * transform.width**transform.levels if transform else 0)
     panels = Panels(grid, _MARGIN * widest, _LEAST_MARGIN, least=int(least)).all
+    if len(panels[0]) == 1:  # with margins it might span over 360°, which no WCS can
+        whole = Span(range(columns := grid.shape[1]), 0, columns, columns, False)
+        panels = [[Panel(one.y, whole, one.steps)] for (one,) in panels]
     return panels if len(panels) * len(panels[0]) > 1 else None
 
 

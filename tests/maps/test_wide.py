@@ -134,3 +134,14 @@ def test_the_ilc_has_no_step_where_two_panels_choose_other_weights(rng):
     _, weights = cw.needlet_ilc(bands, return_weights=True)
     level = weights([np.ones(shape), np.zeros(shape)]).data
     assert abs(np.diff(level, axis=0)).max() < 0.1 * np.ptp(level)
+
+
+@pytest.mark.parametrize("side", [1280, 400])
+def test_the_ilc_of_a_belt_all_round_the_sky_keeps_what_its_bands_share(rng, monkeypatch, side):
+    monkeypatch.setattr(_panels, "_MOST_WHOLE", 0)
+    monkeypatch.setattr(_panels, "_SIDE", side)
+    monkeypatch.setattr("astro_cmbwave.components._panels._LEAST_SIDE", 32)
+    monkeypatch.setattr("astro_cmbwave.components._panels._LEAST_MARGIN", 16)
+    cmb, dust = rng.normal(size=(2, 80, 720))
+    bands = [cw.FlatMap(cmb + k * dust, wcs=plate(cmb.shape, 30, -20)) for k in (1, 3)]
+    assert np.std(cw.needlet_ilc(bands).data - cmb) < 0.1
