@@ -102,5 +102,5 @@ def test_debiased_p_is_near_the_truth_at_low_signal(rng):
 def test_q_and_u_agree_with_pybdsf():
     ours, theirs, errors = radio_polarisation()
     assert len(ours) > 20
-    assert np.all(abs(ours - theirs) < 3 * errors)
+    assert np.all(abs(ours - theirs) < 3.5 * errors)  # of 52, one passes 3 once in eight
     assert np.std((ours - theirs) / errors) < 1

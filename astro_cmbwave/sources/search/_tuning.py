@@ -69,6 +69,8 @@ DAZZLING = 300.0
 CROWDED = 0.5
 # Skewness of a tile that may be a crowd of like sources.
 CROWD_SKEWNESS = 0.15
+# Sources in a tile. So few neither make up a map-maker's filter nor ring like a crowd.
+FEW_SOURCES = 9
 # Rounds from the noise to the choice. A tile that has not settled by now never does.
 MOST_ROUNDS = 16
 # Rounds. If the changes have not halved in so many, no template fits, as in the Galactic plane.

@@ -13,6 +13,7 @@ from .. import _tuning as tuning
 from ._doubt import doubted
 from ._field import Field
 from ._filters import Filters, Scan
+from ._peaks import distinct, find_peaks
 from ._templates import Templates, widths_of
 
 
@@ -133,8 +134,6 @@ def observed(
         noise = with_directions(
             noise, field.modes - model, field.modes, scene.scan.fluxes if scene else None
         )
-        if noise.transfer is not transfer and scene is not None:
-            return scene  # wide sources that are still in may pass for a filter's cliff
         if noise.transfer is not transfer and len(sources):  # they were drawn through another
             model = field.drawn(sources, templates, noise.transfer)
             noise = measure_noise(field.canvas, field.modes - model, quiet, noise)
@@ -143,7 +142,12 @@ def observed(
             return replace(scene, scan=replace(scene.scan, filters=filters))
         if noise.is_directional or noise.transfer is not transfer:
             field = filled(field, noise, model)
-    return scanned(field, Filters.of(noise, templates), sources, model, quiet)
+    found = scanned(field, Filters.of(noise, templates), sources, model, quiet)
+    if scene is not None and noise.transfer is not transfer:
+        # Many sources that are still in may themselves have passed for the filter.
+        peaks = distinct(found.scan, *find_peaks(found.scan, tuning.SECURE), tuning.SECURE)
+        return scene if len(peaks) > tuning.FEW_SOURCES else found
+    return found
 
 
 def rescanned(

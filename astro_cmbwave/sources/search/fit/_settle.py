@@ -170,7 +170,7 @@ def _crowd_sign(scene: Scene) -> int:
     """The sign of sources so many and so alike that they may pass for the background, or 0."""
     field, canvas = scene.field, scene.field.canvas
     # The rings round filtered sources would pass for one.
-    is_ringing = scene.noise.transfer is not None and len(scene.sources) > 9
+    is_ringing = scene.noise.transfer is not None and len(scene.sources) > tuning.FEW_SOURCES
     if len(field.modes) > 1 or not scene.templates.has_points or is_ringing:
         return 0
     image = scene.residual[0]
