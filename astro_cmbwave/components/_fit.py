@@ -7,14 +7,8 @@ import numpy as np
 from astropy.table import QTable
 
 from ..geometry import FaceStack, Modes, modes_of
-from ..instrument import (
-    blurred,
-)
-from ..maps import (
-    SkyMap,
-    grid_of,
-    values_of,
-)
+from ..instrument import blurred
+from ..maps import SkyMap, grid_of, values_of
 from ..wavelets import NeedletBank, Needlets, mean_on
 from ._bands import Beams, beams_of, gaps_on
 from ._components import can_tell_apart

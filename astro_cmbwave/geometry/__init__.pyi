@@ -42,6 +42,7 @@ from ._panels import Shapes as Shapes
 from ._panels import Span as Span
 from ._panels import even_parts as even_parts
 from ._panels import over_panels as over_panels
+from ._panels import pixels_per_radian as pixels_per_radian
 from ._panels import quadratic_weights as quadratic_weights
 from ._patches import Patch as Patch
 from ._patches import Patches as Patches

@@ -105,6 +105,11 @@ class Shapes(NamedTuple):
         return int(changes[1].max() > changes[:, 1].max())
 
 
+def pixels_per_radian(steps: np.ndarray) -> np.ndarray:
+    """Along y and x, the most among a `Panel`'s steps."""
+    return np.linalg.norm(np.linalg.inv(steps), axis=-1).max(axis=(0, 1))[::-1]
+
+
 def _root(metric: np.ndarray) -> np.ndarray:
     values, axes = np.linalg.eigh(metric)
     return axes * np.sqrt(values)[..., None, :] @ axes.swapaxes(-1, -2)
@@ -219,7 +224,7 @@ class Panels:
             steps = self._turn @ _root(shapes.metric)
         else:
             steps = np.broadcast_to(pixel_steps(grid), (3, 3, 2, 2))
-        per_radian = np.linalg.norm(np.linalg.inv(steps), axis=-1).max(axis=(0, 1))[::-1]
+        per_radian = pixels_per_radian(steps)
         wrapping, spans = (False, grid.on_sky and bool(grid.wraps) and not self._is_whole), []
         for part, scale, n, wraps in zip(core, per_radian, grid.shape, wrapping, strict=True):
             margin = min(max(int(radians * scale) + 1, pixels), n // 2 if wraps else n)

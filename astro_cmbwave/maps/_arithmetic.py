@@ -38,7 +38,9 @@ class _Operand(NamedTuple):
         return cls(value.data, sigma, either(value.mask, blank), value.unit)
 
 
-def _result(operation: str, kinds: list[tuple[Any, bool]], *arrays: np.ndarray) -> NDDataRef:
+def _result(
+    operation: str, kinds: list[tuple[Any, bool]], *arrays: np.ndarray, **options: Any
+) -> NDDataRef:
     """``kinds`` are each operand's unit, and whether its σ follows its values in the arrays."""
     given, operands = iter(arrays), []
     for unit, has_sigma in kinds:
@@ -48,7 +50,7 @@ def _result(operation: str, kinds: list[tuple[Any, bool]], *arrays: np.ndarray) 
         values = values.astype(float) if has_sigma else values
         operands.append(NDDataRef(values, unit=unit, uncertainty=sigma))
     with np.errstate(divide="ignore", invalid="ignore"):  # such pixels end up masked
-        return getattr(NDDataRef, operation)(*operands)
+        return getattr(NDDataRef, operation)(*operands, **options)
 
 
 def _outcome(operation: str, operands: list[_Operand], dtype: Any) -> tuple[Array, Any, Any]:
@@ -57,7 +59,7 @@ def _outcome(operation: str, operands: list[_Operand], dtype: Any) -> tuple[Arra
     arrays = [array for one in operands for array in one[:2] if array is not None]
 
     def values(*own: np.ndarray) -> np.ndarray:
-        return work(*own).data.astype(dtype)
+        return work(*own, propagate_uncertainties=None).data.astype(dtype)
 
     def sigma(*own: np.ndarray) -> np.ndarray:
         result = work(*own)

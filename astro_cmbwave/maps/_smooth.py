@@ -9,7 +9,7 @@ import numpy as np
 from scipy import fft
 
 from .._core import Array, is_lazy, warn_of_metadata
-from ..geometry import Panel, Panels, band_limit, multipoles, over_panels
+from ..geometry import Panel, Panels, band_limit, multipoles, over_panels, pixels_per_radian
 from ..instrument import (
     beam_area,
     beam_ellipse,
@@ -135,7 +135,7 @@ def _smoothed_panel(
 ) -> list[np.ndarray]:
     values, good = cuts[0].astype(float), ~np.isnan(cuts[0])
     # Zeros beyond the edges keep opposite ones apart, and count as a gap like any other.
-    margins = reach * np.linalg.norm(np.linalg.inv(panel.steps), axis=-1).max(axis=(0, 1))[::-1]
+    margins = reach * pixels_per_radian(panel.steps)
     shape = tuple(
         fft.next_fast_len(n + min(int(margin) + 1, 2 * n), real=True)
         for n, margin in zip(good.shape, margins, strict=True)

@@ -110,10 +110,11 @@ def _box_modes(filters: Filters, side: int, steps_wide: int) -> tuple[Modes, np.
         window = _fade(np.arange(side) - side // 2, side // 2 + 1, 0.45 * (side // 2))
         overlaps = np.append(np.correlate(window, window, "full")[side - 1 :], 0)
         overlaps /= window @ window
+        response = around(filters.response, reach)
         # Folded as it is, a ridge would add up along its whole length. And cutting the box leaks
         # power into modes that had next to none, where a fit must not run away.
         power, leaked = (
-            fft.rfft2(_folded(around(filters.response, reach), one, side)).real
+            fft.rfft2(_folded(response, one, side)).real
             for one in (_fade(steps, side, 0.6 * side), overlaps.take(np.abs(steps)))
         )
         power = np.maximum(power, 0.3 * leaked)

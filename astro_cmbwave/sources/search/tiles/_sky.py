@@ -206,7 +206,7 @@ class SkyTile(Tile):
         )
         nested = np.concatenate([p.reshape(-1, area)[r] for p, r in zip(pieces, rows, strict=True)])
         dy, dx = np.indices((self._side,) * 2, sparse=True)
-        return np.take(nested, grid.nested_index(0, dx, dy), axis=1, mode="clip")
+        return np.take(nested, grid.nested_index(0, dx, dy), axis=1)
 
     def cells(self, values: np.ndarray, bad: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         table, width = spreading_table(self.smoothing), spreading_width(self.smoothing)
