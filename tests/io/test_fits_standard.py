@@ -10,7 +10,7 @@ import healpy as hp
 import numpy as np
 import pytest
 from astropy.io import fits
-from astropy.table import MaskedColumn, QTable
+from astropy.table import Column, MaskedColumn, QTable
 from pixell import enmap
 
 import astro_cmbwave as cw
@@ -39,6 +39,31 @@ def odd_table():
     return QTable(columns | {"count": MaskedColumn([1], mask=True)}, meta=META | FINE)
 
 
+# Each column's print format, and the TDISPn that the standard has for it.
+FORMATS = [
+    (1234.56789, "{:9.3f}", "F9.3"),
+    (1234.56789, "%10.3e", "E10.3"),
+    (1234.56789, "12.6g", "G12.6"),
+    (1234, "{:6d}", "I6"),
+    (1234, "4x", "Z4"),
+    ("ab", "{:>4}", "A4"),
+    (True, "%5s", "L5"),
+    *((1234.56789, one, None) for one in ("{:,.2f}", "%s Jy", ".2%", "%5s", "5.9f", "6.3e", "8f")),
+    *((1234, one, None) for one in ("{:>12}", "%d", ".0e", "{0:.1f} mJy", "5n")),
+    *((value, repr, None) for value in (1234.56789, "ab")),
+    (True, ".1f", None),
+]
+
+
+def formatted_table():
+    table = QTable({"ra": [1.0] * u.deg, "dec": [2.0] * u.deg})
+    for number, (value, form, _) in enumerate(FORMATS):
+        table[f"c{number}"] = Column([value], format=form)
+    table["ra"].info.format = repr
+    table["blank"] = MaskedColumn([True], mask=True, format="%5s")
+    return table
+
+
 FILES = {name: lambda name=name: full(name) for name in ("image", "sphere", "cube")}
 FILES |= {f"Stokes {name}": lambda name=name: stokes(name) for name in ("image", "sphere", "cube")}
 FILES |= {
@@ -48,6 +73,7 @@ FILES |= {
     "no sources": lambda: found("image", "bands")[:0],
     "power": lambda: cw.scale_power(ground("sphere").bands[0], noise=30, patches=1),
     "an odd table": odd_table,
+    "print formats": formatted_table,
 }
 
 
@@ -82,6 +108,23 @@ def test_what_may_be_no_card_still_comes_back():
     for back in cw.read_map("map.fits"), cw.read_catalogue("table.fits"):
         assert {key: back.meta[key] for key in META | FINE} == META | FINE
     assert {key: fits.getval("map.fits", key) for key in FINE} == FINE
+
+
+def test_only_print_formats_that_the_standard_has_become_cards():
+    cw.write_table(formatted_table(), "table.fits")
+    header = fits.getheader("table.fits", 1)
+    cards = [header.get(f"TDISP{number + 1}") for number in range(header["TFIELDS"])]
+    assert cards == [None, None, *(card for *_, card in FORMATS), None]
+
+
+@pytest.mark.parametrize("ending", ["fits", "ecsv", "vot", "asdf", "csv"])
+def test_no_print_format_stops_a_write_or_changes_a_value(ending):
+    cw.write_table(table := formatted_table(), f"table.{ending}")
+    back = cw.read_catalogue(f"table.{ending}")
+    for number, (value, form, _) in enumerate(FORMATS):
+        assert str(back[f"c{number}"][0]) == str(value)
+        assert table[f"c{number}"].format == form
+    assert table["ra"].info.format is repr
 
 
 @pytest.mark.parametrize("convention", ["cosmo", "iau"])

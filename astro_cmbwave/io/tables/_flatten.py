@@ -103,7 +103,6 @@ def _in_common_types(column: Any) -> Any:
         )
     if column.dtype in (np.int8, np.float16) or (kind == "b" and blank.any()):
         column = column.astype(np.float32 if kind == "f" else np.int16)
-        column.info.format = None if kind == "b" else column.info.format
     if isinstance(column, MaskedColumn) and column.dtype.kind in "iu":
         # FITS marks a blank by a value, which no row may then hold.
         limits, held = np.iinfo(column.dtype), column.compressed()

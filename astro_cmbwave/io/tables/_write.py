@@ -11,7 +11,7 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 from astropy.io import ascii, fits, votable
-from astropy.table import Table
+from astropy.table import Column, Table
 
 from ..._core import (
     FORMULA_STARTS,
@@ -42,6 +42,7 @@ TABLE_FORMATS |= {".vot": "votable", ".xml": "votable", ".reg": "ds9"}
 
 _NOT_ASCII, _NOT_XML = r"[^ -~]", "[\0-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]"
 _LONGEST_NAME = 68
+_PRINT_FORMAT = re.compile(r"(?:%|\{:)?(>?)([1-9]\d*)?(?:\.(\d+))?([a-zA-Z]?)\}?")
 _UCDS = dict.fromkeys((EQUATORIAL, "icrs"), ("pos.eq.ra", "pos.eq.dec"))
 _UCDS["galactic"] = ("pos.galactic.lon", "pos.galactic.lat")
 
@@ -86,6 +87,21 @@ def _shorten_names(flat: Table) -> None:
         )
 
 
+def _has_fits_format(column: Column) -> bool:
+    """Whether TDISPn can hold its print format; on others astropy fails, or writes bad cards."""
+    if not (isinstance(column.format, str) and (parts := _PRINT_FORMAT.fullmatch(column.format))):
+        return False
+    (right, width, digits, code), kind = parts.groups(), column.dtype.kind
+    if digits is None:
+        codes = {"s", ">"} if kind in "bSU" else set("dboxX") if kind in "iu" else set()
+        return width is not None and right + code in codes
+    if right or kind not in "iuf" or code.lower() not in ("e", "f", "g"):
+        return False
+    # An exponent takes four characters, and needs a digit before it.
+    spare, fewest = (1, 0) if code in "fF" else (5, 1)
+    return int(digits) >= fewest and (width is None or int(width) >= int(digits) + spare)
+
+
 def _write_fits(table: Table, path: Path) -> None:
     flat = flattened(table)
     _escape_text(flat, _NOT_ASCII, "FITS holds no characters beyond ASCII")
@@ -95,6 +111,7 @@ def _write_fits(table: Table, path: Path) -> None:
     for column in flat.itercols():
         column.unit = None
         column.meta.clear()
+        column.format = column.format if _has_fits_format(column) else None
     hdu = fits.table_to_hdu(flat)
     for column, unit in zip(hdu.columns, units, strict=True):
         if unit:
@@ -197,7 +214,16 @@ def _write_regions(table: Table, path: Path) -> None:
     path.write_text("\n".join(lines) + "\n", encoding="utf-8")
 
 
+def _without_format_functions(table: Table) -> Table:
+    names = [name for name, column in table.columns.items() if callable(column.info.format)]
+    result = table.copy() if names else table
+    for name in names:
+        result[name].info.format = None
+    return result
+
+
 def _write_ecsv(table: Table, path: Path) -> None:
+    table = _without_format_functions(table)
     first: Any = next(iter(table.itercols()), None)
     is_text = getattr(first, "dtype", np.dtype(float)).kind in "OSU"
     starts = [*table.colnames[:1], *(first.tolist() if is_text else ())]
@@ -221,6 +247,8 @@ def write_table(
       spreadsheet would run as a formula gets a leading ``'``.
     * ``.reg`` is a DS9 region file. Each row is a circle whose radius is the beam's FWHM, a point
       if that is unknown, or an ellipse if the source is resolved.
+
+    A print format that the file cannot hold, such as a function, is left out; the values are kept.
 
     Parameters
     ----------
